@@ -1,9 +1,11 @@
 """What every reader and writer shares: the input error, atomic writes and format versions."""
 
+import hashlib
 import os
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cache
 from pathlib import Path
 
 
@@ -41,3 +43,11 @@ def check_version(path: str | Path, kind: str, found: object, supported: int) ->
             f"{path}: {kind} format {found} is newer than this release reads ({supported}); "
             "upgrade lensh0"
         )
+
+
+@cache
+def source_digest(*folders: str) -> str:
+    """A digest of the package's code in some folders, so that cached work follows the code."""
+    root = Path(__file__).parent
+    files = sorted(file for folder in folders for file in (root / folder).rglob("*.py"))
+    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()

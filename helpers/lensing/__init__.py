@@ -1,0 +1,1 @@
+"""The power-law ellipsoid with shear: deflection, images, Fermat potentials and distances."""

@@ -1,0 +1,1 @@
+"""From the prior to images: lens populations, the instrument, rendering and datasets."""

@@ -1,0 +1,220 @@
+"""Integrate the sky against the PSF, cusps included.
+
+A kernel at the pixel scale already holds the pixel's response, and its quintic spline is the PSF
+between pixels. So each sample of the sky is spread over the pixel grid with B-spline weights, and
+the grid is convolved once with the kernel's spline coefficients. Quasars are single samples.
+
+Samples lie on a regular lattice. Smooth windows around the profile's centre hand the light over
+to lattices twice as fine, one inside the other, wherever the lens images that centre.
+"""
+
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from scipy import fft, ndimage
+
+from helpers.simulation.rays import f4, inlined, shoot, vectorised
+
+_SUPPORT = 3  # half-width of the B-spline, pixels
+
+
+class Grid(NamedTuple):
+    """A square image, and the lattice on which its sky is sampled."""
+
+    size: int = 64
+    pixel_scale: float = 0.08  # arcsec
+    samples: int = 2  # along a pixel's side
+    margin: int = 8  # pixels of sky beyond each edge
+    window: float = 4.0  # radius of a window, in spacings of the lattice that it takes light from
+    quick: bool = False  # spread fine samples by way of the lattice: enough for a host
+
+
+class Samples(NamedTuple):
+    """Points (n,) of a quadrature. The regular lattice comes first, row by row."""
+
+    x: np.ndarray  # arcsec from the array's centre
+    y: np.ndarray
+    source_x: np.ndarray  # arcsec from the profile's centre
+    source_y: np.ndarray
+    area: np.ndarray  # arcsec^2
+    core: float  # softening that suits the finest lattice, arcsec
+
+
+@inlined
+def _window(x: float, y: float, inverse_radius2: float) -> float:
+    s = (x * x + y * y) * inverse_radius2
+    return max(f4(1) - s, f4(0)) ** 4 * (f4(1) + f4(4) * s)
+
+
+@vectorised
+def _children(points: tuple, window: float, step: float) -> tuple:
+    """Split into four each cell of side `step` that the window may reach."""
+    x, y, sx, sy = points
+    reach, quarter = f4(((window + 0.3) * step) ** 2), f4(step / 4)
+    n = 0
+    for i in range(len(x)):
+        n += sx[i] * sx[i] + sy[i] * sy[i] < reach
+    cx, cy, k = np.empty(4 * n + 4, f4), np.empty(4 * n + 4, f4), 0
+    for i in range(len(x)):
+        if sx[i] * sx[i] + sy[i] * sy[i] < reach and k < 4 * n:
+            cx[k] = cx[k + 2] = x[i] - quarter
+            cx[k + 1] = cx[k + 3] = x[i] + quarter
+            cy[k] = cy[k + 1] = y[i] - quarter
+            cy[k + 2] = cy[k + 3] = y[i] + quarter
+            k += 4
+    return cx[:k], cy[:k]
+
+
+@vectorised
+def sample(model: np.ndarray, grid: Grid, depth: int) -> Samples:
+    """The quadrature for light centred on the source of `model`, with `depth` finer lattices."""
+    step = grid.pixel_scale / grid.samples
+    n = (grid.size + 2 * grid.margin - 1) * grid.samples + 1
+    axis = ((np.arange(n) - (n - 1) / 2) * step).astype(f4)
+    x, y = np.empty(n * n, f4), np.empty(n * n, f4)
+    for j in range(n):
+        row_x, row_y = x[j * n : (j + 1) * n], y[j * n : (j + 1) * n]
+        for i in range(n):
+            row_x[i], row_y[i] = axis[i], axis[j]
+    levels = []
+    for level in range(depth + 1):
+        sx, sy = shoot(model, x, y)
+        inner, cell = f4((grid.window * step) ** -2), f4(step * step)
+        outer = f4(0) if level == 0 else inner / f4(4)
+        handed = f4(level < depth)
+        area = np.empty_like(x)
+        for i in range(len(x)):
+            area[i] = cell * (_window(sx[i], sy[i], outer) - handed * _window(sx[i], sy[i], inner))
+        levels.append((x, y, sx, sy, area))
+        if level < depth:
+            x, y = _children((x, y, sx, sy), grid.window, step)
+            step /= 2
+    out, start = np.empty((5, sum([len(level[0]) for level in levels])), f4), 0
+    for arrays in levels:
+        for k in range(5):
+            source, target = arrays[k], out[k, start:]
+            for i in range(len(source)):
+                target[i] = source[i]
+        start += len(arrays[0])
+    core = 1e-4 if grid.samples == 1 and depth == 0 else step / 6
+    return Samples(out[0], out[1], out[2], out[3], out[4], core)
+
+
+@inlined
+def _spline(t: float) -> tuple:
+    """Quintic B-spline weights of the six pixels from -2 to 3, for a point at 0 <= t < 1."""
+    s, scale = f4(1) - t, f4(1 / 120)
+    a, b, c = s**5, (s + f4(1)) ** 5, (s + f4(2)) ** 5
+    d, e, f = t**5, (t + f4(1)) ** 5, (t + f4(2)) ** 5
+    return (
+        a * scale,
+        (b - f4(6) * a) * scale,
+        (c - f4(6) * b + f4(15) * a) * scale,
+        (f - f4(6) * e + f4(15) * d) * scale,
+        (e - f4(6) * d) * scale,
+        d * scale,
+    )
+
+
+@vectorised
+def blank(grid: Grid, layers: int) -> np.ndarray:
+    """Empty pixel grids (layers, side, side) that hold the margin and the spline's reach."""
+    side = grid.size + 2 * (grid.margin + _SUPPORT)
+    return np.zeros((layers, side, side), f4)
+
+
+@vectorised
+def spread_point(x: float, y: float, flux: float, grid: Grid, out: np.ndarray) -> None:
+    """Add a point source to one grid (side, side). A point off the grid adds nothing."""
+    side = len(out)
+    u, v = x / grid.pixel_scale + (side - 1) / 2, y / grid.pixel_scale + (side - 1) / 2
+    if 2 <= u < side - 3 and 2 <= v < side - 3:
+        wx, wy = _spline(f4(u - int(u))), _spline(f4(v - int(v)))
+        left, top = np.uint64(int(u) - 2), np.uint64(int(v) - 2)
+        for j in range(6):
+            for i in range(6):
+                out[top + np.uint64(j), left + np.uint64(i)] += f4(flux) * wy[j] * wx[i]
+
+
+@inlined
+def _parabola(t: float) -> tuple:
+    return f4(0.5) * t * (t - f4(1)), f4(1) - t * t, f4(0.5) * t * (t + f4(1))
+
+
+@vectorised
+def _gather(x: np.ndarray, y: np.ndarray, flux: np.ndarray, step: float, out: np.ndarray) -> None:
+    """Move fine samples to their nine nearest lattice points, keeping moments to second order."""
+    n = len(out)
+    inverse, middle = f4(1 / step), f4((n - 1) / 2)
+    for k in range(len(x)):
+        u, v = x[k] * inverse + middle, y[k] * inverse + middle
+        column, row = np.floor(u + f4(0.5)), np.floor(v + f4(0.5))
+        if flux[k] != 0 and 1 <= column < n - 1 and 1 <= row < n - 1:
+            wx, wy = _parabola(u - column), _parabola(v - row)
+            left, top = np.uint64(column - f4(1)), np.uint64(row - f4(1))
+            for j in range(3):
+                for i in range(3):
+                    out[top + np.uint64(j), left + np.uint64(i)] += flux[k] * wy[j] * wx[i]
+
+
+@vectorised
+def _spread_rows(values: np.ndarray, samples: int, out: np.ndarray) -> None:
+    for j in range(len(values)):
+        weights, source = _spline(f4(j % samples / samples)), values[j]
+        for k in range(6):
+            weight, target = weights[k], out[j // samples + _SUPPORT - 2 + k]
+            for i in range(len(source)):
+                target[i] += weight * source[i]
+
+
+@vectorised
+def spread(points: Samples, flux: np.ndarray, grid: Grid, out: np.ndarray) -> None:
+    """Add the fluxes (n,) of a quadrature's points to one grid (side, side). Overwrites `flux`."""
+    n, side = (grid.size + 2 * grid.margin - 1) * grid.samples + 1, len(out)
+    lattice, fine = flux[: n * n].reshape(n, n), slice(n * n, len(flux))
+    x, y, values = points.x[fine], points.y[fine], flux[fine]
+    if grid.quick:
+        _gather(x, y, values, grid.pixel_scale / grid.samples, lattice)
+    else:
+        for k in range(len(x)):
+            if values[k] != 0:
+                spread_point(x[k], y[k], values[k], grid, out)
+    rows, both = np.zeros((side, n), f4), np.zeros((side, side), f4)
+    _spread_rows(lattice, grid.samples, rows)
+    columns = np.empty((n, side), f4)
+    for j in range(n):
+        for i in range(side):
+            columns[j, i] = rows[i, j]
+    _spread_rows(columns, grid.samples, both)
+    for j in range(side):
+        for i in range(side):
+            out[j, i] += both[i, j]
+
+
+@lru_cache(maxsize=32)
+def _fft_size(least: int) -> int:
+    return fft.next_fast_len(-(-least // 16), real=True) * 16
+
+
+def transfer(kernel: np.ndarray, grid: Grid) -> torch.Tensor:
+    """The Fourier transform that `convolve` needs, of centred odd kernels (..., k, k)."""
+    reach = grid.size + grid.margin + _SUPPORT
+    trim = max(kernel.shape[-1] // 2 - reach, 0)
+    kernel = kernel[..., trim : kernel.shape[-1] - trim, trim : kernel.shape[-1] - trim]
+    for axis in (-1, -2):
+        kernel = ndimage.spline_filter1d(kernel, 5, axis, mode="mirror")
+    half = kernel.shape[-1] // 2
+    size = _fft_size(max(reach + max(half, grid.margin + _SUPPORT), 2 * half + 1))
+    padded = np.zeros((*kernel.shape[:-2], size, size), f4)
+    padded[..., : 2 * half + 1, : 2 * half + 1] = kernel
+    shift = -half - grid.margin - _SUPPORT
+    return torch.fft.rfft2(torch.from_numpy(np.roll(padded, (shift, shift), (-2, -1))))
+
+
+def convolve(layers: np.ndarray, psf: torch.Tensor, grid: Grid) -> torch.Tensor:
+    """Images (n, size, size) of spread grids, on the device of `psf`, which is a `transfer`."""
+    size = psf.shape[-2]
+    spectrum = torch.fft.rfft2(torch.from_numpy(layers).to(psf.device), (size, size)) * psf
+    return torch.fft.irfft2(spectrum, (size, size))[..., : grid.size, : grid.size]

@@ -1,0 +1,152 @@
+"""Noiseless images of lenses: lens light, lensed host and quasars."""
+
+import math
+from concurrent.futures import ThreadPoolExecutor
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import torch
+
+from helpers.lensing import model as m
+from helpers.simulation import quadrature
+from helpers.simulation.instrument import Instrument, flux
+from helpers.simulation.prior import per_image
+from helpers.simulation.quadrature import Grid
+from helpers.simulation.rays import exp, f4, sersic, vectorised
+
+PARTS = ("light", "host", "quasar")
+_CHUNK = 8  # images whose Fourier transforms fit the cache together
+_CLUMPS = 6
+_DRIZZLE_SHIFT = 0.002  # arcsec rms by which a varied instrument misplaces each quasar
+
+
+class Scenes(NamedTuple):
+    """What the sky of n lenses holds. Fluxes are in e-/s and lengths in arcsec."""
+
+    models: np.ndarray  # (n, 11)
+    light: np.ndarray  # (n, 5): R, n, e1, e2, flux
+    host: np.ndarray  # (n, 5), before lensing
+    clumps: np.ndarray  # (n, k, 4): x, y from the host's centre, width, flux
+    quasars: np.ndarray  # (n, 4, 3): x, y, flux; zero flux where there is no image
+
+
+def default_device() -> torch.device:
+    """The GPU where there is one."""
+    return torch.device("cuda" if torch.cuda.is_available() else "cpu")
+
+
+def scenes(lenses: pd.DataFrame, parts: tuple[str, ...] = PARTS) -> Scenes:
+    """The arrays that describe rows of `draw_lenses`, with only the named parts alight."""
+    if not set(parts) <= set(PARTS):
+        raise ValueError(f"parts must be among {PARTS}, not {parts}")
+    light, host = (
+        np.column_stack(
+            [lenses[f"{name}_{suffix}"] for name in ("R", "n", "e1", "e2")]
+            + [flux(lenses[f"mag_{suffix}"].to_numpy()) * (part in parts)]
+        )
+        for suffix, part in (("light", "light"), ("source", "host"))
+    )
+    share = lenses["clumpiness"].to_numpy().clip(0, 1)
+    clumps = np.zeros((len(lenses), _CLUMPS * share.any(), 4))
+    for i in np.flatnonzero(share):
+        rng = np.random.default_rng(int(lenses["seed"].iat[i]))
+        clumps[i, :, :2] = rng.normal(0, 0.7 * host[i, 0], (_CLUMPS, 2))
+        clumps[i, :, 2] = rng.uniform(0.03, 0.15, _CLUMPS)
+        clumps[i, :, 3] = rng.dirichlet(np.ones(_CLUMPS)) * share[i] * host[i, 4]
+    host[:, 4] *= 1 - share
+    brightness = np.abs(per_image(lenses, "mu")) * per_image(lenses, "microlensing")
+    brightness *= flux(lenses["mag_quasar"].to_numpy())[:, None] * ("quasar" in parts)
+    quasars = np.stack([per_image(lenses, "x"), per_image(lenses, "y"), brightness], -1)
+    models = np.column_stack([lenses[name] for name in m.PARAMETERS])
+    return Scenes(models, light, host, clumps, np.nan_to_num(quasars))
+
+
+@vectorised
+def unlensed(model: np.ndarray) -> np.ndarray:
+    """The model whose source plane is the sky itself, about the lens centre."""
+    plain = np.zeros_like(model)
+    plain[m.X], plain[m.Y] = model[m.X], model[m.Y]
+    return plain
+
+
+@vectorised
+def depth_for(total_flux: float) -> int:
+    """Finer lattices that keep a cusp's error under the 2-orbit noise. Each divides it by three."""
+    return min(max(math.ceil(math.log(max(total_flux, 1.0) / 3) / math.log(3)), 1), 6)
+
+
+@vectorised
+def _add_galaxy(
+    model: np.ndarray, galaxy: np.ndarray, clumps: np.ndarray, grid: Grid, out: np.ndarray
+) -> None:
+    points = quadrature.sample(model, grid, depth_for(galaxy[4]) if grid.samples > 1 else 0)
+    x, y, area = points.source_x, points.source_y, points.area
+    values, total = sersic(galaxy, x, y, points.core), f4(galaxy[4])
+    for i in range(len(x)):
+        values[i] *= total * area[i]
+    for clump in clumps:
+        if clump[3] > 0:
+            x0, y0, rate = f4(clump[0]), f4(clump[1]), f4(-0.5 / clump[2] ** 2)
+            peak = f4(clump[3] / (2 * math.pi * clump[2] ** 2))
+            for i in range(len(x)):
+                values[i] += peak * area[i] * exp(rate * ((x[i] - x0) ** 2 + (y[i] - y0) ** 2))
+    quadrature.spread(points, values, grid, out)
+
+
+@vectorised
+def _spread_scenes(sky: Scenes, grid: Grid, host_grid: Grid) -> np.ndarray:
+    out = quadrature.blank(grid, len(sky.models))
+    for i, model in enumerate(sky.models):
+        if sky.light[i, 4] > 1e-3:
+            _add_galaxy(unlensed(model), sky.light[i], sky.clumps[i, :0], grid, out[i])
+        if sky.host[i, 4] + sky.clumps[i, :, 3].sum() > 0:
+            _add_galaxy(model, sky.host[i], sky.clumps[i], host_grid, out[i])
+        for x, y, brightness in sky.quasars[i]:
+            quadrature.spread_point(x, y, brightness, grid, out[i])
+    return out
+
+
+def render_scenes(sky: Scenes, psfs: torch.Tensor, choice: np.ndarray, grid: Grid) -> np.ndarray:
+    """Images (n, size, size) in e-/s, each through the `transfer` psfs[choice[i]].
+
+    Rays are traced on torch's number of threads, and convolved on the device of `psfs`.
+    """
+    images = np.empty((len(choice), grid.size, grid.size), f4)
+
+    host_grid = grid._replace(window=3.0, quick=True)
+
+    def work(start: int) -> None:
+        part = slice(start, start + _CHUNK)
+        layers = _spread_scenes(Scenes(*(array[part] for array in sky)), grid, host_grid)
+        psf = psfs if len(psfs) == 1 else psfs[torch.from_numpy(choice[part])]
+        images[part] = quadrature.convolve(layers, psf, grid).cpu().numpy()
+
+    threads = torch.get_num_threads()
+    try:
+        with ThreadPoolExecutor(threads, initializer=torch.set_num_threads, initargs=(1,)) as pool:
+            list(pool.map(work, range(0, len(images), _CHUNK)))
+    finally:
+        torch.set_num_threads(threads)
+    return images
+
+
+@lru_cache(maxsize=2)
+def _computed_transfers(instrument: Instrument, grid: Grid) -> torch.Tensor:
+    return quadrature.transfer(instrument.kernels(), grid)
+
+
+def render(
+    lenses: pd.DataFrame, instrument: Instrument | None = None, parts: tuple[str, ...] = PARTS
+) -> np.ndarray:
+    """Noiseless images (n, size, size) in e-/s of rows of `draw_lenses`."""
+    instrument = instrument or Instrument()
+    grid = Grid(instrument.size, instrument.pixel_scale, 2 if instrument.sampling == "fine" else 1)
+    transfers = _computed_transfers.__wrapped__ if instrument.psf else _computed_transfers
+    psfs, sky = transfers(instrument, grid).to(default_device()), scenes(lenses, parts)
+    seeds = lenses["seed"].to_numpy().astype(np.int64)
+    if instrument.varied:
+        for quasars, seed in zip(sky.quasars, seeds, strict=True):
+            quasars[:, :2] += np.random.default_rng([seed, 1]).normal(0, _DRIZZLE_SHIFT, (4, 2))
+    return render_scenes(sky, psfs, seeds % len(psfs), grid)
