@@ -1,0 +1,26 @@
+"""Lens names made safe for spreadsheets and file systems."""
+
+import hashlib
+import re
+
+_MAX_STEM = 60
+_DEVICES = re.compile(r"con|prn|aux|nul|(com|lpt)\d")
+
+
+def spreadsheet_safe(text: str) -> str:
+    """Put an apostrophe before text that a spreadsheet would run as a formula."""
+    risky = text.startswith(("\t", "\r", "\n")) or text.lstrip().startswith(tuple("=+-@＝＋－＠"))
+    return f"'{text}" if risky else text
+
+
+def file_stem(name: str) -> str:
+    """A portable file name, without a suffix, that no other lens name shares.
+
+    A plain lower-case name is kept. Any other gains a hash after "--", because disks that ignore
+    letter case would take "A" and "a" for one file.
+    """
+    stem = re.sub(r"[^A-Za-z0-9+_-]+", "_", name)[:_MAX_STEM].strip("_+-")
+    if stem and stem == name == name.lower() and "--" not in name and not _DEVICES.fullmatch(name):
+        return name
+    digest = hashlib.sha256(name.encode(errors="surrogatepass")).hexdigest()[:12]
+    return f"{stem or 'lens'}--{digest}"
