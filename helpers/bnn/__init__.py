@@ -1,0 +1,1 @@
+"""The Bayesian neural network: from an image to a posterior over the lens model."""

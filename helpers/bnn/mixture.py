@@ -1,0 +1,82 @@
+"""The posterior over lens models, as a mixture of Gaussians."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.special import logsumexp
+
+
+@dataclass(frozen=True, eq=False)
+class Mixture:
+    """k Gaussians in p dimensions, for one lens or, with a leading axis, for several.
+
+    Index a mixture of several lenses before drawing from it or evaluating it.
+    """
+
+    weights: np.ndarray  # (..., k), summing to 1
+    means: np.ndarray  # (..., k, p)
+    covariances: np.ndarray  # (..., k, p, p)
+
+    def __len__(self) -> int:
+        return len(self.weights)
+
+    def __getitem__(self, index: int | slice | np.ndarray) -> "Mixture":
+        return Mixture(self.weights[index], self.means[index], self.covariances[index])
+
+    @cached_property
+    def mean(self) -> np.ndarray:
+        """(..., p)"""
+        return np.einsum("...k,...kp->...p", self.weights, self.means)
+
+    @cached_property
+    def covariance(self) -> np.ndarray:
+        """(..., p, p)"""
+        offsets = self.means - self.mean[..., None, :]
+        second = self.covariances + offsets[..., None] * offsets[..., None, :]
+        return np.einsum("...k,...kpq->...pq", self.weights, second)
+
+    @property
+    def std(self) -> np.ndarray:
+        """(..., p)"""
+        return np.sqrt(np.diagonal(self.covariance, axis1=-2, axis2=-1))
+
+    @cached_property
+    def _factors(self) -> tuple[np.ndarray, np.ndarray]:
+        lower = np.linalg.cholesky(self.covariances)
+        return lower, np.linalg.inv(lower)
+
+    def sample(self, n: int, rng: np.random.Generator) -> np.ndarray:
+        """n draws (n, p), in random order."""
+        counts = rng.multinomial(n, self.weights / self.weights.sum())
+        draws = [
+            mean + rng.standard_normal((count, len(mean))) @ lower.T
+            for count, mean, lower in zip(counts, self.means, self._factors[0], strict=True)
+        ]
+        return np.concatenate(draws)[rng.permutation(n)]
+
+    def log_density(self, x: np.ndarray) -> np.ndarray:
+        """(n,) at points (n, p)."""
+        (k, p), inverse = self.means.shape, self._factors[1]
+        z = (inverse.reshape(k * p, p) @ (x - self.mean).T).reshape(k, p, -1)
+        z -= inverse @ (self.means - self.mean)[..., None]
+        height = np.log(self.weights) + np.log(np.diagonal(inverse, axis1=1, axis2=2)).sum(1)
+        terms = height[:, None] - np.einsum("kpn,kpn->kn", z, z) / 2
+        return logsumexp(terms, axis=0) - p / 2 * np.log(2 * np.pi)
+
+
+def weighted_moments(x: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The mean (p,) and covariance (p, p) of points (n, p) with weights that sum to 1."""
+    mean = weights @ x
+    return mean, (weights * (x - mean).T) @ (x - mean)
+
+
+def normalised(log_weights: np.ndarray) -> np.ndarray:
+    """Weights that sum to 1."""
+    weights = np.exp(log_weights - log_weights.max())
+    return weights / weights.sum()
+
+
+def effective_size(weights: np.ndarray) -> float:
+    """Kish's effective number of samples."""
+    return float(weights.sum() ** 2 / (weights**2).sum())
