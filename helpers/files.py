@@ -46,8 +46,9 @@ def check_version(path: str | Path, kind: str, found: object, supported: int) ->
 
 
 @cache
-def source_digest(*folders: str) -> str:
-    """A digest of the package's code in some folders, so that cached work follows the code."""
+def source_digest(*names: str) -> str:
+    """A digest of some of the package's folders or modules, so that cached work follows them."""
     root = Path(__file__).parent
-    files = sorted(file for folder in folders for file in (root / folder).rglob("*.py"))
+    paths = [root / name for name in names]
+    files = sorted(f for path in paths for f in (path.rglob("*.py") if path.is_dir() else [path]))
     return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()

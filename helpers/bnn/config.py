@@ -13,7 +13,7 @@ class Architecture(Settings):
     """The network and the form of its posterior."""
 
     kind: Literal["compact", "resnet101"] = "compact"
-    widths: tuple[PositiveInt, PositiveInt] = (128, 320)  # around the ring; in the perceptron
+    widths: tuple[PositiveInt, PositiveInt] = (128, 384)  # around the ring; in the perceptron
     depths: tuple[PositiveInt, PositiveInt] = (3, 3)  # residual blocks in each
     recentre: bool = True  # on the lens light; turn it off for images that have none
     dropout: float = Field(0.001, ge=0, lt=1)
@@ -29,9 +29,9 @@ class Training(Simulation):
     n_train: PositiveInt = 262144
     n_validation: int = Field(2048, ge=2)
     epochs: float = Field(2.0, gt=0)
-    batch_size: int = Field(512, ge=2, le=8192)
+    batch_size: int = Field(256, ge=2, le=8192)
     optimiser: Literal["muon", "adam"] = "muon"  # adam follows the paper's schedule
-    learning_rate: float = Field(0.03, gt=0)
+    learning_rate: float = Field(0.02, gt=0)
     weight_decay: float = Field(0.02, ge=0)
     gamma_weight: float = Field(3.0, ge=0)  # of gamma's own marginal in the loss
     auxiliary_weight: float = Field(0.3, ge=0)

@@ -16,6 +16,7 @@ _HOST_KNOTS = np.linspace(-2.2, 2.2, 11, dtype=np.float32)  # in asinh(2 x / R)
 _HOST_USED = np.hypot(_HOST_KNOTS, _HOST_KNOTS[:, None]) < 2.5
 _HOST_WIDTH = 0.7 * float(_HOST_KNOTS[1] - _HOST_KNOTS[0])
 _LIGHT_RADII = np.geomspace(0.1, 3.0, 5, dtype=np.float32)  # arcsec
+_WINGS = 3.9  # arcsec out to which a PSF matters
 HOST_TERMS, LIGHT_TERMS = int(_HOST_USED.sum()), 3 * len(_LIGHT_RADII)
 
 # Orders in x and y of the derivatives by which one quasar's PSF may differ from another's.
@@ -33,8 +34,10 @@ def derivative(orders: tuple[int, int], size: int, length: float) -> torch.Tenso
 
 def psf_bases(kernel: np.ndarray, grid: Grid) -> dict[str, torch.Tensor]:
     """Changes to the PSF that all the light shares, as `transfer`s that conserve flux."""
+    reach = len(kernel) // 2 * grid.pixel_scale
+    kernel = np.pad(kernel, max(round((_WINGS - reach) / grid.pixel_scale), 0))
     axis = (np.arange(len(kernel)) - len(kernel) // 2) * grid.pixel_scale
-    radius = np.hypot(axis, axis[:, None])
+    radius, angle = np.hypot(axis, axis[:, None]) + 1e-3, np.arctan2(axis[:, None], axis)
     envelope = ndimage.gaussian_filter(np.abs(kernel), 0.04 / grid.pixel_scale)
 
     def bumps(step: float, inner: float, outer: float) -> list[np.ndarray]:
@@ -43,11 +46,21 @@ def psf_bases(kernel: np.ndarray, grid: Grid) -> dict[str, torch.Tensor]:
         pairs = [(x, y) for y in knots for x in knots if inner <= math.hypot(x, y) < outer]
         return [envelope * profile[x] * profile[y][:, None] for x, y in pairs]
 
-    rings = [
-        envelope * np.exp(-2 * np.log(np.maximum(radius, 1e-3) / r) ** 2) for r in (0.4, 0.8, 1.6)
-    ]
+    harmonics = [1, np.cos(angle), np.sin(angle), np.cos(2 * angle), np.sin(2 * angle)]
+    wings = bumps(0.15, 0.29, 0.7)
+    for r in (0.5, 1.0, 2.0):
+        ring = np.exp(-3 * np.log(radius / r) ** 2)
+        wings += [ring * envelope * harmonic for harmonic in harmonics]
+    # Spikes and rings that are turned, stretched or of another contrast.
+    outer, (along_y, along_x) = radius**4 / (radius**4 + 0.4**4), np.gradient(kernel, axis, axis)
+    wings.append(outer * (axis * along_y - axis[:, None] * along_x) / 2)
+    wings.append(outer * (axis * along_x + axis[:, None] * along_y) / 2)
+    wings.append(3 * outer * (kernel - ndimage.gaussian_filter(kernel, 0.12 / grid.pixel_scale)))
+    if reach < _WINGS:  # the light of Airy rings beyond a small kernel's edge
+        beyond = np.maximum(np.abs(axis), np.abs(axis[:, None])) > reach + 1e-6
+        wings.append(beyond * 0.1 * grid.pixel_scale**2 / np.maximum(radius, reach) ** 3)
     bases = {}
-    for name, basis in (("core", bumps(0.08, 0, 0.3)), ("wings", bumps(0.15, 0.29, 0.7) + rings)):
+    for name, basis in (("core", bumps(0.08, 0, 0.3)), ("wings", wings)):
         changes = np.array(basis)
         changes -= kernel * changes.sum((1, 2), keepdims=True)
         bases[f"psf_{name}"] = quadrature.transfer(changes, grid)

@@ -58,8 +58,6 @@ def log_prior_ratio(models: np.ndarray, prior: Prior) -> np.ndarray:
     terms = [
         (prior.center, models[:, m.X]),
         (prior.center, models[:, m.Y]),
-        (prior.source, models[:, m.SOURCE_X]),
-        (prior.source, models[:, m.SOURCE_Y]),
         (prior.R_source, models[:, m.R_SOURCE]),
         (prior.theta_E, models[:, m.THETA_E]),
         (prior.gamma, models[:, m.GAMMA]),
@@ -67,5 +65,11 @@ def log_prior_ratio(models: np.ndarray, prior: Prior) -> np.ndarray:
         (prior.q, (1 - e) / (1 + e)),
     ]
     polar = np.log(np.hypot(shear, _SOFT) * np.hypot(e, _SOFT) * (1 + e) ** 2)
+    source = models[:, m.SOURCE_X], models[:, m.SOURCE_Y]
+    if prior.source_radius:
+        terms.append((prior.source_radius, np.hypot(*source)))
+        polar += np.log(np.hypot(*source))
+    else:
+        terms += [(prior.source, coordinate) for coordinate in source]
     true = sum(distribution.log_density(values) for distribution, values in terms) - polar
     return true + (((models - mean) / std) ** 2).sum(1) / 2

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
+from helpers.bnn.mixture import Mixture
 from helpers.forward.image import ImageModel, Rendering
 from helpers.forward.layout import MODEL, SKY, normal_prior, within_limits
 from helpers.lensing.derivatives import image_offsets
@@ -29,6 +30,7 @@ class Problem:
     positions: np.ndarray  # (k, 2) from the catalogue, arcsec
     tie: float = TIGHT  # how far a quasar may lie from the model's image, arcsec
     widths: dict[str, float] = field(default_factory=dict)  # of the flexible blocks in use
+    guide: Mixture | None = None  # stands in for the lens model's prior while the fit is rough
 
     @property
     def free(self) -> np.ndarray:
@@ -39,6 +41,8 @@ class Problem:
         """Mean and precision of the parameters in use. Sky, fluxes and positions are all but free."""
         mean, std = np.zeros(self.model.size), np.ones(self.model.size)
         mean[:SKY], std[:SKY] = normal_prior(self.prior)
+        if self.guide is not None:
+            mean[MODEL], std[MODEL] = self.guide.mean, 2 * self.guide.std
         std[self.model.blocks["flux"]] = 1e6
         mean[self.model.blocks["positions"]] = self.positions.ravel()
         for name, width in self.widths.items():
@@ -80,7 +84,7 @@ class Optimum(NamedTuple):
     cost: float
     covariance: np.ndarray  # of the parameters in use
     rendering: Rendering
-    shortfall: float  # the drop in cost that one more full step promises
+    shortfall: float  # squared sigmas by which one more full step would move the lens model
 
 
 def inverse(matrix: np.ndarray) -> tuple[np.ndarray, float]:
@@ -108,7 +112,7 @@ def _advance(
 
 
 def optimise(problem: Problem, x: np.ndarray, steps: int = 30, tolerance: float = 0.05) -> Optimum:
-    """Descend from x until a full step would lower the cost by less than `tolerance`."""
+    """Descend from x until the shortfall is below `tolerance`, and little is left to gain."""
     mean, precision = problem.normal_prior()
     damping, depth = 0.0, problem.model.depth(x)
     for remaining in range(steps, -1, -1):
@@ -118,15 +122,16 @@ def optimise(problem: Problem, x: np.ndarray, steps: int = 30, tolerance: float 
         hessian, gradient = problem.normal_equations(x, rendering)
         gradient -= precision * (x[problem.free] - mean)
         covariance = inverse(hessian + np.diag(precision))[0]
-        shortfall = float(gradient @ covariance @ gradient)
-        if shortfall < tolerance or not remaining:
+        step = covariance @ gradient
+        shortfall = float(step[MODEL] @ inverse(covariance[MODEL, MODEL])[0] @ step[MODEL])
+        if max(shortfall, step @ gradient / 20) < tolerance or not remaining:
             break
         for attempt in range(8):
             damped = hessian + np.diag(precision * (1 + damping))
             trial = _advance(problem, x, damped, gradient * 0.7**attempt)
             image = problem.model.render(trial, problem.widths, False, depth).total
             gain = cost - problem.cost(trial, image)
-            if gain > 0 or shortfall < 4 * tolerance:
+            if gain > 0 or step @ gradient < 4 * tolerance:
                 break
             damping = max(8 * damping, 1.0)
         if not gain > 0:

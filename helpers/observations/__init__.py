@@ -1,0 +1,1 @@
+"""Catalogues and FITS files in, results out."""

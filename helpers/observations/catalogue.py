@@ -16,9 +16,9 @@ from helpers.observations.columns import Columns
 from helpers.observations.fitsfiles import MAX_FITS_BYTES, Source
 from helpers.observations.tables import Row, read_table
 from helpers.observations.text import check_file
+from helpers.simulation.instrument import ZERO_POINT
+from helpers.simulation.prior import LABELS
 
-LABELS = "ABCD"
-ZERO_POINT = 25.9463
 PIXEL_SCALES = (0.005, 1.0)
 MIN_SEPARATION = 0.005
 MAX_DELAY = 1e5

@@ -1,7 +1,9 @@
-"""Lens names made safe for spreadsheets and file systems."""
+"""What follows from a lens's name: safe text, a file name and a random seed."""
 
 import hashlib
 import re
+
+import numpy as np
 
 _MAX_STEM = 60
 _DEVICES = re.compile(r"con|prn|aux|nul|(com|lpt)\d")
@@ -24,3 +26,10 @@ def file_stem(name: str) -> str:
         return name
     digest = hashlib.sha256(name.encode(errors="surrogatepass")).hexdigest()[:12]
     return f"{stem or 'lens'}--{digest}"
+
+
+def lens_rng(name: str, seed: int) -> np.random.Generator:
+    """Random numbers of a lens's own, the same wherever it stands in a table."""
+    return np.random.default_rng(
+        [seed, *hashlib.sha256(name.encode(errors="surrogatepass")).digest()]
+    )

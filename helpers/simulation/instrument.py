@@ -1,6 +1,5 @@
 """The camera: its pixels, PSF and noise."""
 
-import math
 from functools import lru_cache
 from pathlib import Path
 from typing import Any, Literal
@@ -17,6 +16,7 @@ from helpers.simulation.psf import Optics, f160w
 
 ORBIT = 5400.0  # s
 ZERO_POINT = 25.9463  # AB magnitude of 1 e-/s
+VARIED_DEPTH = (1 / 3, 8)  # exposure times of a varied instrument, relative to its own
 _BANK = 384  # PSFs that a varied instrument draws from
 
 
@@ -64,7 +64,7 @@ class Instrument(Settings):
         if not self.varied:
             return images + noise * self.variance(images).sqrt()
         depth, spill, sky = torch.rand((3, len(images), 1, 1), **draw)
-        time = self.exposure_time * torch.exp(math.log(1 / 3) + math.log(24) * depth)
+        time = self.exposure_time * VARIED_DEPTH[0] ** (1 - depth) * VARIED_DEPTH[1] ** depth
         spill = (0.4 * spill - 0.1).clamp(min=0)  # into each neighbour, as drizzling does
         for axis in (1, 2):
             noise = torch.lerp(noise, (noise.roll(1, axis) + noise.roll(-1, axis)) / 2, 1.6 * spill)
@@ -76,7 +76,7 @@ def _psf_bank(pixel_scale: float) -> np.ndarray:
     """PSFs from sharper than a typical drizzle to nearly twice as wide, with uneven wings."""
     rng, bank = np.random.default_rng(0), []
     for _ in range(_BANK):
-        optics = Optics.random(rng)
+        optics = Optics(angle=rng.uniform(0, np.pi), drop=rng.uniform(0.3, 1.2)).disturbed(rng, 1.0)
         blur = max(rng.uniform(-0.08, 0.1), 0)
         kernel = f160w(pixel_scale, optics.replace(jitter=tuple(np.hypot(optics.jitter, blur))))
         speckle = ndimage.gaussian_filter(rng.normal(size=kernel.shape), 1.2)

@@ -1,5 +1,6 @@
 """The lens population: the paper's Table 1, with the truncations that its authors used."""
 
+import math
 from collections.abc import Sequence
 from typing import Self
 
@@ -19,12 +20,16 @@ Seed = int | Sequence[int]
 
 
 class Distribution(Settings):
-    """A normal distribution cut to [low, high], or a uniform one where there is no mean."""
+    """A normal distribution cut to [low, high], or a uniform one where there is no mean.
+
+    With `log` it is lognormal: `mean` is then its median, and `std` the scatter of its logarithm.
+    """
 
     mean: float | None = None
     std: float | None = Field(None, ge=0)
     low: float | None = None
     high: float | None = None
+    log: bool = False
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
@@ -32,6 +37,8 @@ class Distribution(Settings):
             raise ValueError("give both mean and std, or neither")
         if self.mean is None and (self.low is None or self.high is None):
             raise ValueError("a uniform distribution needs low and high")
+        if self.log and not ((self.mean or 0) > 0 and (self.low or 0) > 0):
+            raise ValueError("a lognormal distribution needs a positive mean and low")
         if self.bounds[0] > self.bounds[1]:
             raise ValueError("low is above high")
         return self
@@ -41,8 +48,15 @@ class Distribution(Settings):
         """The lowest and highest value."""
         return -np.inf if self.low is None else self.low, np.inf if self.high is None else self.high
 
+    @property
+    def _of_logarithm(self) -> "Distribution":
+        mean, low, high = (x and math.log(x) for x in (self.mean, self.low, self.high))
+        return Distribution(mean=mean, std=self.std, low=low, high=high)
+
     def sample(self, n: int, rng: np.random.Generator) -> np.ndarray:
         """Draw n values."""
+        if self.log:
+            return np.exp(self._of_logarithm.sample(n, rng)).clip(*self.bounds)
         if self.mean is None:
             return rng.uniform(*self.bounds, n)
         if not self.std:
@@ -52,6 +66,9 @@ class Distribution(Settings):
 
     def log_density(self, x: np.ndarray) -> np.ndarray:
         """The log density up to a constant, and -inf outside the bounds."""
+        if self.log:
+            log_x = np.log(np.maximum(x, 1e-300))
+            return self._of_logarithm.log_density(log_x) - log_x
         inside = -0.5 * ((x - (self.mean or 0)) / (self.std or np.inf)) ** 2
         return np.where((x >= self.bounds[0]) & (x <= self.bounds[1]), inside, -np.inf)
 
@@ -71,6 +88,7 @@ class Prior(Settings):
     n_light: Distribution = Distribution(mean=3.0, std=0.55, low=2.0)
     q_light: Distribution = Distribution(mean=0.85, std=0.15, low=0.1, high=1.0)
     source: Distribution = Distribution(low=-0.2, high=0.2)
+    source_radius: Distribution | None = None  # from the lens centre, in place of `source`
     mag_source: Distribution = Distribution(low=20.0, high=25.0)
     R_source: Distribution = Distribution(mean=0.35, std=0.05, low=0.25, high=0.45)
     n_source: Distribution = Distribution(mean=3.0, std=0.5, low=0.5)
@@ -105,6 +123,9 @@ def _candidates(prior: Prior, n: int, rng: np.random.Generator) -> dict[str, np.
         drawn[f"e1{part}"], drawn[f"e2{part}"] = ellipticity(drawn[f"q{part}"], angle)
     shear = drawn["shear"] * np.exp(1j * rng.uniform(-np.pi, np.pi, n))
     drawn["gamma1"], drawn["gamma2"] = shear.real, shear.imag
+    if prior.source_radius:
+        source = drawn.pop("source_radius") * np.exp(1j * rng.uniform(-np.pi, np.pi, n))
+        drawn["source_x"], drawn["source_y"] = source.real, source.imag
     images = solve(np.column_stack([drawn[name] for name in PARAMETERS]))
     drawn["n_images"] = images.number
     for i, label in enumerate(LABELS):

@@ -30,16 +30,13 @@ class Optics(Settings):
     jitter: tuple[float, float] = (0.015, 0.015)  # arcsec rms, along and across `angle`
     drop: float = 0.8  # drizzle's pixfrac
 
-    @classmethod
-    def random(cls, rng: np.random.Generator, scale: float = 1.0) -> "Optics":
-        """Any orientation, with a focus, aberrations and drizzling that vary by `scale`."""
-        return cls(
-            angle=rng.uniform(0, np.pi),
-            defocus=scale * rng.normal(0, 0.04),
-            astigmatism=tuple(scale * rng.normal(0, 0.03, 2)),
-            coma=tuple(scale * rng.normal(0, 0.025, 2)),
-            jitter=tuple(np.abs(0.015 + scale * rng.normal(0, 0.015, 2))),
-            drop=float(np.clip(0.8 + scale * rng.normal(0, 0.25), 0.2, 1.2)),
+    def disturbed(self, rng: np.random.Generator, scale: float) -> "Optics":
+        """These optics, with random changes of size `scale` in focus, aberrations and jitter."""
+        return self.replace(
+            defocus=self.defocus + scale * rng.normal(0, 0.04),
+            astigmatism=tuple(self.astigmatism + scale * rng.normal(0, 0.03, 2)),
+            coma=tuple(self.coma + scale * rng.normal(0, 0.025, 2)),
+            jitter=tuple(np.abs(self.jitter + scale * rng.normal(0, 0.015, 2))),
         )
 
 
