@@ -7,7 +7,7 @@ from contextlib import contextmanager, suppress
 from dataclasses import fields, replace
 from functools import cache, lru_cache
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 import torch
@@ -40,7 +40,7 @@ class Analysis(Settings):
     method: Literal["bnn", "fit"] = "bnn"
     network: str = "general"  # a shipped network's name, or a file
     sampler: Literal["fast", "emcee"] = "fast"  # of the network's posterior; emcee is the paper's
-    seed: int = Field(0, ge=0)
+    seed: int = Field(default=0, ge=0)
 
     def digest(self) -> str:
         """Changes with the settings, the network's bytes and the code."""
@@ -89,7 +89,7 @@ def _outcome(
     doubts: list[str],
     mean: np.ndarray,
     residual: np.ndarray | None,
-    **rest: object,
+    **rest: Any,
 ) -> Outcome:
     reason, mean = "; ".join(filter(None, doubts)), mean.copy()
     mean[[X, Y]] += cutout.origin
@@ -97,7 +97,7 @@ def _outcome(
     panel = Panel(image, residual, cutout.positions, cutout.pixel_scale)
     return Outcome(
         cutout.name, "flagged" if reason else "ok", reason, mean=mean, panel=panel, **rest
-    )  # type: ignore[arg-type]
+    )
 
 
 def _by_network(

@@ -71,8 +71,8 @@ def _results(
             summary["h0_shift_from_prior"] = shift
             if abs(shift) > 0.5 * plain["h0_std"]:
                 warnings.append(
-                    f"H0 leans on the prior: if the population's mean gamma is {_SLOPE_SHIFT} above "
-                    f"{interim.mean}, H0 moves by {shift:+.2f} km/s/Mpc. --hierarchical infers it"
+                    f"H0 leans on the prior of gamma: raising its mean by {_SLOPE_SHIFT} moves H0 "
+                    f"by {shift:+.2f} km/s/Mpc. --hierarchical infers that mean from the lenses"
                 )
         summary |= joint.summary()
         if (

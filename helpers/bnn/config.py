@@ -16,7 +16,7 @@ class Architecture(Settings):
     widths: tuple[PositiveInt, PositiveInt] = (128, 384)  # around the ring; in the perceptron
     depths: tuple[PositiveInt, PositiveInt] = (3, 3)  # residual blocks in each
     recentre: bool = True  # on the lens light; turn it off for images that have none
-    dropout: float = Field(0.001, ge=0, lt=1)
+    dropout: float = Field(default=0.001, ge=0, lt=1)
     components: Literal[1, 2] = 2
     rank: PositiveInt | None = None  # a diagonal plus low-rank covariance, in place of a full one
 
@@ -27,16 +27,16 @@ class Training(Simulation):
     architecture: Architecture = Architecture()
     start_from: str | None = None  # a network to fine-tune: a shipped one's name, or a file
     n_train: PositiveInt = 262144
-    n_validation: int = Field(2048, ge=2)
-    epochs: float = Field(2.0, gt=0)
-    batch_size: int = Field(256, ge=2, le=8192)
+    n_validation: int = Field(default=2048, ge=2)
+    epochs: float = Field(default=2.0, gt=0)
+    batch_size: int = Field(default=256, ge=2, le=8192)
     optimiser: Literal["muon", "adam"] = "muon"  # adam follows the paper's schedule
-    learning_rate: float = Field(0.02, gt=0)
-    weight_decay: float = Field(0.02, ge=0)
-    gamma_weight: float = Field(3.0, ge=0)  # of gamma's own marginal in the loss
-    auxiliary_weight: float = Field(0.3, ge=0)
+    learning_rate: float = Field(default=0.02, gt=0)
+    weight_decay: float = Field(default=0.02, ge=0)
+    gamma_weight: float = Field(default=3.0, ge=0)  # of gamma's own marginal in the loss
+    auxiliary_weight: float = Field(default=0.3, ge=0)
     validate_every: PositiveInt = 200  # steps; also how often a checkpoint is written
-    seed: int = Field(100, ge=0)
+    seed: int = Field(default=100, ge=0)
 
     @model_validator(mode="after")
     def _trainable(self) -> Self:

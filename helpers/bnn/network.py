@@ -26,7 +26,7 @@ P = len(PARAMETERS)
 
 
 class Network(nn.Module):
-    """A ResNet with a mixture head. `config` says how it was trained, and `history` how that went."""
+    """A ResNet with a mixture head. `config` and `history` record its training."""
 
     target_mean: torch.Tensor
     target_std: torch.Tensor

@@ -192,7 +192,8 @@ def fit_network(config: Training, shards: Sequence[Path], out: Path) -> None:
         network.zero_grad()
         (objective / ranks).backward()
         for parameter in network.parameters() if shared else ():
-            distributed.all_reduce(parameter.grad)
+            if parameter.grad is not None:
+                distributed.all_reduce(parameter.grad)
         torch.nn.utils.clip_grad_norm_(network.parameters(), 1.0, error_if_nonfinite=True)
         for optimiser, rate in zip(optimisers, rates, strict=True):
             optimiser.param_groups[0]["lr"] = rate * rate_factor(config, step, network.history)

@@ -1,6 +1,7 @@
 """Forward-model one lens, starting from the network's posterior."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy import ndimage
@@ -11,7 +12,7 @@ from helpers.forward.evidence import retune
 from helpers.forward.image import ImageModel, Pixels
 from helpers.forward.layout import HOST, LIGHT, MODEL, SKY, normal_prior, within_limits
 from helpers.forward.optimise import TIGHT, Optimum, Problem, optimise
-from helpers.forward.posterior import FitPosterior
+from helpers.forward.posterior import FitPosterior, posterior_at
 from helpers.h0.delays import LensFailure
 from helpers.simulation.prior import Prior
 
@@ -26,12 +27,10 @@ class PixelFit:
     optimum: Optimum
     doubt: str
 
-    @property
+    @cached_property
     def posterior(self) -> FitPosterior:
-        """Of the 11 lens parameters, with all others integrated out."""
-        x, covariance = self.optimum.x, self.optimum.covariance[MODEL, MODEL]
-        positions = x[self.problem.model.blocks["positions"]].reshape(-1, 2)
-        return FitPosterior(x[MODEL], covariance, positions, self.problem.prior)
+        """Of the 11 lens parameters."""
+        return posterior_at(self.problem, self.optimum)
 
     @property
     def image(self) -> np.ndarray:
@@ -63,7 +62,8 @@ def _descend(rough: Problem, lens: np.ndarray, stated: np.ndarray) -> tuple[Prob
         problem, x = retune(problem, optimise(problem, x, steps=3, tolerance=1).x, stated)
     problem = replace(problem, guide=None)
     for remaining in range(_ROUNDS - 1, -1, -1):
-        optimum = optimise(problem, x, steps=8 if problem.widths and remaining else 25)
+        steps = 8 if problem.widths and remaining else 25
+        optimum = optimise(problem, x, steps, tolerance=0.05 if problem.widths else 0.003)
         if not remaining or (not problem.widths and np.array_equal(problem.variance, stated)):
             break
         new, x = retune(problem, optimum.x, stated)

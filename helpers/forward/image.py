@@ -17,6 +17,7 @@ from helpers.simulation.rays import f4, sersic, sersic_constants
 from helpers.simulation.render import depth_for, unlensed
 
 _MASS = slice(m.GAMMA1, m.GAMMA + 1)
+_NUDGE = 1e-3  # arcsec
 
 
 class Pixels(NamedTuple):
@@ -103,6 +104,12 @@ class ImageModel:
         rows = torch.fft.ifft(spectra, dim=-2)[:, :n]
         return torch.fft.irfft(rows, len(self.psf))[..., :n].reshape(len(spectra), -1).numpy()
 
+    def _points(self, places: np.ndarray) -> torch.Tensor:
+        layers = quadrature.blank(self.grid, len(places))
+        for layer, place in zip(layers, places, strict=True):
+            quadrature.spread_point(place[0], place[1], 1.0, self.grid, layer)
+        return self._spectra(layers)
+
     def _light(self, x: np.ndarray, active: Collection[str], jacobian: bool) -> tuple:
         """The lens light's spectrum, and those of its derivatives."""
         shape, total = x[LIGHT], np.exp(x[LIGHT][4])
@@ -148,17 +155,17 @@ class ImageModel:
         light, d_light, light_field = self._light(x, active, jacobian)
         host, d_host, host_field = self._host(x, active, jacobian, depth or self.depth(x))
         flux = torch.from_numpy(x[self.blocks["flux"]].astype(f4))[:, None, None]
-        layers = quadrature.blank(self.grid, len(flux))
-        for layer, point in zip(layers, x[self.blocks["positions"]].reshape(-1, 2), strict=True):
-            quadrature.spread_point(*point, 1.0, self.grid, layer)
-        quasars = points = self._spectra(layers)
+        places = x[self.blocks["positions"]].reshape(-1, 2)
+        quasars = points = self._points(places)
+        shaping = torch.ones(1)
 
         def combined(name: str, basis: torch.Tensor) -> torch.Tensor:
             weights = torch.from_numpy(x[self.blocks[name]].astype(f4)).reshape(-1, len(basis))
             return torch.view_as_complex(torch.tensordot(weights, torch.view_as_real(basis), 1))
 
         if "quasar_shapes" in active:
-            quasars = points * (1 + combined("quasar_shapes", self.shapes))
+            shaping = 1 + combined("quasar_shapes", self.shapes)
+            quasars = points * shaping
         psf_blocks = {name: basis for name, basis in self.psf_bases.items() if name in active}
         psf = self.psf + sum(combined(name, basis)[0] for name, basis in psf_blocks.items())
         scene = torch.stack([light, host, (flux * quasars).sum(0)])
@@ -166,7 +173,9 @@ class ImageModel:
         total = parts.sum(0, dtype=float) + x[SKY]
         if not jacobian:
             return Rendering(total, parts, np.empty((0, len(total))))
-        moved = (flux * quasars)[:, None] * self.shifts
+        # Differences, since a Fourier shift is inexact for a PSF that the pixels undersample.
+        nudges = [self._points(places + d) - self._points(places - d) for d in _NUDGE * np.eye(2)]
+        moved = torch.stack([flux * shaping * nudge / (2 * _NUDGE) for nudge in nudges], 1)
         rigid = [(light + host) * self.shifts, d_host, host[None], d_light, light[None]]
         rows = [self._images(spectra * psf) for spectra in (*rigid, quasars, moved.flatten(0, 1))]
         rows.insert(len(rigid), np.ones((1, len(total))))

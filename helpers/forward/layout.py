@@ -14,7 +14,7 @@ from helpers.simulation.instrument import flux
 from helpers.simulation.prior import Prior, draw_lenses
 
 MODEL, HOST, LIGHT, SKY = slice(0, 11), slice(11, 15), slice(15, 20), 20
-_GALAXIES = ("n_source", "e1_source", "e2_source", "mag_source")
+_GALAXIES: tuple[str, ...] = ("n_source", "e1_source", "e2_source", "mag_source")
 _GALAXIES += ("R_light", "n_light", "e1_light", "e2_light", "mag_light")
 _SOFT = 0.003  # rounds the prior's spikes at zero shear and ellipticity
 

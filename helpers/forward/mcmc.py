@@ -18,13 +18,24 @@ def sample_fit(fit: PixelFit, steps: int, rng: np.random.Generator) -> np.ndarra
     kept = np.setdiff1d(np.arange(len(problem.free)), np.r_[places])
     root = np.linalg.cholesky(optimum.covariance[np.ix_(kept, kept)])
 
+    rest, n = problem.free[kept[MODEL.stop :]], MODEL.stop
+    weighted = optimum.rendering.jacobian[kept[n:]] / problem.variance
+    relax = root[n:, n:] @ root[n:, n:].T @ weighted
+    slopes = np.linalg.solve(root[:n, :n], optimum.covariance[:n]) @ optimum.rendering.jacobian
+
     def excess(z: np.ndarray) -> tuple[float, np.ndarray]:
         """ln(posterior / Gaussian) at whitened coordinates, and the lens model there."""
-        x = optimum.x.copy()
-        x[problem.free[kept]] += root @ z
+        x, step = optimum.x.copy(), root[:, :n] @ z[:n]
+        x[problem.free[kept]] += step
         (x[MODEL],), (x[places],), log_volume = posterior.bend(x[None, MODEL])
         log_weight = float((log_volume + log_prior_ratio(x[None, MODEL], problem.prior))[0])
         if not np.isfinite(log_weight) or not np.array_equal(x, within_limits(x)):
+            return -np.inf, x[MODEL]
+        # Let the galaxies follow the lens model's curve. This is a shear, which keeps volumes.
+        linear = optimum.rendering.total + z[:n] @ slopes
+        x[rest] += relax @ (linear - problem.model.render(x, problem.widths, depth=depth).total)
+        x[rest] += root[n:, n:] @ z[n:]
+        if not np.array_equal(x, within_limits(x)):
             return -np.inf, x[MODEL]
         image = problem.model.render(x, problem.widths, depth=depth).total
         return log_weight + (z @ z - problem.cost(x, image)) / 2, x[MODEL]

@@ -38,7 +38,7 @@ class Problem:
         return self.model.free(self.widths)
 
     def normal_prior(self) -> tuple[np.ndarray, np.ndarray]:
-        """Mean and precision of the parameters in use. Sky, fluxes and positions are all but free."""
+        """Mean and precision of the parameters in use. Sky, fluxes and positions are free."""
         mean, std = np.zeros(self.model.size), np.ones(self.model.size)
         mean[:SKY], std[:SKY] = normal_prior(self.prior)
         if self.guide is not None:

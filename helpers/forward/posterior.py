@@ -6,15 +6,16 @@ where the Gaussian's linear model put them. Weights then hold the bending's Jaco
 optimiser's normal prior for the true one with its bounds.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from helpers.bnn.mixture import Mixture
-from helpers.forward.layout import log_prior_ratio
+from helpers.forward.layout import MODEL, log_prior_ratio, within_limits
+from helpers.forward.optimise import Optimum, Problem, inverse
 from helpers.lensing.derivatives import image_offsets
-from helpers.lensing.model import compiled, is_physical
+from helpers.lensing.model import GAMMA, compiled, is_physical
 from helpers.simulation.prior import Prior
 
 
@@ -45,11 +46,13 @@ class FitPosterior:
     covariance: np.ndarray  # (11, 11) in the flat coordinates
     positions: np.ndarray  # (k, 2) of the quasars at the optimum, arcsec
     prior: Prior
+    tilt: float = 0.0  # sigmas of gamma from the optimum to the Gaussian's mean
 
     @property
     def gaussian(self) -> Mixture:
         """The distribution whose draws `transform` takes."""
-        return Mixture(np.ones(1), self.best[None], self.covariance[None])
+        along = self.covariance[GAMMA] / self.covariance[GAMMA, GAMMA] ** 0.5
+        return Mixture(np.ones(1), (self.best + self.tilt * along)[None], self.covariance[None])
 
     @cached_property
     def _linear(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -70,3 +73,28 @@ class FitPosterior:
         """Lens models (n, 11) and log weights (n,) of draws from `gaussian`."""
         models, _, log_volume = self.bend(draws)
         return models, log_volume + log_prior_ratio(models, self.prior)
+
+
+def posterior_at(problem: Problem, optimum: Optimum) -> FitPosterior:
+    """The posterior about an optimum, with every parameter but the lens model's integrated out.
+
+    A steeper slope enlarges the source plane, and with it the room for the other parameters. So
+    the posterior's mass lies above its peak, by a third of a sigma for a faint double. The
+    Hessian's determinant, one sigma to either side, measures that.
+    """
+    model, covariance, free = problem.model, optimum.covariance, problem.free
+    places, volumes = model.blocks["positions"], []
+    posterior = FitPosterior(
+        optimum.x[MODEL], covariance[MODEL, MODEL], optimum.x[places].reshape(-1, 2), problem.prior
+    )
+    for sign in (-1, 1):
+        x = optimum.x.copy()
+        x[free] += sign * covariance[GAMMA] / covariance[GAMMA, GAMMA] ** 0.5
+        (x[MODEL],), (x[places],), (bending,) = posterior.bend(x[None, MODEL])
+        if not np.isfinite(bending):
+            return posterior
+        x = within_limits(x)
+        rendering = model.render(x, problem.widths, True, model.depth(optimum.x))
+        hessian = problem.normal_equations(x, rendering)[0] + np.diag(problem.normal_prior()[1])
+        volumes.append(-inverse(hessian)[1] / 2 - bending)
+    return replace(posterior, tilt=float(np.clip((volumes[1] - volumes[0]) / 2, -1, 1)))

@@ -75,7 +75,7 @@ def _location(values: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
 def _sum_gaussians(ddt: np.ndarray, gaussians: np.ndarray, k0: float, s: float) -> np.ndarray:
     """Moments 0 to 2 of a value, (3, len(ddt)), over Gaussians in D_dt / k, with k ~ N(k0, s).
 
-    The integral over k is Gaussian once the k that scales the error is held at its best value.
+    The integral over k is Gaussian once D_dt / k is linearised about the best k.
     """
     best, error, height, value = gaussians[0], gaussians[1], gaussians[2], gaussians[3]
     out = np.zeros((3, len(ddt)))
@@ -85,8 +85,12 @@ def _sum_gaussians(ddt: np.ndarray, gaussians: np.ndarray, k0: float, s: float) 
             offset, scatter = f4(distance - best[i] * k0), f4(best[i] * s)
             sigma = f4(error[i])
             k = f4(k0) + scatter * f4(s) * offset / (scatter**2 + (sigma * f4(k0)) ** 2)
-            inverse = f4(1) / np.sqrt(scatter**2 + (sigma * k) ** 2)
-            term = height[i] * (abs(sigma * k) * inverse * exp(f4(-0.5) * (offset * inverse) ** 2))
+            seen = f4(distance) / max(k, f4(0.1))
+            slope = seen / max(k, f4(0.1))
+            inverse = f4(1) / np.sqrt(sigma**2 + (slope * f4(s)) ** 2)
+            seen *= f4(1) + (f4(s / k0) * sigma * inverse) ** 2  # the mean of the quadratic term
+            pull = (seen - f4(best[i]) + slope * (k - f4(k0))) * inverse
+            term = height[i] * (sigma * inverse * exp(f4(-0.5) * pull**2))
             m0, m1, m2 = m0 + term, m1 + term * value[i], m2 + term * value[i] ** 2
         out[0, j], out[1, j], out[2, j] = m0, m1, m2
     return out

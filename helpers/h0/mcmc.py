@@ -61,27 +61,29 @@ def sample_ddt(
 ) -> Chain:
     """Run emcee for one lens, and drop the first third. The defaults make the paper's 45,000 calls.
 
-    The chain holds (1 - kappa_ext) D_dt, which is all that the delays see.
+    The delays see (1 - kappa_ext) D_dt. Its coordinate is its pull from each model's best value,
+    which straightens a thin ridge.
     """
     differences = lenstronomy_differences if solver == "lenstronomy" else fermat_differences
     low, high = time_delay_distance(delays.z_lens, delays.z_source, _H0_RANGE)
 
     def log_probability(points: np.ndarray) -> np.ndarray:
-        models, distance = np.ascontiguousarray(points[:, :-1]), points[:, -1]
-        values, rates = delays.whitened(differences(models, delays.positions))
-        chi2 = ((values - distance[:, None] * rates) ** 2).sum(1)
-        allowed = np.isfinite(chi2) & (distance > low) & (distance < high)
-        return np.where(allowed, posterior.log_density(models) - chi2 / 2, -np.inf)
+        """Rows of the log posterior and the distance."""
+        models, pull = np.ascontiguousarray(points[:, :-1]), points[:, -1]
+        best, error, chi2 = delays.best_distance(differences(models, delays.positions))
+        distance = best + pull * error
+        value = posterior.log_density(models) - (chi2 + pull**2) / 2 + np.log(error)
+        allowed = (distance > low) & (distance < high)
+        return np.column_stack([np.where(allowed, value, -np.inf), distance])
 
     guesses = delay_fit(posterior, delays, rng)
     models = guesses.models[rng.choice(len(guesses.models), walkers, False, guesses.weights)]
-    best, error, _ = delays.best_distance(fermat_differences(models, delays.positions))
-    start = np.column_stack([models, rng.normal(best, error).clip(1.01 * low, 0.99 * high)])
+    start = np.column_stack([models, rng.standard_normal(walkers)])
     moves = [(emcee.moves.DEMove(), 0.5), (emcee.moves.DEMove(gamma0=0.15), 0.5)]
     sampler = emcee.EnsembleSampler(*start.shape, log_probability, moves=moves, vectorize=True)
     state = np.random.RandomState(rng.integers(2**32)).get_state()
     sampler.run_mcmc(emcee.State(start, random_state=state), steps, skip_initial_state_check=True)
-    chain = sampler.get_chain(discard=steps // 3)[..., -1]
+    chain = sampler.get_blobs(discard=steps // 3)
     time = emcee.autocorr.integrated_time(chain, tol=0)[0]
     factor = rng.normal(*kappa_factor(delays.kappa_ext, delays.kappa_ext_err), chain.size)
     return Chain(chain.ravel() * factor, factor, len(chain) / time)

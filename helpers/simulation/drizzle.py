@@ -57,7 +57,8 @@ def observe_drizzled(
     """Rows of `draw_lenses` as drizzled images, and the observer's guess (n, 81, 81) at each PSF.
 
     At `psf_error` 1 the star's focus is off by 20 nm rms, about one orbit's breathing, with 15 nm
-    of each astigmatism, 12 nm of each coma and 8 mas of jitter. The noise map is that of uncorrelated pixels with the same noise over large areas.
+    of each astigmatism, 12 nm of each coma and 8 mas of jitter. The noise map is that of
+    uncorrelated pixels with the same noise over large areas.
     """
     instrument = instrument or Instrument()
     size = round(instrument.size * instrument.pixel_scale / _STEP) + 4 * _FINE

@@ -28,11 +28,11 @@ def flux(magnitude: Any) -> Any:
 class Instrument(Settings):
     """WFC3/IR in F160W, as in the paper."""
 
-    size: int = Field(64, ge=16, le=512)  # pixels
-    pixel_scale: float = Field(0.08, gt=0)  # arcsec
-    exposure_time: float = Field(ORBIT, gt=0)  # s
+    size: int = Field(default=64, ge=16, le=512)  # pixels
+    pixel_scale: float = Field(default=0.08, gt=0)  # arcsec
+    exposure_time: float = Field(default=ORBIT, gt=0)  # s
     sky_brightness: float = 22.0  # mag/arcsec^2
-    read_noise: float = Field(4.0, ge=0)  # e-
+    read_noise: float = Field(default=4.0, ge=0)  # e-
     psf: Path | None = None  # a centred, odd FITS kernel at the pixel scale; default: computed
     sampling: Literal["fine", "paper"] = "fine"  # the paper samples each pixel once
     varied: bool = False  # give each image its own PSF, depth, noise correlation and sky error

@@ -26,7 +26,7 @@ class Distribution(Settings):
     """
 
     mean: float | None = None
-    std: float | None = Field(None, ge=0)
+    std: float | None = Field(default=None, ge=0)
     low: float | None = None
     high: float | None = None
     log: bool = False
@@ -95,13 +95,13 @@ class Prior(Settings):
     q_source: Distribution = Distribution(mean=0.6, std=0.1, low=0.3, high=1.0)
     clumpiness: Distribution = Distribution(low=0.0, high=0.0)  # host's share in clumps, if > 0
     mag_quasar: Distribution = Distribution(low=20.0, high=22.5)
-    magnification_error: float = Field(0.1, ge=0)
+    magnification_error: float = Field(default=0.1, ge=0)
     min_magnification: float = 2.0
-    kappa_ext: float = Field(0.0, lt=1)
-    kappa_ext_err: float = Field(0.025, ge=0)
-    delay_error: float = Field(0.25, gt=0)  # days
-    h0: float = Field(70.0, gt=0)
-    omega_m: float = Field(0.3, gt=0, le=1)
+    kappa_ext: float = Field(default=0.0, lt=1)
+    kappa_ext_err: float = Field(default=0.025, ge=0)
+    delay_error: float = Field(default=0.25, gt=0)  # days
+    h0: float = Field(default=70.0, gt=0)
+    omega_m: float = Field(default=0.3, gt=0, le=1)
 
 
 def kappa_factor(kappa_ext: float, kappa_ext_err: float) -> tuple[float, float]:

@@ -13,9 +13,9 @@ from numba.extending import intrinsic
 
 from helpers.lensing import model as m
 
-vectorised = njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
-inlined = njit(inline="always", fastmath=True, error_model="numpy")
-f4 = np.float32
+vectorised: Any = njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
+inlined: Any = njit(inline="always", fastmath=True, error_model="numpy")
+f4: Any = np.float32
 _BLOCK = 1024  # points whose work arrays fit the first-level cache
 
 
