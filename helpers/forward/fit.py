@@ -1,7 +1,6 @@
 """Forward-model one lens, starting from the network's posterior."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 from scipy import ndimage
@@ -26,11 +25,7 @@ class PixelFit:
     problem: Problem
     optimum: Optimum
     doubt: str
-
-    @cached_property
-    def posterior(self) -> FitPosterior:
-        """Of the 11 lens parameters."""
-        return posterior_at(self.problem, self.optimum)
+    posterior: FitPosterior
 
     @property
     def image(self) -> np.ndarray:
@@ -98,10 +93,11 @@ def fit_pixels(
         try:
             with np.errstate(all="ignore"):
                 problem, optimum = _descend(rough, lens, stated)
+                posterior = posterior_at(problem, optimum, rng)
         except (np.linalg.LinAlgError, ValueError):  # the model left the region where it is finite
             continue
         doubt = verdict.misfit(problem, optimum, stated) or verdict.disagreement(optimum, network)
-        fit = PixelFit(problem, optimum, doubt)
+        fit = PixelFit(problem, optimum, doubt, posterior)
         if not doubt:
             return fit
         fits.append(fit)

@@ -11,11 +11,12 @@ import numpy as np
 
 from helpers.lensing import model as m
 from helpers.simulation.instrument import flux
-from helpers.simulation.prior import Prior, draw_lenses
+from helpers.simulation.prior import Distribution, Prior, draw_lenses
 
 MODEL, HOST, LIGHT, SKY = slice(0, 11), slice(11, 15), slice(15, 20), 20
 _GALAXIES: tuple[str, ...] = ("n_source", "e1_source", "e2_source", "mag_source")
 _GALAXIES += ("R_light", "n_light", "e1_light", "e2_light", "mag_light")
+_EDGE = 5e-4  # over which the prior falls off beyond a bound
 _SOFT = 0.003  # rounds the prior's spikes at zero shear and ellipticity
 
 # Where the profiles and the deflection stay well defined.
@@ -50,15 +51,20 @@ def normal_prior(prior: Prior) -> tuple[np.ndarray, np.ndarray]:
     return mean, np.maximum(values.std(0), 1e-3)
 
 
-def log_prior_ratio(models: np.ndarray, prior: Prior) -> np.ndarray:
-    """ln(true prior / `normal_prior`) of models (n, 11), up to a constant; -inf out of bounds."""
+def log_prior_ratio(models: np.ndarray, prior: Prior, flexible: bool) -> np.ndarray:
+    """ln(true prior / `normal_prior`) of models (n, 11), up to a constant.
+
+    Bounds are steep slopes, up which a sampler can find its way back. With a `flexible` host,
+    R_source is no longer its radius, and keeps the normal prior.
+    """
     mean, std = (values[MODEL] for values in normal_prior(prior))
     shear = np.hypot(models[:, m.GAMMA1], models[:, m.GAMMA2])
     e = np.hypot(models[:, m.E1], models[:, m.E2])
+    radius = Distribution(mean=mean[m.R_SOURCE], std=std[m.R_SOURCE])
     terms = [
         (prior.center, models[:, m.X]),
         (prior.center, models[:, m.Y]),
-        (prior.R_source, models[:, m.R_SOURCE]),
+        (radius if flexible else prior.R_source, models[:, m.R_SOURCE]),
         (prior.theta_E, models[:, m.THETA_E]),
         (prior.gamma, models[:, m.GAMMA]),
         (prior.shear, shear),
@@ -71,5 +77,8 @@ def log_prior_ratio(models: np.ndarray, prior: Prior) -> np.ndarray:
         polar += np.log(np.hypot(*source))
     else:
         terms += [(prior.source, coordinate) for coordinate in source]
-    true = sum(distribution.log_density(values) for distribution, values in terms) - polar
+    true = -polar
+    for distribution, values in terms:
+        inside = values.clip(*distribution.bounds)
+        true += distribution.log_density(inside) - ((values - inside) / _EDGE) ** 2 / 2
     return true + (((models - mean) / std) ** 2).sum(1) / 2

@@ -2,40 +2,46 @@
 
 Quasar positions are known far better than the slope, so the posterior is a thin curved sheet. It
 is taken to be Gaussian in coordinates that flatten the sheet: a draw is bent until its images lie
-where the Gaussian's linear model put them. Weights then hold the bending's Jacobian, and swap the
-optimiser's normal prior for the true one with its bounds.
+on the quasars of the Gaussian's linear model. Weights then hold the bending's Jacobian, and swap the
+optimiser's normal prior for the true one with its bounds. The Jacobian matters: a steeper slope
+enlarges the source plane, which moves a faint double's gamma up by a third of a sigma. Where the
+bending is strong, some hundred rendered draws correct the Gaussian itself.
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
+from scipy import linalg
 
-from helpers.bnn.mixture import Mixture
+from helpers.bnn.mixture import Mixture, effective_size, normalised, weighted_moments
 from helpers.forward.layout import MODEL, log_prior_ratio, within_limits
 from helpers.forward.optimise import Optimum, Problem, inverse
 from helpers.lensing.derivatives import image_offsets
-from helpers.lensing.model import GAMMA, compiled, is_physical
+from helpers.lensing.model import compiled, is_physical
 from helpers.simulation.prior import Prior
+
+_P = MODEL.stop
+_BENT = 0.2  # sigmas of bending beyond which the Gaussian is checked against the pixels
+_RENDERED = 500  # draws for that check
 
 
 @compiled
-def _bend(draws: np.ndarray, targets: np.ndarray, gain: np.ndarray) -> tuple:
-    """Move draws (n, 11) along `gain` (11, 2k) until their images lie at targets (n, k, 2)."""
-    models, log_volume = draws.copy(), np.full(len(draws), -np.inf)
-    for i in range(len(draws)):
+def _bend(draws: np.ndarray, gain: np.ndarray) -> tuple:
+    """Move draws (n, 11 + 2k) of models and quasars along `gain` until the lens equation holds."""
+    points, log_volume = draws.copy(), np.full(len(draws), -np.inf)
+    for i, point in enumerate(points):
         for _ in range(8):
-            if not is_physical(models[i]):
+            if not is_physical(point[:_P]):
                 break
-            offsets, derivatives = image_offsets(models[i], targets[i])
-            response = derivatives @ gain
+            offsets, derivatives = image_offsets(point[:_P], point[_P:].copy().reshape(-1, 2))
+            response = derivatives @ gain[:_P] - gain[_P:]
             if not np.isfinite(response.sum()) or not abs(np.linalg.det(response)) > 1e-9:
                 break
-            models[i] -= gain @ np.linalg.solve(response, offsets)
+            point -= gain @ np.linalg.solve(response, offsets)
             if np.abs(offsets).max() < 1e-4:
                 log_volume[i] = -np.log(abs(np.linalg.det(response)))
                 break
-    return models, log_volume
+    return points, log_volume
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,58 +49,80 @@ class FitPosterior:
     """The posterior of one lens's 11 parameters, given its pixels."""
 
     best: np.ndarray  # (11,)
-    covariance: np.ndarray  # (11, 11) in the flat coordinates
+    gaussian: Mixture  # in the flat coordinates: `transform` takes its draws
     positions: np.ndarray  # (k, 2) of the quasars at the optimum, arcsec
+    gain: np.ndarray  # (11 + 2k, 2k): the moves that part images from quasars at least cost
     prior: Prior
-    tilt: float = 0.0  # sigmas of gamma from the optimum to the Gaussian's mean
-
-    @property
-    def gaussian(self) -> Mixture:
-        """The distribution whose draws `transform` takes."""
-        along = self.covariance[GAMMA] / self.covariance[GAMMA, GAMMA] ** 0.5
-        return Mixture(np.ones(1), (self.best + self.tilt * along)[None], self.covariance[None])
-
-    @cached_property
-    def _linear(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        offsets, slopes = image_offsets(self.best, self.positions)
-        shared = slopes @ self.covariance
-        gain = np.linalg.solve(shared @ slopes.T, shared).T
-        return self.positions.ravel() + offsets, slopes, np.ascontiguousarray(gain)
+    flexible: bool  # whether the host may depart from a Sersic profile
 
     def bend(self, draws: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Models (n, 11), image positions (n, 2k) and ln Jacobians (n,), -inf where it fails."""
-        centre, slopes, gain = self._linear
-        targets = centre + (draws - self.best) @ slopes.T
-        shaped = targets.reshape(len(draws), -1, 2)
-        models, log_volume = _bend(np.ascontiguousarray(draws), shaped, gain)
-        return np.where(np.isfinite(log_volume)[:, None], models, draws), targets, log_volume
+        offsets, slopes = image_offsets(self.best, self.positions)
+        flat = np.c_[draws, self.positions.ravel() + offsets + (draws - self.best) @ slopes.T]
+        points, log_volume = _bend(np.ascontiguousarray(flat), self.gain)
+        points = np.where(np.isfinite(log_volume)[:, None], points, flat)
+        return points[:, :_P], points[:, _P:], log_volume
 
     def transform(self, draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Lens models (n, 11) and log weights (n,) of draws from `gaussian`."""
         models, _, log_volume = self.bend(draws)
-        return models, log_volume + log_prior_ratio(models, self.prior)
+        return models, log_volume + log_prior_ratio(models, self.prior, self.flexible)
 
 
-def posterior_at(problem: Problem, optimum: Optimum) -> FitPosterior:
-    """The posterior about an optimum, with every parameter but the lens model's integrated out.
-
-    A steeper slope enlarges the source plane, and with it the room for the other parameters. So
-    the posterior's mass lies above its peak, by a third of a sigma for a faint double. The
-    Hessian's determinant, one sigma to either side, measures that.
-    """
-    model, covariance, free = problem.model, optimum.covariance, problem.free
-    places, volumes = model.blocks["positions"], []
-    posterior = FitPosterior(
-        optimum.x[MODEL], covariance[MODEL, MODEL], optimum.x[places].reshape(-1, 2), problem.prior
-    )
-    for sign in (-1, 1):
+def _excess(problem: Problem, optimum: Optimum, posterior: FitPosterior, draws: np.ndarray) -> np.ndarray:
+    """ln(true posterior / Gaussian) at draws (n, 11), with the galaxies refitted linearly."""
+    free, places, covariance = problem.free, problem.model.blocks["positions"], optimum.covariance
+    rest = np.setdiff1d(np.arange(_P, len(free)), np.r_[places])
+    (mean, precision), rows = problem.normal_prior(), optimum.rendering.jacobian[rest]
+    weighted, depth = rows / problem.variance, problem.model.depth(optimum.x)
+    refit = inverse(weighted @ rows.T + np.diag(precision[rest]))[0]
+    steps = (draws - posterior.best) @ np.linalg.solve(covariance[MODEL, MODEL], covariance[MODEL])
+    costs = []
+    for step, model, quasars, _ in zip(steps, *posterior.bend(draws), strict=True):
         x = optimum.x.copy()
-        x[free] += sign * covariance[GAMMA] / covariance[GAMMA, GAMMA] ** 0.5
-        (x[MODEL],), (x[places],), (bending,) = posterior.bend(x[None, MODEL])
-        if not np.isfinite(bending):
-            return posterior
+        x[free] += step
+        x[MODEL], x[places] = model, quasars
         x = within_limits(x)
-        rendering = model.render(x, problem.widths, True, model.depth(optimum.x))
-        hessian = problem.normal_equations(x, rendering)[0] + np.diag(problem.normal_prior()[1])
-        volumes.append(-inverse(hessian)[1] / 2 - bending)
-    return replace(posterior, tilt=float(np.clip((volumes[1] - volumes[0]) / 2, -1, 1)))
+        image = problem.model.render(x, problem.widths, depth=depth).total
+        pull = weighted @ (problem.data - image) - (precision * (x[free] - mean))[rest]
+        costs.append(problem.cost(x, image) - pull @ refit @ pull)
+    return np.nan_to_num(-np.array(costs) / 2, nan=-np.inf) - posterior.gaussian.log_density(draws)
+
+
+def _corrected(problem: Problem, optimum: Optimum, posterior: FitPosterior, rng: np.random.Generator) -> Mixture:
+    """The Gaussian, changed by as much as the true likelihood changes the moments of its draws."""
+    gaussian = posterior.gaussian
+    draws = gaussian.sample(5 * _RENDERED, rng)
+    models, log_weights = posterior.transform(draws)
+    bent = np.abs(models - draws) / gaussian.std
+    if np.quantile(bent, 0.9, axis=0).max() < _BENT or not np.isfinite(log_weights).any():
+        return gaussian
+    if effective_size(weights := normalised(log_weights)) < _RENDERED:
+        return gaussian
+    draws = draws[rng.choice(len(draws), _RENDERED, p=weights)]
+    weights = normalised(_excess(problem, optimum, posterior, draws))
+    if effective_size(weights) < _RENDERED / 3:
+        return gaussian
+    precision, pull = inverse(gaussian.covariance)[0], np.zeros(_P)
+    for sign, each in ((1, weights), (-1, np.full(_RENDERED, 1 / _RENDERED))):
+        mean, covariance = weighted_moments(draws - posterior.best, each)
+        change = sign * inverse(covariance)[0]
+        precision, pull = precision + change, pull + change @ mean
+    if linalg.eigvalsh(precision, inverse(gaussian.covariance)[0])[0] < 0.3:
+        return gaussian
+    covariance = inverse(precision)[0]
+    return Mixture(np.ones(1), (posterior.best + covariance @ pull)[None], covariance[None])
+
+
+def posterior_at(problem: Problem, optimum: Optimum, rng: np.random.Generator) -> FitPosterior:
+    """The posterior about an optimum, with every parameter but the lens model's integrated out."""
+    x, covariance, places = optimum.x, optimum.covariance, problem.model.blocks["positions"]
+    rows = problem.offsets(x)[1]
+    gain = covariance @ rows.T
+    gain = np.ascontiguousarray((gain @ np.linalg.inv(rows @ gain))[np.r_[MODEL, places]])
+    quasars, flexible = x[places].reshape(-1, 2), bool(problem.widths)
+    gaussian = Mixture(np.ones(1), x[None, MODEL], covariance[None, MODEL, MODEL])
+    posterior = FitPosterior(x[MODEL], gaussian, quasars, gain, problem.prior, flexible)
+    if flexible:  # too many parameters are then refitted for a linear step to hold
+        return posterior
+    return replace(posterior, gaussian=_corrected(problem, optimum, posterior, rng))

@@ -41,7 +41,7 @@ class DelayFit:
 
 
 def _proposal(draws: np.ndarray, log_prior: np.ndarray, log_fit: np.ndarray) -> Mixture:
-    """Fit the draws that suit the delays, tempering the delays until there are enough."""
+    """Fit the draws that suit the delays and the bounds, tempering both until there are enough."""
     for power in 0.5 ** np.arange(30):
         weights = normalised(log_prior + power * log_fit)
         if effective_size(weights) >= _TO_ADAPT:
@@ -91,7 +91,7 @@ def delay_fit(
         size = effective_size(normalised(log_prior + log_fit))
         if size >= effective_samples and len(proposals) > 1:
             break
-        proposals.append(_proposal(draws, log_prior, log_fit))
+        proposals.append(_proposal(draws, log_prior - extra, log_fit + extra))
     if len(draws) < 3 * draws.shape[1]:
         raise LensFailure(f"the lens model hardly ever gives {len(delays.positions)} images")
     if size < _TO_TRUST and not problem:

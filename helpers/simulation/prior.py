@@ -68,8 +68,9 @@ class Distribution(Settings):
         """The log density up to a constant, and -inf outside the bounds."""
         if self.log:
             log_x = np.log(np.maximum(x, 1e-300))
-            return self._of_logarithm.log_density(log_x) - log_x
-        inside = -0.5 * ((x - (self.mean or 0)) / (self.std or np.inf)) ** 2
+            inside = -0.5 * ((log_x - math.log(self.mean or 1)) / (self.std or np.inf)) ** 2 - log_x
+        else:
+            inside = -0.5 * ((x - (self.mean or 0)) / (self.std or np.inf)) ** 2
         return np.where((x >= self.bounds[0]) & (x <= self.bounds[1]), inside, -np.inf)
 
 
