@@ -68,7 +68,7 @@ def _batches(
 def _losses(
     network: Network, batch: Batch, low_precision: bool
 ) -> tuple[torch.Tensor, torch.Tensor]:
-    """The mean negative log posterior, and the objective that also weighs gamma and the galaxies."""
+    """The mean negative log posterior, and the objective, which adds gamma and the galaxies."""
     mixture, auxiliary = network(batch[0], low_precision)
     targets = (batch[1] - network.target_mean) / network.target_std
     joint = negative_log_density(mixture, targets[:, :P]).mean()
@@ -89,7 +89,7 @@ def _validate(network: Network, batch: Batch) -> float:
 
 
 def _optimisers(network: Network) -> list[torch.optim.Optimizer]:
-    """Muon for the body's matrices, with Adam at a fifth of the rate for the rest; or Adam alone."""
+    """Muon for the body's matrices and Adam, at a fifth of the rate, for the rest; or Adam."""
     config, everything = network.config, list(network.parameters())
     if config.optimiser == "adam":
         return [

@@ -28,7 +28,9 @@ def sample_fit(fit: PixelFit, steps: int, rng: np.random.Generator) -> np.ndarra
         x, step = optimum.x.copy(), root[:, :n] @ z[:n]
         x[problem.free[kept]] += step
         (x[MODEL],), (x[places],), log_volume = posterior.bend(x[None, MODEL])
-        log_weight = float((log_volume + log_prior_ratio(x[None, MODEL], problem.prior, posterior.flexible))[0])
+        log_weight = float(
+            (log_volume + log_prior_ratio(x[None, MODEL], problem.prior, posterior.flexible))[0]
+        )
         if not np.isfinite(log_weight) or not np.array_equal(x, within_limits(x)):
             return -np.inf, x[MODEL]
         # Let the galaxies follow the lens model's curve. This is a shear, which keeps volumes.

@@ -2,8 +2,8 @@
 
 Quasar positions are known far better than the slope, so the posterior is a thin curved sheet. It
 is taken to be Gaussian in coordinates that flatten the sheet: a draw is bent until its images lie
-on the quasars of the Gaussian's linear model. Weights then hold the bending's Jacobian, and swap the
-optimiser's normal prior for the true one with its bounds. The Jacobian matters: a steeper slope
+on the quasars of the Gaussian's linear model. Weights then hold the bending's Jacobian, and swap
+the optimiser's normal prior for the true one with its bounds. The Jacobian matters: a steeper slope
 enlarges the source plane, which moves a faint double's gamma up by a third of a sigma. Where the
 bending is strong, some hundred rendered draws correct the Gaussian itself.
 """
@@ -69,7 +69,9 @@ class FitPosterior:
         return models, log_volume + log_prior_ratio(models, self.prior, self.flexible)
 
 
-def _excess(problem: Problem, optimum: Optimum, posterior: FitPosterior, draws: np.ndarray) -> np.ndarray:
+def _excess(
+    problem: Problem, optimum: Optimum, posterior: FitPosterior, draws: np.ndarray
+) -> np.ndarray:
     """ln(true posterior / Gaussian) at draws (n, 11), with the galaxies refitted linearly."""
     free, places, covariance = problem.free, problem.model.blocks["positions"], optimum.covariance
     rest = np.setdiff1d(np.arange(_P, len(free)), np.r_[places])
@@ -89,7 +91,9 @@ def _excess(problem: Problem, optimum: Optimum, posterior: FitPosterior, draws: 
     return np.nan_to_num(-np.array(costs) / 2, nan=-np.inf) - posterior.gaussian.log_density(draws)
 
 
-def _corrected(problem: Problem, optimum: Optimum, posterior: FitPosterior, rng: np.random.Generator) -> Mixture:
+def _corrected(
+    problem: Problem, optimum: Optimum, posterior: FitPosterior, rng: np.random.Generator
+) -> Mixture:
     """The Gaussian, changed by as much as the true likelihood changes the moments of its draws."""
     gaussian = posterior.gaussian
     draws = gaussian.sample(5 * _RENDERED, rng)

@@ -29,11 +29,21 @@ def test_the_rigid_model_is_the_simulators_image(scene):
 
 def test_the_jacobian_matches_finite_differences(scene):
     model, x, _ = scene
-    x = x + np.r_[np.zeros(model.n_rigid), np.random.default_rng(0).normal(0, 0.03, model.size - model.n_rigid)]
+    x = (
+        x
+        + np.r_[
+            np.zeros(model.n_rigid),
+            np.random.default_rng(0).normal(0, 0.03, model.size - model.n_rigid),
+        ]
+    )
     jacobian = model.render(x, model.flexible, jacobian=True, depth=5).jacobian
     assert len(jacobian) == model.size
     for i in [*range(model.n_rigid), *range(model.n_rigid, model.size, 7)]:
         step = np.eye(model.size)[i] * (1e-3 if i < model.n_rigid else 0.05)
-        up, down = (model.render(x + sign * step, model.flexible, depth=5).total for sign in (1, -1))
+        up, down = (
+            model.render(x + sign * step, model.flexible, depth=5).total for sign in (1, -1)
+        )
         difference = (up - down) / (2 * step[i])
-        assert np.linalg.norm(jacobian[i] - difference) < 0.03 * np.linalg.norm(difference) + 0.01, i
+        assert (
+            np.linalg.norm(jacobian[i] - difference) < 0.03 * np.linalg.norm(difference) + 0.01
+        ), i

@@ -1,0 +1,2 @@
+description: All test lenses at 1 orbit
+networks: [A2]

@@ -1,0 +1,2 @@
+description: All test lenses at 2 orbits
+networks: [A3]

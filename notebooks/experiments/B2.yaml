@@ -1,0 +1,3 @@
+description: Quads, at each exposure
+networks: [A1, A2, A3]
+images: quads

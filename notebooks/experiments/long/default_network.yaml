@@ -1,0 +1,6 @@
+description: The default network, on lenses of the paper's population
+networks: [general]
+lenses: survey
+n: 1000
+prior: {}
+orbits: 1

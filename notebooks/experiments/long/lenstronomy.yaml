@@ -1,0 +1,4 @@
+description: The pixel fit of images that lenstronomy rendered
+method: fit
+n: 100
+renderer: lenstronomy
