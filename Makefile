@@ -1,0 +1,91 @@
+PROFILE ?= figures
+PYTHON ?= python3
+
+BIN := $(CURDIR)/.venv/bin
+export PATH := $(BIN):$(PATH)
+INSTALLED := .venv/installed
+OUT := data/$(PROFILE)
+FIGURES := $(if $(filter smoke,$(PROFILE)),$(OUT)/figures,figures)
+
+ifeq ($(filter $(PROFILE),figures smoke retrain paper),)
+$(error PROFILE must be figures, smoke, retrain or paper, not "$(PROFILE)")
+endif
+
+# A notebook's executed copy under data/ marks it as done.
+NOTEBOOKS := $(patsubst notebooks/%,$(OUT)/%,$(sort $(wildcard notebooks/0*.ipynb)))
+EXPERIMENTS := $(patsubst notebooks/%.yaml,$(OUT)/%.ipynb,$(sort $(wildcard notebooks/experiments/*.yaml)))
+LONG := $(patsubst notebooks/%.yaml,$(OUT)/%.ipynb,$(sort $(wildcard notebooks/experiments/long/*.yaml)))
+CODE := $(INSTALLED) $(shell find helpers -name '*.py' -o -name '*.safetensors') $(OUT)/started
+RUN = mkdir -p $(@D) && papermill --log-level WARNING --no-request-save-on-cell-execute -p profile $(PROFILE)
+
+.PHONY: figures test check validation survey chain bench notebooks install FORCE
+.NOTPARALLEL:
+.DELETE_ON_ERROR:
+.SECONDEXPANSION:
+
+figures: $(EXPERIMENTS) $(NOTEBOOKS)
+
+install: $(INSTALLED)
+
+$(INSTALLED): requirements.txt pyproject.toml
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet --requirement requirements.txt
+	$(BIN)/pip install --quiet --no-deps --editable .
+	touch $@
+
+.venv/peers: requirements-bench.txt $(INSTALLED)
+	$(BIN)/pip install --quiet --requirement $< --constraint requirements.txt
+	touch $@
+
+# Three profiles write to figures/. After one of them, another starts over.
+STALE := $(if $(filter smoke,$(PROFILE)),,$(filter-out $(PROFILE),$(shell cat data/last-profile 2>/dev/null)))
+$(OUT)/started: $(if $(STALE),FORCE)
+	mkdir -p $(@D)
+	$(if $(filter smoke,$(PROFILE)),,echo $(PROFILE) > data/last-profile)
+	touch $@
+
+# A notebook also runs again when a figure or table that it names is missing.
+named = $(shell grep -oE '"(fig[0-9]{2}|table[0-9]|fit|survey)_[a-z0-9_]+\\"\)' $(1) | tr -d '"\\)')
+files = $(foreach n,$(call named,$(1)),$(addprefix $(FIGURES)/$(n),$(if $(filter table%,$(n)),.csv .tex,.pdf .png)))
+missing = $(filter-out $(wildcard $(1)),$(1))
+forced = $(if $(call missing,$(FIGURES)/results.json $(call files,$(1))),FORCE)
+
+# Papermill's output has its final name only once it is complete, so a killed run is not "done".
+$(NOTEBOOKS): $(OUT)/%: notebooks/% $(CODE) $$(call forced,notebooks/$$*)
+	$(RUN) $< $(@D)/running.ipynb && mv $(@D)/running.ipynb $@
+
+$(filter $(OUT)/04% $(OUT)/05%,$(NOTEBOOKS)): $(wildcard notebooks/experiments/[AB][0-9].yaml) notebooks/experiments/fit.yaml
+$(filter $(OUT)/08%,$(NOTEBOOKS)): data/example/catalogue.csv
+$(filter $(OUT)/09%,$(NOTEBOOKS)): notebooks/experiments/delay_error.yaml notebooks/experiments/kappa_ext.yaml
+
+$(EXPERIMENTS) $(LONG): $(OUT)/%.ipynb: notebooks/%.yaml notebooks/experiments/experiment.ipynb $(CODE) $(if $(call missing,$(FIGURES)/results.json),FORCE)
+	$(RUN) -r experiment $< $(word 2,$^) $(@D)/running.ipynb && mv $(@D)/running.ipynb $@
+
+validation: $(LONG)
+	$(RUN) notebooks/experiments/public_data.ipynb $(OUT)/public_data.ipynb
+
+survey: $(CODE)
+	$(RUN) -p full True notebooks/09_survey_scale.ipynb $(OUT)/survey.ipynb
+
+chain: $(CODE)
+	$(RUN) -p run_chain True notebooks/06_forward_modelling.ipynb $(OUT)/chain.ipynb
+
+bench: .venv/peers
+	$(BIN)/python -m tests.benchmarks $(ONLY)
+
+check: figures
+	git show HEAD:figures/results.json > $(OUT)/committed.json
+	$(BIN)/python -m helpers.records $(OUT)/committed.json $(FIGURES)/results.json
+
+# Copy the executed notebooks over the committed ones.
+notebooks: figures
+	$(BIN)/python notebooks/publish.py $(NOTEBOOKS)
+	touch $(NOTEBOOKS)
+
+test: $(INSTALLED)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	rm -rf data/nbval
+	LENSH0_PROFILE=smoke LENSH0_OUTPUT=$(CURDIR)/data/nbval OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 \
+		$(BIN)/pytest --numprocesses 2 --dist loadfile --nbval-lax --nbval-current-env tests notebooks

@@ -1,0 +1,46 @@
+# For conda users. The pins are those of requirements.txt.
+name: lensh0
+channels: [conda-forge]
+dependencies:
+  - python=3.11
+  - pip
+  - pip:
+      - astropy==8.0.3
+      - build==1.6.1
+      - corner==2.3.0
+      - dask==2026.11.0
+      - distributed==2026.11.0
+      - emcee==3.1.6
+      - filelock==4.7.0
+      - h5py==3.16.0
+      - hypothesis==6.177.1
+      - ipywidgets==8.1.9
+      - jinja2==3.1.6
+      - jupyterlab==4.7.0
+      - lenstronomy==1.14.1
+      - loky==3.7.0
+      - matplotlib==3.11.2
+      - mypy==2.5.0
+      - nbval==0.11.0
+      - numba==0.68.1
+      - numpy==2.4.6
+      - pandas==3.1.2
+      - papermill==2.7.0
+      - pillow==13.0.0
+      - psutil==7.2.2
+      - pydantic==2.14.4
+      - pytest==9.2.0
+      - pytest-xdist==3.9.0
+      - pyyaml==6.0.5
+      - ruff==0.17.8
+      - safetensors==0.8.0
+      - scipy==1.17.1
+      - seaborn==0.13.2
+      - setuptools==84.2.1
+      - threadpoolctl==3.8.0
+      - torch==2.14.1
+      - torchvision==0.29.1
+      - tqdm==4.70.2
+      - typer==0.29.5
+      - types-PyYAML==6.0.12.20261217
+      - --editable .

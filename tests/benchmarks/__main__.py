@@ -1,0 +1,31 @@
+"""`make bench`: time us beside the peers, and record the figures. docs/speed.md gives the method.
+
+`make bench ONLY="solver h0"` runs some of them.
+"""
+
+import json
+import sys
+
+import torch
+
+from helpers.records import record
+from helpers.study import ROOT
+from tests.benchmarks import rendering, scale, stages
+
+BENCHMARKS = {
+    "rendering": rendering.run,
+    "solver": stages.solver,
+    "h0": stages.h0,
+    "fit": stages.fit,
+    "training": stages.training,
+    "scale": scale.run,
+}
+
+if __name__ == "__main__":
+    if unknown := set(sys.argv[1:]) - set(BENCHMARKS):
+        sys.exit(f"no benchmark is named {', '.join(unknown)}; choose from {', '.join(BENCHMARKS)}")
+    for name in sys.argv[1:] or BENCHMARKS:
+        torch.set_num_threads(2)
+        numbers = BENCHMARKS[name]()
+        record(ROOT / "figures/results.json", f"benchmarks/{name}", numbers)
+        print(name, json.dumps(numbers, indent=1), flush=True)

@@ -1,0 +1,60 @@
+"""Images and chains that other people made. docs/validation.md names their sources."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from helpers.pipeline import combine, infer
+
+both_methods = pytest.mark.parametrize("method", ["bnn", "fit"])
+
+
+def pulls(lenses, h0):
+    ok = lenses.query("status == 'ok'")
+    return (ok["h0_mean"] - h0) / ok["h0_std"]
+
+
+@both_methods
+def test_tdlmc_rung_0(reference, tmp_path, method):
+    results = infer(reference / "tdlmc/rung0.csv", tmp_path, method=method, omega_m=0.27)
+    lenses = results.lenses.set_index("name")
+    truth = pd.read_csv(reference / "tdlmc/truth.csv").set_index("name").loc[lenses.index]
+    assert results.summary["n_used"] == 2
+    assert (lenses["theta_E"] - truth["theta_E"]).abs().max() < 0.02
+    assert pulls(lenses, 72.032).abs().max() < 2.5
+    assert abs(results.summary["h0_median"] - 72.032) < 2 * results.summary["h0_std"]
+
+
+@both_methods
+def test_tdlmc_rung_2_is_right_or_flagged(reference, tmp_path, method):
+    lenses = infer(reference / "tdlmc/rung2.csv", tmp_path, method=method, omega_m=0.27).lenses
+    assert lenses["status"].isin(["ok", "flagged"]).all()
+    assert (pulls(lenses, 66.643).abs() < 2.5).all()
+
+
+@both_methods
+def test_drizzled_mocks(reference, tmp_path, method):
+    catalogue = reference / "drizzled/catalogue.csv"
+    results = infer(catalogue, tmp_path, method=method, omega_m=0.27, workers=1)
+    assert results.summary["n_used"] >= 15
+    assert (pulls(results.lenses, 73.907) ** 2).mean() <= 1.8
+    assert abs(results.summary["h0_median"] - 73.907) < 2 * results.summary["h0_std"]
+    if method == "fit":
+        assert results.lenses.query("status == 'ok'")["h0_std"].mean() <= 0.06 * 73.907
+
+
+@both_methods
+def test_pg_1115(reference, tmp_path, method):
+    lens = infer(reference / "pg1115/catalogue.csv", tmp_path, method=method).lenses.iloc[0]
+    assert lens["status"] != "failed"
+    assert lens["theta_E"] == pytest.approx(1.08, abs=0.08)
+
+
+def test_published_chains_match_hierarc(reference, tmp_path):
+    results = combine(reference / "chains/lenses.csv", tmp_path)
+    keys = ["h0_p16", "h0_median", "h0_p84"]
+    found = [*results.lenses[keys].to_numpy(), [results.summary[key] for key in keys]]
+    listed = [[67.4, 71.9, 76.7], [64.6, 71.1, 77.1], [67.8, 71.7, 75.3]]
+    assert np.abs(np.array(found) - listed).max() < 0.3
+    for lens in results.outcomes:
+        assert np.isfinite(lens.likelihood.log_likelihood(np.geomspace(1, 1e7, 50))).all()

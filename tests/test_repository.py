@@ -1,0 +1,98 @@
+import ast
+import json
+import os
+import re
+import shutil
+import site
+import subprocess
+import sys
+import tomllib
+import venv
+from pathlib import Path
+
+import pytest
+import yaml
+from packaging.requirements import Requirement
+
+ROOT = Path(__file__).parents[1]
+LAYERS = ["files", "settings", "lensing", "simulation", "bnn", "h0", "forward", "observations"]
+LAYERS += ["workers", "analysis", "pipeline", "production", "cli"]
+LAYERS += ["plots", "records", "study", "experiments"]
+
+
+def pins():
+    lines = (ROOT / "requirements.txt").read_text().splitlines()
+    return [line for line in lines if not line.startswith("#")]
+
+
+def test_the_conda_environment_has_the_same_pins():
+    environment = yaml.safe_load((ROOT / "environment.yml").read_text())
+    assert environment["dependencies"][-1]["pip"] == [*pins(), "--editable ."]
+
+
+def test_every_dependency_is_pinned_within_its_range():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    extras = project["optional-dependencies"]
+    versions = {Requirement(pin).name: pin.split("==")[1] for pin in pins()}
+    wanted = list(map(Requirement, project["dependencies"] + extras["notebooks"] + extras["test"]))
+    assert {each.name for each in wanted} == set(versions)
+    assert all(versions[each.name] in each.specifier for each in wanted)
+
+
+def test_imports_run_one_way():
+    for path in (ROOT / "helpers").rglob("*.py"):
+        own = path.relative_to(ROOT / "helpers").parts[0].removesuffix(".py")
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("helpers"):
+                used = node.module.split(".")[1:2] or [each.name for each in node.names]
+                for name in set(used) - {"__version__"}:
+                    assert LAYERS.index(name) <= LAYERS.index(own), path
+
+
+def test_the_notebooks_are_committed_executed():
+    notebooks = sorted((ROOT / "notebooks").glob("0*.ipynb"))
+    assert len(notebooks) == 9
+    for path in notebooks:
+        cells = json.loads(path.read_text())["cells"]
+        assert all(cell["execution_count"] for cell in cells if cell["cell_type"] == "code"), path
+
+
+def test_the_documented_api_exists():
+    names = re.findall(r"^\| `(helpers[\w.]+)", (ROOT / "docs/api.md").read_text(), re.M)
+    assert len(names) > 5
+    for module, name in (each.rsplit(".", 1) for each in names):
+        assert hasattr(__import__(module, fromlist=[name]), name)
+
+
+@pytest.mark.parametrize("source", ["wheel", "git"])
+def test_an_installed_copy_simulates_and_infers(tmp_path, source):
+    """The new environment borrows the libraries of this one, and nothing of the checkout."""
+
+    def run(*command):
+        clean = {key: value for key, value in os.environ.items() if key != "PYTHONPATH"}
+        clean["NUMBA_CACHE_DIR"] = str(tmp_path.parent / "numba")
+        subprocess.run(command, cwd=tmp_path, env=clean, check=True, timeout=900)
+
+    project, prefix = tmp_path / "project", tmp_path.parent / "installed"
+    ignore = shutil.ignore_patterns("__pycache__")
+    shutil.copytree(ROOT / "helpers", project / "helpers", ignore=ignore)
+    for name in ("pyproject.toml", "README.md", "LICENSE", ".gitignore"):
+        shutil.copy(ROOT / name, project)
+    venv.create(prefix, clear=True)
+    (packages,) = prefix.glob("lib/*/site-packages")
+    (packages / "libraries.pth").write_text("\n".join(site.getsitepackages()))
+    if source == "wheel":
+        run(sys.executable, "-m", "build", "--wheel", "--no-isolation", project)
+        (target,) = project.glob("dist/*.whl")
+    else:
+        author = ["-c", "user.name=test", "-c", "user.email=test@example.org"]
+        for step in (["init", "-q"], ["add", "."], [*author, "commit", "-qm", "Copy"]):
+            run("git", "-C", project, *step)
+        target = f"git+{project.as_uri()}"
+    options = ["--no-deps", "--no-build-isolation", "--ignore-installed", "--no-index"]
+    run(prefix / "bin/python", "-m", "pip", "install", *options, target)
+    shutil.rmtree(project)
+    run(prefix / "bin/python", "-c", f"import helpers; assert {str(prefix)!r} in helpers.__file__")
+    run(prefix / "bin/lensh0", "simulate", "--n", "2", "--out", "lenses")
+    run(prefix / "bin/lensh0", "infer", "lenses/catalogue.csv", "--out", "out")
+    assert json.loads((tmp_path / "out/summary.json").read_text())["n_used"] == 2

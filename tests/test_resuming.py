@@ -1,0 +1,101 @@
+"""The same command gives the same result, however it is spread out or interrupted."""
+
+import errno
+import os
+import subprocess
+import sys
+import time
+
+import pandas as pd
+import psutil
+import pytest
+from distributed import LocalCluster
+
+from helpers.bnn.config import Training
+from helpers.pipeline import infer
+from helpers.production import simulate_catalogue, training_shards
+from helpers.simulation.datasets import read_shard
+
+N = 40
+
+
+@pytest.fixture(scope="module")
+def catalogue(tmp_path_factory):
+    return simulate_catalogue(N, tmp_path_factory.mktemp("lenses"), seed=4)
+
+
+@pytest.fixture(scope="module")
+def expected(catalogue):
+    infer(catalogue, catalogue.parent / "out", workers=1)
+    return table(catalogue.parent / "out")
+
+
+def table(out):
+    return pd.read_csv(out / "lenses.csv").set_index("name").sort_index()
+
+
+def finished(out):
+    return {path: path.stat().st_mtime_ns for path in out.glob("cache/*/[!.]*.npz")}
+
+
+def under_way(catalogue, out, workers):
+    command = ["infer", catalogue, "--out", out, "--workers", str(workers)]
+    process = psutil.Popen([sys.executable, "-m", "helpers.cli", *command], stdout=subprocess.PIPE)
+    while len(finished(out)) < 3:
+        assert process.poll() is None
+        time.sleep(0.01)
+    return process
+
+
+def test_order_does_not_matter(catalogue, expected, tmp_path):
+    header, *rows = catalogue.read_text().splitlines()
+    (backwards := catalogue.with_name("backwards.csv")).write_text("\n".join([header, *rows[::-1]]))
+    infer(backwards, tmp_path, workers=1)
+    assert table(tmp_path).equals(expected)
+
+
+def test_a_dask_cluster_gives_the_same(catalogue, expected, tmp_path):
+    options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    config = Training(n_train=64, batch_size=32)
+    with LocalCluster(n_workers=2, local_directory=tmp_path, **options) as cluster:
+        infer(catalogue, tmp_path / "out", scheduler=cluster.scheduler_address)
+        (there,) = training_shards(config, tmp_path / "a", scheduler=cluster.scheduler_address)
+    assert table(tmp_path / "out").equals(expected)
+    (here,) = training_shards(config, tmp_path / "b")
+    assert (read_shard(here)[1] == read_shard(there)[1]).all()
+
+
+def test_a_killed_run_keeps_its_lenses(catalogue, expected, tmp_path):
+    process = under_way(catalogue, tmp_path, workers=1)
+    process.kill()
+    process.communicate()
+    kept = finished(tmp_path)
+    assert len(kept) < N
+    infer(catalogue, tmp_path, workers=1)
+    assert table(tmp_path).equals(expected)
+    assert kept.items() <= finished(tmp_path).items()
+
+
+def test_a_killed_worker_is_replaced(catalogue, expected, tmp_path):
+    process = under_way(catalogue, tmp_path, workers=2)
+    next(child for child in process.children() if "LokyProcess" in " ".join(child.cmdline())).kill()
+    assert len(finished(tmp_path)) < N
+    process.communicate()
+    assert process.returncode == 0 and table(tmp_path).equals(expected)
+
+
+def test_a_full_disk_loses_nothing(catalogue, expected, tmp_path, monkeypatch):
+    for room in (10, N - 10 + 5):  # while lenses are analysed, then while results are written
+        writes = iter(range(room))
+
+        def fsync(_, writes=writes):
+            if next(writes, None) is None:
+                raise OSError(errno.ENOSPC, "No space left on device")
+
+        with monkeypatch.context() as patch, pytest.raises(OSError, match="No space"):
+            patch.setattr(os, "fsync", fsync)
+            infer(catalogue, tmp_path, workers=1)
+        assert not (tmp_path / "summary.json").exists() and not list(tmp_path.rglob(".partial*"))
+    next(iter(finished(tmp_path))).write_bytes(b"cut short")
+    infer(catalogue, tmp_path, workers=1)
+    assert table(tmp_path).equals(expected)
