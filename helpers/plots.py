@@ -62,6 +62,13 @@ def use_style() -> None:
     sns.set_theme("paper", "ticks", [BLUE, RED, GREEN, ORANGE, PURPLE, SKY], rc=settings)
 
 
+def corner_figure(side: float) -> plt.Figure:
+    """A square figure, in inches, whose layout is left to the corner package."""
+    figure = plt.figure(figsize=(side, side), layout="tight")
+    figure.set_layout_engine("none")
+    return figure
+
+
 def show_image(ax: Any, image: np.ndarray, top: float | None = None) -> Any:
     """Draw a cutout of 0.08" pixels in e-/s on an asinh scale, with axes in arcsec."""
     half, norm = 0.04 * len(image), AsinhNorm(0.1, vmin=0, vmax=top or image.max())

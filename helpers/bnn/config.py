@@ -13,7 +13,7 @@ class Architecture(Settings):
     """The network and the form of its posterior."""
 
     kind: Literal["compact", "resnet101"] = "compact"
-    widths: tuple[PositiveInt, PositiveInt] = (128, 384)  # around the ring; in the perceptron
+    widths: tuple[PositiveInt, PositiveInt] = (96, 256)  # around the ring; in the perceptron
     depths: tuple[PositiveInt, PositiveInt] = (3, 3)  # residual blocks in each
     recentre: bool = True  # on the lens light; turn it off for images that have none
     dropout: float = Field(default=0.001, ge=0, lt=1)

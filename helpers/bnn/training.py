@@ -17,6 +17,7 @@ from tqdm.auto import tqdm
 
 from helpers.bnn.config import Training
 from helpers.bnn.loss import negative_log_density
+from helpers.bnn.muon import Muon
 from helpers.bnn.network import Network, P, load_network, read_tensors, save_network, write_tensors
 from helpers.bnn.targets import in_frames
 from helpers.files import InputError
@@ -100,10 +101,8 @@ def _optimisers(network: Network) -> list[torch.optim.Optimizer]:
     adam = torch.optim.Adam(others, config.learning_rate / 5, betas=(0.9, 0.98))
     if not matrices:
         return [adam]
-    return [
-        adam,
-        torch.optim.Muon(matrices, config.learning_rate, config.weight_decay, 0.93, ns_steps=4),
-    ]
+    dtype = torch.bfloat16 if _has_bfloat16(matrices[0].device) else torch.float32
+    return [adam, Muon(matrices, config.learning_rate, config.weight_decay, dtype)]
 
 
 def rate_factor(config: Training, step: int, history: list[dict[str, float]]) -> float:

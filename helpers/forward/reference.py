@@ -49,8 +49,10 @@ class LenstronomyFit:
             data,
             PSF("PIXEL", kernel_point_source=camera.kernels()[0]),
             LensModel(["EPL_NUMBA", "SHEAR"]),
-            LightModel(["SERSIC_ELLIPSE"], smoothing=_CORE),
-            LightModel(["SERSIC_ELLIPSE", "UNIFORM"], smoothing=_CORE),
+            LightModel(["SERSIC_ELLIPSE"], profile_kwargs_list=[{"smoothing": _CORE}]),
+            LightModel(
+                ["SERSIC_ELLIPSE", "UNIFORM"], profile_kwargs_list=[{"smoothing": _CORE}, {}]
+            ),
             PointSource(["UNLENSED"]),
         )
         numerics = {"supersampling_factor": _SAMPLES, "point_source_supersampling_factor": _SAMPLES}

@@ -8,6 +8,7 @@ import yaml
 
 from helpers.bnn import training
 from helpers.bnn.config import Training
+from helpers.bnn.muon import Muon
 from helpers.bnn.network import load_network
 from helpers.files import InputError
 from helpers.production import train
@@ -90,3 +91,19 @@ def test_other_posteriors_train(folder, tmp_path, form):
     posterior = load_network(tmp_path / "net.safetensors").predict(simulate(1, 0).images)[0]
     assert len(posterior.weights) == 12 * config.architecture.components
     assert np.linalg.eigvalsh(posterior.covariance).min() > 0
+
+
+@pytest.mark.parametrize("shape", [(8, 24), (24, 8)])
+def test_muon_in_single_precision_follows_torchs(shape):
+    generator = torch.Generator().manual_seed(0)
+    ours, theirs = (torch.ones(shape, requires_grad=True) for _ in range(2))
+    optimisers = (
+        Muon([ours], 0.1, 0.2, torch.float32),
+        torch.optim.Muon([theirs], 0.1, 0.2, 0.93, ns_steps=4),
+    )
+    for _ in range(3):
+        ours.grad = torch.randn(shape, generator=generator)
+        theirs.grad = ours.grad.clone()
+        for optimiser in optimisers:
+            optimiser.step()
+    torch.testing.assert_close(ours, theirs, rtol=0, atol=0.01)
