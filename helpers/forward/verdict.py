@@ -12,7 +12,8 @@ _TOLERANCE = 0.1  # share of a pixel's light that the model may miss
 _MAX_CHI2, _MAX_BLOB, _MAX_PULL, _MIN_DETECTION = 3.0, 7.0, 6.0, 3.0
 _MAX_SHORTFALL = 1.0
 _MAX_OFFSET = 0.25  # arcsec between a quasar and its place in the catalogue
-_MAX_WIDTHS = {"light_field": 0.5, "quasar_shapes": 0.3}
+# A host field at its widest has run out of freedom, and then gives too shallow a slope.
+_MAX_WIDTHS = {"light_field": 0.5, "quasar_shapes": 0.3, "host_field": 0.59}
 
 
 def misfit(problem: Problem, optimum: Optimum, stated: np.ndarray) -> str:

@@ -1,6 +1,6 @@
-description: The pixel fit of drizzled images with wrong PSFs and clumpy hosts
+description: The pixel fit of drizzled images with wrong PSFs
 networks: [general]
 method: fit
-prior: {clumpiness: {low: -0.2, high: 0.2}}
+prior: {}
 orbits: 1
 renderer: drizzled
