@@ -41,9 +41,11 @@ _BLOCK = 200  # lenses drawn at a time, so that a larger set begins with a small
 
 
 def as_in_the_paper(config: Training) -> Training:
-    """The same population, exposure and dropout, with the paper's network and schedule."""
+    """The same population and exposure, with the paper's network and schedule."""
+    shape = config.architecture
+    dropout = shape.dropout and max(shape.dropout, 0.001)  # the paper's least rate
     return config.replace(
-        architecture=config.architecture.replace(kind="resnet101"),
+        architecture=shape.replace(kind="resnet101", dropout=dropout),
         start_from=None,
         n_train=512_000,
         n_validation=512,
@@ -54,6 +56,7 @@ def as_in_the_paper(config: Training) -> Training:
         weight_decay=1e-6,
         gamma_weight=0,
         auxiliary_weight=0,
+        settle=False,
         validate_every=50,
     )
 
@@ -131,7 +134,8 @@ class Study:
             return str(path)
         name, config = path.stem, load_network(path).config
         if self.profile == "paper":
-            return str(path) if name == "general" else self.train(name, as_in_the_paper(config))
+            ours = name in ("base", "general")
+            return str(path) if ours else self.train(name, as_in_the_paper(config))
         base = config.start_from and self.network(config.start_from)
         return self.train(name, config.replace(start_from=base))
 

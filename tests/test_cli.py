@@ -17,7 +17,7 @@ def lensh0(*arguments):
 
 
 def read(out):
-    lenses = pd.read_csv(out / "lenses.csv", dtype={"name": str})
+    lenses = pd.read_csv(out / "lenses.csv", dtype={"name": str, "reason": str})
     return json.loads((out / "summary.json").read_text()), lenses.fillna({"reason": ""})
 
 

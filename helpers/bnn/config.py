@@ -35,6 +35,7 @@ class Training(Simulation):
     weight_decay: float = Field(default=0.02, ge=0)
     gamma_weight: float = Field(default=3.0, ge=0)  # of gamma's own marginal in the loss
     auxiliary_weight: float = Field(default=0.3, ge=0)
+    settle: bool = True  # refit the covariances at the end
     validate_every: PositiveInt = 200  # steps; also how often a checkpoint is written
     seed: int = Field(default=100, ge=0)
 

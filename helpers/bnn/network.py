@@ -36,7 +36,7 @@ class Network(nn.Module):
         self.config, shape = config, config.architecture
         self.history: list[dict[str, float]] = []
         self.generator = torch.Generator()
-        dropout = Dropout(shape.dropout, self.generator)
+        self.dropout = dropout = Dropout(shape.dropout, self.generator)
         with torch.random.fork_rng(devices=[]):
             torch.manual_seed(config.seed)
             self.body: CompactResNet | PaperResNet = (

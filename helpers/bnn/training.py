@@ -16,6 +16,7 @@ from torch import distributed
 from tqdm.auto import tqdm
 
 from helpers.bnn.config import Training
+from helpers.bnn.head import Batch, revive, settle
 from helpers.bnn.loss import negative_log_density
 from helpers.bnn.muon import Muon
 from helpers.bnn.network import Network, P, load_network, read_tensors, save_network, write_tensors
@@ -24,8 +25,8 @@ from helpers.files import InputError
 from helpers.simulation.datasets import SHARD, read_shard, simulate
 from helpers.simulation.render import default_device
 
-Batch = tuple[list[torch.Tensor], torch.Tensor]  # inputs, and targets in the frame
 _VALIDATION_STREAM = 2**20  # beyond the number of any shard
+_SETTLING = 160  # batches
 _PATIENCE, _LEAST_RATE = 50, 1e-5  # of the paper's Adam schedule: steps, and learning rate
 
 
@@ -64,6 +65,15 @@ def _batches(
         images = torch.cat([config.instrument.add_noise(part.float(), generator) for part in parts])
         network.generator.manual_seed(seed + 1 + rank)
         yield _batch(network, lenses[rank::ranks], images[rank::ranks].contiguous().cpu().numpy())
+
+
+def _unseen(network: Network) -> Iterator[Batch]:
+    """Batches of lenses that are in neither the training set nor the validation set."""
+    config = network.config
+    for i in range(min(config.steps, _SETTLING)):
+        seed = (config.seed, _VALIDATION_STREAM + 1 + i)
+        sample = simulate(config.batch_size, seed, config.simulation)
+        yield _batch(network, sample.lenses, sample.images)
 
 
 def _losses(
@@ -187,6 +197,8 @@ def fit_network(config: Training, shards: Sequence[Path], out: Path) -> None:
     batches = _batches(network, shards, start, rank, ranks)
     bar = tqdm(batches, "training", config.steps, initial=start, disable=True if rank else None)
     for step, batch in enumerate(bar, start):
+        if step % config.validate_every == 0 and step < 0.9 * config.steps:
+            revive(network, validation)
         loss, objective = _losses(network, batch, _has_bfloat16(device))
         network.zero_grad()
         (objective / ranks).backward()
@@ -213,5 +225,8 @@ def fit_network(config: Training, shards: Sequence[Path], out: Path) -> None:
             _save_checkpoint(checkpoint, network, best, optimisers)
     if rank == 0:
         network.load_state_dict(best)
+        if config.settle:
+            settle(network, _unseen(network))
+            network.history[-1]["seconds"] = time.perf_counter() - began
         save_network(network, out)
         checkpoint.unlink(missing_ok=True)

@@ -22,7 +22,8 @@ from helpers.simulation.prior import Prior
 
 _P = MODEL.stop
 _BENT = 0.2  # sigmas of bending beyond which the Gaussian is checked against the pixels
-_RENDERED = 500  # draws for that check
+_RENDERED = 800  # draws for that check
+_HEAVIEST = 5  # times the mean weight, so that one stray draw cannot spoil it
 
 
 @compiled
@@ -96,7 +97,7 @@ def _corrected(
 ) -> Mixture:
     """The Gaussian, changed by as much as the true likelihood changes the moments of its draws."""
     gaussian = posterior.gaussian
-    draws = gaussian.sample(5 * _RENDERED, rng)
+    draws = gaussian.sample(4 * _RENDERED, rng)
     models, log_weights = posterior.transform(draws)
     bent = np.abs(models - draws) / gaussian.std
     if np.quantile(bent, 0.9, axis=0).max() < _BENT or not np.isfinite(log_weights).any():
@@ -104,7 +105,8 @@ def _corrected(
     if effective_size(weights := normalised(log_weights)) < _RENDERED:
         return gaussian
     draws = draws[rng.choice(len(draws), _RENDERED, p=weights)]
-    weights = normalised(_excess(problem, optimum, posterior, draws))
+    weights = normalised(_excess(problem, optimum, posterior, draws)).clip(0, _HEAVIEST / _RENDERED)
+    weights /= weights.sum()
     if effective_size(weights) < _RENDERED / 3:
         return gaussian
     precision, pull = inverse(gaussian.covariance)[0], np.zeros(_P)
