@@ -32,8 +32,8 @@ def derivative(orders: tuple[int, int], size: int, length: float) -> torch.Tenso
     return scale * kx**a * ky**b
 
 
-def psf_bases(kernel: np.ndarray, grid: Grid) -> dict[str, torch.Tensor]:
-    """Changes to the PSF that all the light shares, as `transfer`s that conserve flux."""
+def psf_bases(kernel: np.ndarray, grid: Grid) -> tuple[torch.Tensor, dict[str, torch.Tensor]]:
+    """`transfer`s of one size: of the PSF, and of changes to it that conserve flux."""
     reach = len(kernel) // 2 * grid.pixel_scale
     kernel = np.pad(kernel, max(round((_WINGS - reach) / grid.pixel_scale), 0))
     axis = (np.arange(len(kernel)) - len(kernel) // 2) * grid.pixel_scale
@@ -66,7 +66,7 @@ def psf_bases(kernel: np.ndarray, grid: Grid) -> dict[str, torch.Tensor]:
         bases[f"psf_{name}"] = quadrature.transfer(changes, grid)
     plain = quadrature.transfer(kernel, grid)
     blurs = [derivative(o, len(plain), 0.08 / grid.pixel_scale) for o in ((2, 0), (1, 1), (0, 2))]
-    return {"psf_width": plain * torch.stack(blurs), **bases}
+    return plain, {"psf_width": plain * torch.stack(blurs), **bases}
 
 
 class HostField:

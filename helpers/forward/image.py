@@ -68,8 +68,7 @@ class ImageModel:
     def __init__(self, pixels: Pixels, n_images: int) -> None:
         scale = pixels.pixel_scale
         self.grid = Grid(len(pixels.image), scale, max(2, round(scale / 0.04)), round(0.64 / scale))
-        self.psf = quadrature.transfer(pixels.psf, self.grid)
-        self.psf_bases = flex.psf_bases(pixels.psf, self.grid)
+        self.psf, self.psf_bases = flex.psf_bases(pixels.psf, self.grid)
         size = len(self.psf)
         self.shifts = torch.stack([flex.derivative(o, size, 1 / scale) for o in ((1, 0), (0, 1))])
         self.shapes = torch.stack(

@@ -39,6 +39,12 @@ def within_limits(x: np.ndarray) -> np.ndarray:
     return np.r_[x[:SKY].clip(*_LIMITS), x[SKY:]]
 
 
+def pushed_out(x: np.ndarray, step: np.ndarray) -> np.ndarray:
+    """Indices of the parameters that lie on a limit, and that a step would take beyond it."""
+    outward = np.sign(step[:SKY])
+    return np.flatnonzero(outward * (np.where(outward > 0, *_LIMITS[::-1]) - x[:SKY]) < 1e-3)
+
+
 @lru_cache(maxsize=8)
 def normal_prior(prior: Prior) -> tuple[np.ndarray, np.ndarray]:
     """The population's mean and scatter (20,) of the parameters before the sky."""

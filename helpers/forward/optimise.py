@@ -12,7 +12,7 @@ from scipy import linalg
 
 from helpers.bnn.mixture import Mixture
 from helpers.forward.image import ImageModel, Rendering
-from helpers.forward.layout import MODEL, SKY, normal_prior, within_limits
+from helpers.forward.layout import MODEL, SKY, normal_prior, pushed_out, within_limits
 from helpers.lensing.derivatives import image_offsets
 from helpers.simulation.prior import Prior
 
@@ -123,6 +123,9 @@ def optimise(problem: Problem, x: np.ndarray, steps: int = 30, tolerance: float 
         gradient -= precision * (x[problem.free] - mean)
         covariance = inverse(hessian + np.diag(precision))[0]
         step = covariance @ gradient
+        if (held := pushed_out(x, step)).size:
+            hessian[held, held] *= 1e8
+            step = inverse(hessian + np.diag(precision))[0] @ gradient
         shortfall = float(step[MODEL] @ inverse(covariance[MODEL, MODEL])[0] @ step[MODEL])
         if max(shortfall, step @ gradient / 20) < tolerance or not remaining:
             break
