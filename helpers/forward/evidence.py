@@ -9,7 +9,6 @@ from dataclasses import replace
 
 import numpy as np
 from scipy import ndimage
-from scipy.optimize import nnls
 
 from helpers.forward.image import Rendering
 from helpers.forward.optimise import Problem, inverse
@@ -66,10 +65,10 @@ def _variance(
     terms /= (terms / stated[good]).mean(1, keepdims=True)
     squares, kept = residual[good] ** 2, (1 - leverage[good]).clip(0.05, 1)
     level = (squares / stated[good]).sum() / kept.sum() + 1e-6
-    plain = variance = level * stated[good]
-    for _ in range(6):
-        weights = nnls((terms * kept / variance).T, squares / variance)[0]
-        variance = np.maximum(weights @ terms, 1e-3 * stated[good])
+    plain, weights = level * stated[good], np.full(len(terms), level / len(terms))
+    for _ in range(150):  # to the most likely weights; reweighted least squares can oscillate
+        variance = weights @ terms + 1e-3 * stated[good]
+        weights *= terms @ (squares / variance**2) / (terms @ (kept / variance))
     gain = (kept * np.log(plain / variance) + squares / plain - squares / variance).sum() / 2
     excess = np.zeros_like(stated)
     if gain > _DECISIVE:

@@ -17,7 +17,7 @@ from helpers.bnn.mixture import Mixture, effective_size, normalised, weighted_mo
 from helpers.forward.layout import MODEL, log_prior_ratio, within_limits
 from helpers.forward.optimise import Optimum, Problem, inverse
 from helpers.lensing.derivatives import image_offsets
-from helpers.lensing.model import compiled, is_physical
+from helpers.lensing.model import GAMMA, compiled, is_physical
 from helpers.simulation.prior import Prior
 
 _P = MODEL.stop
@@ -70,12 +70,17 @@ class FitPosterior:
         return models, log_volume + log_prior_ratio(models, self.prior, self.flexible)
 
 
+def _others(problem: Problem) -> np.ndarray:
+    """Which of the free parameters are neither the lens model nor the quasars' positions."""
+    return np.setdiff1d(np.arange(_P, len(problem.free)), np.r_[problem.model.blocks["positions"]])
+
+
 def _excess(
     problem: Problem, optimum: Optimum, posterior: FitPosterior, draws: np.ndarray
 ) -> np.ndarray:
     """ln(true posterior / Gaussian) at draws (n, 11), with the galaxies refitted linearly."""
     free, places, covariance = problem.free, problem.model.blocks["positions"], optimum.covariance
-    rest = np.setdiff1d(np.arange(_P, len(free)), np.r_[places])
+    rest = _others(problem)
     (mean, precision), rows = problem.normal_prior(), optimum.rendering.jacobian[rest]
     weighted, depth = rows / problem.variance, problem.model.depth(optimum.x)
     refit = inverse(weighted @ rows.T + np.diag(precision[rest]))[0]
@@ -120,6 +125,21 @@ def _corrected(
     return Mixture(np.ones(1), (posterior.best + covariance @ pull)[None], covariance[None])
 
 
+def _room_shift(problem: Problem, optimum: Optimum) -> np.ndarray:
+    """From the peak's lens model (11,) to the mean's, for the room that the other parameters have.
+
+    Integrating them out multiplies the posterior by det(Hessian)^-1/2, which varies along gamma.
+    """
+    rest, along = _others(problem), optimum.covariance[GAMMA]
+    along, precision = along / along[GAMMA] ** 0.5, np.diag(problem.normal_prior()[1][rest])
+    x, depth, logs = optimum.x.copy(), problem.model.depth(optimum.x), []
+    for step in (0.3, -0.3):  # sigmas
+        x[problem.free] = optimum.x[problem.free] + step * along
+        rows = problem.model.render(within_limits(x), problem.widths, True, depth).jacobian[rest]
+        logs.append(inverse(rows / problem.variance @ rows.T + precision)[1])
+    return np.clip((logs[1] - logs[0]) / (2 * 0.6), -1, 1) * along[MODEL]
+
+
 def posterior_at(problem: Problem, optimum: Optimum, rng: np.random.Generator) -> FitPosterior:
     """The posterior about an optimum, with every parameter but the lens model's integrated out."""
     x, covariance, places = optimum.x, optimum.covariance, problem.model.blocks["positions"]
@@ -129,6 +149,7 @@ def posterior_at(problem: Problem, optimum: Optimum, rng: np.random.Generator) -
     quasars, flexible = x[places].reshape(-1, 2), bool(problem.widths)
     gaussian = Mixture(np.ones(1), x[None, MODEL], covariance[None, MODEL, MODEL])
     posterior = FitPosterior(x[MODEL], gaussian, quasars, gain, problem.prior, flexible)
-    if flexible:  # too many parameters are then refitted for a linear step to hold
-        return posterior
+    if flexible:  # `_corrected` would refit too many parameters for a linear step to hold
+        means = gaussian.means + _room_shift(problem, optimum)
+        return replace(posterior, gaussian=replace(gaussian, means=means))
     return replace(posterior, gaussian=_corrected(problem, optimum, posterior, rng))

@@ -34,6 +34,8 @@ def misfit(problem: Problem, optimum: Optimum, stated: np.ndarray) -> str:
     if blob > _MAX_BLOB:
         x, y = (np.array([column, row]) - (size - 1) / 2) * model.grid.pixel_scale
         return f'the model misses light by {blob:.0f} sigma at ({x:.1f}", {y:.1f}") in the cutout'
+    # The errors of the fit hold only if its own variance covers the residuals.
+    chi2 = max(chi2, np.mean(((problem.data - image) ** 2 / problem.variance)[good]))
     if chi2 > _MAX_CHI2:
         return f"the model does not fit the pixels (reduced chi-square {chi2:.1f})"
     for name, limit in _MAX_WIDTHS.items():
