@@ -45,7 +45,8 @@ $(OUT)/started: $(if $(STALE),FORCE)
 	touch $@
 
 # A notebook also runs again when a figure or table that it names is missing.
-named = $(shell grep -oE '"(fig[0-9]{2}|table[0-9]|fit|survey)_[a-z0-9_]+\\"\)' $(1) | tr -d '"\\)')
+NAME := "(fig[0-9]{2}|table[0-9]|fit|survey)_[a-z0-9_]+."[)]
+named = $(shell grep -oE '$(NAME)' $(1) | tr -cd 'a-z0-9_\n')
 files = $(foreach n,$(call named,$(1)),$(addprefix $(FIGURES)/$(n),$(if $(filter table%,$(n)),.csv .tex,.pdf .png)))
 missing = $(filter-out $(wildcard $(1)),$(1))
 forced = $(if $(call missing,$(FIGURES)/results.json $(call files,$(1))),FORCE)

@@ -99,9 +99,7 @@ class ImageModel:
         return self._spectra(layers)
 
     def _images(self, spectra: torch.Tensor) -> np.ndarray:
-        n = self.grid.size
-        rows = torch.fft.ifft(spectra, dim=-2)[:, :n]
-        return torch.fft.irfft(rows, len(self.psf))[..., :n].reshape(len(spectra), -1).numpy()
+        return quadrature.to_pixels(spectra, self.grid).reshape(len(spectra), -1).numpy()
 
     def _points(self, places: np.ndarray) -> torch.Tensor:
         layers = quadrature.blank(self.grid, len(places))

@@ -77,6 +77,7 @@ class LenstronomyFit:
             return -np.inf
         lens = dict(zip(NAMES, point, strict=True)) | {"mag_source": 22, "mag_light": 18}
         scene = self._scene(lens, x, y, np.ones(self.k))
+        self.likelihood.reset_point_source_cache()
         pixels = self.likelihood.likelihood_data_given_model(**scene, source_marg=False)[0]
         mean, std = (values[_PLACES] for values in normal_prior(self.prior))
         prior = log_prior_ratio(point[None, MODEL], self.prior, False)[0]

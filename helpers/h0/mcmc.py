@@ -32,7 +32,8 @@ def lenstronomy_images(model: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Minima and saddles (k, 2) of a model (11,) and their Fermat potentials, by lenstronomy."""
     arguments = lenstronomy_kwargs(model)
     lens, source = arguments["kwargs_lens"], (arguments["source_x"], arguments["source_y"])
-    x, y = _SOLVER.image_position_analytical(*source, lens, arrival_time_sort=False)
+    with np.errstate(invalid="ignore"):  # it tries angles at which there is no image
+        x, y = _SOLVER.image_position_analytical(*source, lens, arrival_time_sort=False)
     xx, xy, _, yy = _LENS.hessian(x, y, lens)
     visible = ((1 - xx) * (1 - yy) < xy**2) | (xx + yy < 2)
     x, y = x[visible], y[visible]

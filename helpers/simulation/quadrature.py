@@ -216,5 +216,11 @@ def transfer(kernel: np.ndarray, grid: Grid) -> torch.Tensor:
 def convolve(layers: np.ndarray, psf: torch.Tensor, grid: Grid) -> torch.Tensor:
     """Images (n, size, size) of spread grids, on the device of `psf`, which is a `transfer`."""
     size = psf.shape[-2]
-    spectrum = torch.fft.rfft2(torch.from_numpy(layers).to(psf.device), (size, size)) * psf
-    return torch.fft.irfft2(spectrum, (size, size))[..., : grid.size, : grid.size]
+    rows = torch.fft.rfft(torch.from_numpy(layers).to(psf.device), size)
+    return to_pixels(torch.fft.fft(rows, size, dim=-2).mul_(psf), grid)
+
+
+def to_pixels(spectra: torch.Tensor, grid: Grid) -> torch.Tensor:
+    """Images (n, size, size) of convolved spectra. Rows beyond the image are not transformed."""
+    rows = torch.fft.ifft(spectra, dim=-2)[:, : grid.size]
+    return torch.fft.irfft(rows, spectra.shape[-2])[..., : grid.size]

@@ -1,2 +1,2 @@
 description: Dropout of 0, 0.1% and 0.5%, at 0.5 orbit
-networks: [dropout_none, A1, dropout_high]
+networks: [dropout_none, dropout_paper, dropout_high]

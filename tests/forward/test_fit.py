@@ -38,10 +38,10 @@ def test_the_posterior_matches_a_chain(n_images, rank):
 
 
 def test_images_by_lenstronomy_give_the_true_models_and_h0():
-    lenses = LENSES[:8]
+    lenses = LENSES[:20]
     images = np.array([render_with_lenstronomy(lens) for _, lens in lenses.iterrows()], "float32")
     outcomes = analyse(as_observations(observe(lenses, images, Instrument())), FIT, workers=1)
-    assert [lens.status for lens in outcomes] == ["ok"] * 8
+    assert [lens.status for lens in outcomes] == ["ok"] * 20
     truths = lenses[list(PARAMETERS)].to_numpy()
     pulls = np.array([(x.mean - t) / x.std for x, t in zip(outcomes, truths, strict=True)])
     assert 0.7 < pulls.std() < 1.3
