@@ -12,6 +12,7 @@ from helpers.h0.metrics import recovery
 from helpers.lensing.model import GAMMA, PARAMETERS, THETA_E
 from helpers.observations.mocks import as_observations
 from helpers.simulation.datasets import Simulation, observe, simulate
+from helpers.simulation.drizzle import observe_drizzled
 from helpers.simulation.instrument import ORBIT, Instrument
 from helpers.simulation.reference import render_with_lenstronomy
 from helpers.simulation.render import render
@@ -90,3 +91,27 @@ def test_lenstronomys_likelihood_peaks_at_the_truth():
     step = 1e-3 * np.eye(len(truth))[THETA_E]
     below, at, above = (peer.log_probability(truth + sign * step) for sign in (-1, 0, 1))
     assert at - below > 1 and at - below == pytest.approx(at - above, rel=0.1)
+
+
+def test_a_small_psf_kernel_is_enough():
+    lens = OBSERVATIONS[by_host(2, 3)]
+    small = Instrument().kernels()[0][34:-34, 34:-34]
+    (outcome,) = analyse([replace(lens, psf=small / small.sum())], FIT)
+    assert outcome.mean[THETA_E] == pytest.approx(LENSES["theta_E"][by_host(2, 3)], abs=0.02)
+
+
+def test_a_fit_converges_with_its_host_on_a_limit():
+    lenses = LENSES.loc[[by_host(4, 0)]].assign(n_source=0.37)
+    (lens,) = as_observations(observe(lenses, render(lenses), Instrument()))
+    fit = fit_observation(lens, load_network("general"), np.random.default_rng(0))[0]
+    assert fit.optimum.shortfall < 0.1
+
+
+def test_drizzled_images_with_wrong_psfs_get_honest_errors():
+    lenses = LENSES[:6]
+    sample, psfs = observe_drizzled(lenses)
+    outcomes = analyse(as_observations(sample, psfs=psfs), Analysis(method="fit"), workers=1)
+    assert sum(lens.used for lens in outcomes) >= 5
+    for lens, gamma in zip(outcomes, lenses["gamma"], strict=True):
+        assert lens.details["flexible"]
+        assert not lens.used or abs(lens.mean[GAMMA] - gamma) < 3 * lens.std[GAMMA]
