@@ -27,10 +27,13 @@ figures: $(EXPERIMENTS) $(NOTEBOOKS)
 
 install: $(INSTALLED)
 
+# Two lenses compile numba's kernels, which round a little differently in the process that does so.
 $(INSTALLED): requirements.txt pyproject.toml
 	$(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet --requirement requirements.txt
 	$(BIN)/pip install --quiet --no-deps --editable .
+	$(BIN)/lensh0 simulate --n 2 --workers 1 --overwrite --out .venv/first
+	$(BIN)/lensh0 infer .venv/first/catalogue.csv --method fit --workers 1 --overwrite --out .venv/first/out
 	touch $@
 
 .venv/peers: requirements-bench.txt $(INSTALLED)

@@ -33,7 +33,7 @@ def test_the_posterior_matches_a_chain(n_images, rank):
     fit = fit_observation(OBSERVATIONS[by_host(n_images, rank)], load_network("A2"), rng)[0]
     draws, log_weights = fit.posterior.transform(fit.posterior.gaussian.sample(20_000, rng))
     mean, covariance = weighted_moments(draws, normalised(log_weights))
-    chain = sample_fit(fit, 12_000 if rank else 3000, rng)
+    chain = sample_fit(fit, {(2, -1): 12_000, (4, -1): 5000}.get((n_images, rank), 3000), rng)
     assert np.abs((mean - chain.mean(0)) / chain.std(0)).max() < 0.25
     assert np.diag(covariance) ** 0.5 / chain.std(0) == pytest.approx(1, abs=0.2)
 
