@@ -85,5 +85,5 @@ def outside_prior(mean: np.ndarray, std: np.ndarray, prior: Prior, margin: float
         low, high = _range(getattr(prior, name))
         natural = name == "shear" and value < high or name == "q" and value > low  # 0 and 1
         if not natural and not low - margin * error <= value <= high + margin * error:
-            return f"{name} is {value:.2f}, outside the network's range of {low:.2f} to {high:.2f}"
+            return f"{name} is {value:.3f}, outside the network's range of {low:.3f} to {high:.3f}"
     return ""
