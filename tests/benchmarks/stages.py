@@ -4,7 +4,9 @@ import tempfile
 from functools import partial
 from pathlib import Path
 from statistics import median
+from time import perf_counter
 from timeit import timeit
+from unittest.mock import patch
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -83,11 +85,15 @@ def _train(config, folder):
 
 def training():
     paper = as_in_the_paper(Training())
-    few = paper.replace(n_train=64, batch_size=64, epochs=6, n_validation=2, validate_every=1)
+    few = paper.replace(n_train=64, batch_size=64, epochs=6, n_validation=2, validate_every=6)
     with tempfile.TemporaryDirectory() as folder:
-        steps = np.diff([record["seconds"] for record in _train(few, Path(folder)).history])
+        ticks = []  # the schedule is asked once a step, so this leaves out the checkpoint
+        with patch(
+            "helpers.bnn.training.rate_factor", lambda *_: ticks.append(perf_counter()) or 1
+        ):
+            _train(few, Path(folder))
         network = _train(BRIEF, Path(folder))
-    rate, time = few.batch_size / np.median(steps), network.history[-1]["seconds"]
+    rate, time = few.batch_size / np.median(np.diff(ticks)), network.history[-1]["seconds"]
     sample = simulate(2000, seed=1)
     truth = sample.lenses[list(PARAMETERS)].to_numpy()
     errors = parameter_table(network.predict(sample.images), truth)["error"]
