@@ -15,7 +15,7 @@ endif
 NOTEBOOKS := $(patsubst notebooks/%,$(OUT)/%,$(sort $(wildcard notebooks/0*.ipynb)))
 EXPERIMENTS := $(patsubst notebooks/%.yaml,$(OUT)/%.ipynb,$(sort $(wildcard notebooks/experiments/*.yaml)))
 LONG := $(patsubst notebooks/%.yaml,$(OUT)/%.ipynb,$(sort $(wildcard notebooks/experiments/long/*.yaml)))
-CODE := $(INSTALLED) $(shell find helpers -name '*.py' -o -name '*.safetensors') $(OUT)/started
+CODE := $(INSTALLED) $(shell find helpers lensh0 -name '*.py' -o -name '*.safetensors') $(OUT)/started
 RUN = mkdir -p $(@D) && papermill --log-level WARNING --no-request-save-on-cell-execute -p profile $(PROFILE)
 
 .PHONY: figures test check validation survey chain bench notebooks install FORCE
@@ -79,7 +79,7 @@ bench: .venv/peers
 
 check: figures
 	git show HEAD:figures/results.json > $(OUT)/committed.json
-	$(BIN)/python -m helpers.records $(OUT)/committed.json $(FIGURES)/results.json
+	$(BIN)/python -m lensh0.study.records $(OUT)/committed.json $(FIGURES)/results.json
 
 # Copy the executed notebooks over the committed ones.
 notebooks: figures

@@ -8,6 +8,8 @@ from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
 
+HELPERS = Path(__file__).parent
+
 
 class InputError(ValueError):
     """Bad input. The message names the file, the row where there is one, and the cause."""
@@ -46,9 +48,7 @@ def check_version(path: str | Path, kind: str, found: object, supported: int) ->
 
 
 @cache
-def source_digest(*names: str) -> str:
-    """A digest of some of the package's folders or modules, so that cached work follows them."""
-    root = Path(__file__).parent
-    paths = [root / name for name in names]
+def source_digest(*paths: Path) -> str:
+    """A digest of the Python files in some folders, so that cached work follows the code."""
     files = sorted(f for path in paths for f in (path.rglob("*.py") if path.is_dir() else [path]))
     return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()

@@ -9,7 +9,7 @@ import pytest
 from astropy.io import fits
 from typer.testing import CliRunner
 
-from helpers.cli import app
+from lensh0.cli import app
 
 
 def lensh0(*arguments):
@@ -160,5 +160,5 @@ def test_a_population_file_frees_further_parameters(folder):
 
 
 def test_help_imports_nothing_heavy():
-    code = "import sys, helpers.cli; sys.exit(any(m in sys.modules for m in ('numpy', 'torch')))"
+    code = "import sys, lensh0.cli; sys.exit(any(m in sys.modules for m in ('numpy', 'torch')))"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0

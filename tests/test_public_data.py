@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from helpers.pipeline import combine, infer
+from lensh0.pipeline import combine, infer
 
 both_methods = pytest.mark.parametrize("method", ["bnn", "fit"])
 

@@ -14,10 +14,22 @@ import pytest
 import yaml
 from packaging.requirements import Requirement
 
+from helpers.simulation.datasets import SIMULATION_CODE
+from lensh0.batch import ANALYSIS_CODE
+from lensh0.study.profiles import TRAINING_CODE
+
 ROOT = Path(__file__).parents[1]
-LAYERS = ["files", "settings", "lensing", "simulation", "bnn", "h0", "forward", "observations"]
-LAYERS += ["workers", "analysis", "pipeline", "production", "cli"]
-LAYERS += ["plots", "records", "study", "experiments"]
+# A module may import only from its own layer and those before it.
+LAYERS = [
+    f"{package}.{name}"
+    for package, names in {
+        "helpers": "aliases __init__ compilation failure files settings distribution mixture "
+        "lensing simulation bnn h0 plots",
+        "lensh0": "__init__ workers inputs model fit cosmology outputs network_checks methods "
+        "batch pipeline mock_catalogues network_training cli study",
+    }.items()
+    for name in names.split()
+]
 
 
 def pins():
@@ -39,14 +51,33 @@ def test_every_dependency_is_pinned_within_its_range():
     assert all(versions[each.name] in each.specifier for each in wanted)
 
 
+def imported(path):
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.ImportFrom):
+            assert not node.level, f"{path}: a relative import hides its direction"
+            yield from (f"{node.module}.{each.name}" for each in node.names)
+        elif isinstance(node, ast.Import):
+            yield from (each.name for each in node.names)
+
+
 def test_imports_run_one_way():
-    for path in (ROOT / "helpers").rglob("*.py"):
-        own = path.relative_to(ROOT / "helpers").parts[0].removesuffix(".py")
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("helpers"):
-                used = node.module.split(".")[1:2] or [each.name for each in node.names]
-                for name in set(used) - {"__version__"}:
-                    assert LAYERS.index(name) <= LAYERS.index(own), path
+    for path in [*(ROOT / "helpers").rglob("*.py"), *(ROOT / "lensh0").rglob("*.py")]:
+        own = ".".join(path.relative_to(ROOT).with_suffix("").parts[:2])
+        for name in imported(path):
+            if name.startswith(("helpers.", "lensh0")) and not name.endswith("__version__"):
+                used = ".".join(name.split(".")[:2])
+                assert LAYERS.index(used) <= LAYERS.index(own), f"{path} imports {name}"
+
+
+def test_digests_cover_all_the_code_that_they_stand_for():
+    harmless = {"files", "settings", "__version__"}  # they change no number
+    for covered in (SIMULATION_CODE, TRAINING_CODE):
+        names = {path.stem for path in covered}
+        for path in (f for each in covered for f in (*each.rglob("*.py"), each) if f.is_file()):
+            used = {name.split(".")[1] for name in imported(path) if name.startswith("helpers.")}
+            assert used <= names | harmless, path
+        assert all(path.exists() for path in covered)
+    assert set(ANALYSIS_CODE) == {ROOT / "helpers", ROOT / "lensh0"}
 
 
 def test_the_notebooks_are_committed_executed():
@@ -58,7 +89,7 @@ def test_the_notebooks_are_committed_executed():
 
 
 def test_the_documented_api_exists():
-    names = re.findall(r"^\| `(helpers[\w.]+)", (ROOT / "docs/api.md").read_text(), re.M)
+    names = re.findall(r"^\| `((?:helpers|lensh0)[\w.]+)", (ROOT / "docs/api.md").read_text(), re.M)
     assert len(names) > 5
     for module, name in (each.rsplit(".", 1) for each in names):
         assert hasattr(__import__(module, fromlist=[name]), name)
@@ -75,7 +106,8 @@ def test_an_installed_copy_simulates_and_infers(tmp_path, source):
 
     project, prefix = tmp_path / "project", tmp_path.parent / "installed"
     ignore = shutil.ignore_patterns("__pycache__")
-    shutil.copytree(ROOT / "helpers", project / "helpers", ignore=ignore)
+    for package in ("helpers", "lensh0"):
+        shutil.copytree(ROOT / package, project / package, ignore=ignore)
     for name in ("pyproject.toml", "README.md", "LICENSE", ".gitignore"):
         shutil.copy(ROOT / name, project)
     venv.create(prefix, clear=True)

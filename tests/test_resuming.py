@@ -12,9 +12,10 @@ import pytest
 from distributed import LocalCluster
 
 from helpers.bnn.config import Training
-from helpers.pipeline import infer
-from helpers.production import simulate_catalogue, training_shards
 from helpers.simulation.datasets import read_shard
+from lensh0.mock_catalogues import simulate_catalogue
+from lensh0.network_training import training_shards
+from lensh0.pipeline import infer
 
 N = 40
 
@@ -40,7 +41,7 @@ def finished(out):
 
 def under_way(catalogue, out, workers):
     command = ["infer", catalogue, "--out", out, "--workers", str(workers)]
-    process = psutil.Popen([sys.executable, "-m", "helpers.cli", *command], stdout=subprocess.PIPE)
+    process = psutil.Popen([sys.executable, "-m", "lensh0.cli", *command], stdout=subprocess.PIPE)
     while len(finished(out)) < 3:
         assert process.poll() is None
         time.sleep(0.01)

@@ -6,12 +6,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from helpers.bnn.network import load_network
-from helpers.experiments import Experiment
 from helpers.files import InputError
-from helpers.production import train
-from helpers.records import differences, read_records, record
 from helpers.simulation.datasets import Simulation, simulate
-from helpers.study import ROOT, Study, as_in_the_paper
+from lensh0.network_training import train
+from lensh0.study.experiments import Experiment
+from lensh0.study.profiles import ROOT, Study, as_in_the_paper
+from lensh0.study.records import differences, read_records, record
 
 
 @pytest.fixture
@@ -62,7 +62,7 @@ def test_the_paper_profile_trains_its_resnet101(tmp_path):
 
 
 def test_the_paper_profile_samples_with_emcee(study, monkeypatch):
-    from helpers.h0 import mcmc
+    from helpers.h0 import paper_sampler as mcmc
 
     chains, sample_ddt = [], mcmc.sample_ddt
 

@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from helpers.bnn.mixture import Mixture
 from helpers.lensing.model import PARAMETERS
 from helpers.lensing.solver import fermat_differences, solve
+from helpers.mixture import Mixture
 
 LEVELS = np.linspace(0, 1, 51)
 

@@ -13,11 +13,11 @@ from torch import nn
 from helpers import __version__
 from helpers.bnn import loss, polar
 from helpers.bnn.config import Training
-from helpers.bnn.mixture import Mixture
 from helpers.bnn.resnets import CompactResNet, Dropout, PaperResNet
 from helpers.bnn.targets import AUXILIARY, TARGETS, to_sky
 from helpers.files import InputError, atomic, check_version
 from helpers.lensing.model import PARAMETERS
+from helpers.mixture import Mixture
 
 FORMAT_VERSION = 1
 SHIPPED = Path(__file__).parent / "networks"

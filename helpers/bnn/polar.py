@@ -9,7 +9,8 @@ import math
 
 import numpy as np
 
-from helpers.simulation.rays import f4, inlined, log, vectorised
+from helpers.compilation import f4, inlined, vectorised
+from helpers.simulation.rays import log
 
 SIZE, PIXEL_SCALE = 64, 0.08
 ANGLES, RADII, CHANNELS, SCALARS = 96, 32, 3, 4

@@ -13,10 +13,6 @@ _PLAUSIBLE_H0 = np.geomspace(20, 200, 240)  # km/s/Mpc
 _TENSION = 30.0  # chi-square beyond which the delays contradict the model
 
 
-class LensFailure(RuntimeError):
-    """No result can be given for a lens. The message says why."""
-
-
 @dataclass(frozen=True, eq=False)
 class Delays:
     """The time delays of a lens with k images."""

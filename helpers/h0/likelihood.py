@@ -6,10 +6,11 @@ from typing import Literal
 
 import numpy as np
 
-from helpers.bnn.mixture import effective_size
+from helpers.compilation import f4, vectorised
 from helpers.lensing.distances import time_delay_distance
+from helpers.mixture import effective_size
 from helpers.simulation.prior import kappa_factor
-from helpers.simulation.rays import exp, f4, vectorised
+from helpers.simulation.rays import exp
 
 Form = Literal["kde", "lognormal", "normal"]
 NODES = 193

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
+from helpers.compilation import compiled
 from helpers.lensing import model as m
-from helpers.lensing.model import compiled
 
 
 @compiled

@@ -10,7 +10,8 @@ the power law deflects by B (B / |w|)^(t - 1) u F(-conj(e) u^2), where F is a po
 import math
 
 import numpy as np
-from numba import njit
+
+from helpers.compilation import compiled
 
 # gamma comes last, where a Cholesky factor of the precision gives its marginal a term of its own.
 PARAMETERS = (
@@ -18,8 +19,6 @@ PARAMETERS = (
     "source_x", "source_y", "theta_E", "gamma",
 )  # fmt: skip
 X, Y, R_SOURCE, GAMMA1, GAMMA2, E1, E2, SOURCE_X, SOURCE_Y, THETA_E, GAMMA = range(11)
-
-compiled = njit(cache=True, nogil=True, error_model="numpy")
 
 
 @compiled

@@ -14,8 +14,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from helpers.compilation import compiled
 from helpers.lensing import model as m
-from helpers.lensing.model import compiled
 
 MAX_IMAGES = 6
 _ANGLES = 24

@@ -15,7 +15,8 @@ import numpy as np
 import torch
 from scipy import fft, ndimage
 
-from helpers.simulation.rays import f4, inlined, shoot, vectorised
+from helpers.compilation import f4, inlined, vectorised
+from helpers.simulation.rays import shoot
 
 _SUPPORT = 3  # half-width of the B-spline, pixels
 

@@ -8,14 +8,12 @@ import math
 from typing import Any
 
 import numpy as np
-from numba import njit, types
+from numba import types
 from numba.extending import intrinsic
 
+from helpers.compilation import f4, inlined, vectorised
 from helpers.lensing import model as m
 
-vectorised: Any = njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
-inlined: Any = njit(inline="always", fastmath=True, error_model="numpy")
-f4: Any = np.float32
 _BLOCK = 1024  # points whose work arrays fit the first-level cache
 
 

@@ -9,12 +9,13 @@ import numpy as np
 import pandas as pd
 import torch
 
+from helpers.compilation import f4, vectorised
 from helpers.lensing import model as m
 from helpers.simulation import quadrature
 from helpers.simulation.instrument import Instrument, flux
 from helpers.simulation.prior import per_image
 from helpers.simulation.quadrature import Grid
-from helpers.simulation.rays import exp, f4, sersic, vectorised
+from helpers.simulation.rays import exp, sersic
 
 PARTS = ("light", "host", "quasar")
 _CHUNK = 8  # images whose Fourier transforms fit the cache together

@@ -8,8 +8,8 @@ import sys
 
 import torch
 
-from helpers.records import record
-from helpers.study import ROOT
+from lensh0.study.profiles import ROOT
+from lensh0.study.records import record
 from tests.benchmarks import rendering, scale, stages
 
 BENCHMARKS = {

@@ -13,8 +13,8 @@ from threadpoolctl import threadpool_limits
 
 from helpers.simulation import quadrature
 from helpers.simulation.instrument import ORBIT, Instrument
+from helpers.simulation.lenstronomy_images import lenstronomy_scene, render_with_lenstronomy
 from helpers.simulation.prior import Prior, draw_lenses
-from helpers.simulation.reference import lenstronomy_scene, render_with_lenstronomy
 from helpers.simulation.render import render, render_scenes, scenes
 from tests.benchmarks.timing import seconds
 

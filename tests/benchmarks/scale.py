@@ -10,7 +10,7 @@ from pathlib import Path
 
 import psutil
 
-from helpers.production import simulate_catalogue
+from lensh0.mock_catalogues import simulate_catalogue
 
 
 def _watch(command):
@@ -34,7 +34,7 @@ def run():
             catalogue, out = Path(folder) / f"{n}.csv", Path(folder) / f"out{n}"
             catalogue.write_text("".join(lines[: n + 1]))
             options = ["--out", out, "--network", "A2", "--workers", "2"]
-            numbers[n] = _watch([sys.executable, "-m", "helpers.cli", "infer", catalogue, *options])
+            numbers[n] = _watch([sys.executable, "-m", "lensh0.cli", "infer", catalogue, *options])
             summary = json.loads((out / "summary.json").read_text())
             numbers[n] |= {key: summary[key] for key in ("n_used", "h0_median", "h0_std")}
     return numbers

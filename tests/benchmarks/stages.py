@@ -11,21 +11,22 @@ from unittest.mock import patch
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from helpers.analysis import Analysis, analyse, delays_of
 from helpers.bnn.calibration import parameter_table
 from helpers.bnn.config import Training
 from helpers.bnn.network import load_network
 from helpers.bnn.training import fit_network
-from helpers.forward.reference import NAMES, LenstronomyFit
-from helpers.h0.mcmc import lenstronomy_images, sample_ddt
+from helpers.h0.paper_sampler import lenstronomy_images, sample_ddt
 from helpers.lensing.model import PARAMETERS
 from helpers.lensing.solver import solve
-from helpers.observations.mocks import as_observations
-from helpers.production import training_shards
 from helpers.simulation.datasets import Simulation, simulate
 from helpers.simulation.prior import Prior, draw_lenses
 from helpers.simulation.render import render
-from helpers.study import as_in_the_paper
+from lensh0.batch import Analysis, analyse
+from lensh0.methods import delays_of
+from lensh0.network_training import training_shards
+from lensh0.outputs.mocks import as_observations
+from lensh0.study.lenstronomy_fit import NAMES, LenstronomyFit
+from lensh0.study.profiles import as_in_the_paper
 from tests.benchmarks.timing import seconds
 
 # The paper's median absolute errors at one orbit, in the order of PARAMETERS. Its 0.03" for the

@@ -8,7 +8,7 @@ from torch import distributions as d
 
 from helpers.bnn.calibration import LEVELS, calibration_curve, parameter_table
 from helpers.bnn.loss import negative_log_density, output_size, unpack
-from helpers.bnn.mixture import Mixture
+from helpers.mixture import Mixture
 
 FORMS = st.tuples(st.sampled_from([1, 2]), st.sampled_from([None, 2]))
 

@@ -11,8 +11,8 @@ from helpers.bnn.config import Training
 from helpers.bnn.muon import Muon
 from helpers.bnn.network import load_network
 from helpers.files import InputError
-from helpers.production import train
 from helpers.simulation.datasets import simulate
+from lensh0.network_training import train
 
 TINY = Training(
     architecture={"widths": (16, 32), "depths": (1, 1)},
@@ -72,7 +72,7 @@ def test_two_ranks_under_torchrun_follow_one_process(folder):
         "--data",
         folder,
     ]
-    subprocess.run([*launcher, "-m", "helpers.cli", "train", *options], check=True, timeout=600)
+    subprocess.run([*launcher, "-m", "lensh0.cli", "train", *options], check=True, timeout=600)
     one, two = (load_network(folder / f"{name}.safetensors").history for name in ("whole", "two"))
     assert [r["validation"] for r in two] == pytest.approx([r["validation"] for r in one], abs=0.3)
 

@@ -8,10 +8,10 @@ from scipy import integrate, stats
 
 from helpers.bnn.network import load_network
 from helpers.h0.delays import Delays
-from helpers.h0.fast import delay_fit, precision_ceiling
+from helpers.h0.importance import delay_fit, precision_ceiling
 from helpers.h0.joint import joint_h0
 from helpers.h0.likelihood import from_gaussians, from_samples
-from helpers.h0.mcmc import lenstronomy_differences, sample_ddt
+from helpers.h0.paper_sampler import lenstronomy_differences, sample_ddt
 from helpers.lensing.model import PARAMETERS
 from helpers.lensing.solver import fermat_differences
 from helpers.simulation.datasets import simulate

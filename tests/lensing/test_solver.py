@@ -8,7 +8,7 @@ from lenstronomy.LensModel.Solver.lens_equation_solver import LensEquationSolver
 from scipy.optimize import brentq, minimize_scalar
 from scipy.spatial.distance import pdist
 
-from helpers.h0.mcmc import lenstronomy_images
+from helpers.h0.paper_sampler import lenstronomy_images
 from helpers.lensing.distances import DAYS_PER_MPC_ARCSEC2, time_delay_distance
 from helpers.lensing.model import PARAMETERS, lenstronomy_kwargs, trace_points
 from helpers.lensing.solver import fermat_differences, match, solve

@@ -9,9 +9,9 @@ from helpers.files import InputError
 from helpers.simulation.datasets import Simulation, read_shard, shard_folder, write_shard
 from helpers.simulation.drizzle import observe_drizzled
 from helpers.simulation.instrument import ORBIT, ZERO_POINT, Instrument
+from helpers.simulation.lenstronomy_images import render_with_lenstronomy
 from helpers.simulation.prior import Prior, draw_lenses
 from helpers.simulation.psf import encircled_energy, f160w
-from helpers.simulation.reference import render_with_lenstronomy
 from helpers.simulation.render import render
 
 LENSES = draw_lenses(Prior(), 12, seed=2)

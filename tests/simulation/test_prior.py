@@ -5,9 +5,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
+from helpers.distribution import Distribution
 from helpers.files import InputError
 from helpers.simulation.datasets import Simulation
-from helpers.simulation.prior import Distribution, Prior, draw_lenses, per_image
+from helpers.simulation.prior import Prior, draw_lenses, per_image
 
 
 @pytest.mark.parametrize(

@@ -1,1 +1,0 @@
-"""Catalogues and FITS files in, results out."""

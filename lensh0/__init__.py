@@ -1,0 +1,35 @@
+"""The Hubble constant from your own lensed quasars. docs/api.md describes these names.
+
+Each is imported when it is first used, so that the command line starts quickly.
+"""
+
+from importlib import import_module
+from typing import Any
+
+from helpers import __version__ as __version__
+
+_PUBLIC = {
+    "infer": "lensh0.pipeline.infer",
+    "combine": "lensh0.pipeline.combine",
+    "simulate": "lensh0.mock_catalogues.simulate_catalogue",
+    "train": "lensh0.network_training.train",
+    "load_network": "helpers.bnn.network.load_network",
+    "Results": "lensh0.outputs.results.Results",
+    "Simulation": "helpers.simulation.datasets.Simulation",
+    "Training": "helpers.bnn.config.Training",
+    "Network": "helpers.bnn.network.Network",
+    "Population": "lensh0.cosmology.population.Population",
+    "InputError": "helpers.files.InputError",
+}
+__all__ = list(_PUBLIC)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _PUBLIC:
+        raise AttributeError(f"module 'lensh0' has no attribute {name!r}")
+    module, _, attribute = _PUBLIC[name].rpartition(".")
+    return getattr(import_module(module), attribute)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

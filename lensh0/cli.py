@@ -1,0 +1,217 @@
+"""The lensh0 command. Heavy imports wait until a command runs, so that --help is quick."""
+
+from collections.abc import Iterator
+from concurrent.futures import BrokenExecutor
+from contextlib import contextmanager
+from enum import StrEnum
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+from typer import Argument, Option
+
+from helpers import __version__
+from helpers.files import InputError
+
+if TYPE_CHECKING:
+    from lensh0.outputs.results import Results
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+)
+_LISTED = 20  # lenses whose reasons are printed
+
+
+class Method(StrEnum):
+    bnn = "bnn"
+    fit = "fit"
+
+
+class Form(StrEnum):
+    kde = "kde"
+    lognormal = "lognormal"
+    normal = "normal"
+
+
+Out = Annotated[Path, Option(help="Folder to write to.")]
+OmegaM = Annotated[float, Option(help="Matter density of flat Lambda-CDM.")]
+H0Prior = Annotated[tuple[float, float], Option(help="Ends of the flat prior, km/s/Mpc.")]
+Seed = Annotated[int, Option(min=0, help="Fixes every random number.")]
+Config = Annotated[Path | None, Option(help="YAML file of settings.")]
+Workers = Annotated[int | None, Option(min=1, help="Local processes. Default: one a core.")]
+Scheduler = Annotated[str | None, Option(help="Address of a Dask scheduler to run on.")]
+Overwrite = Annotated[bool, Option("--overwrite", help="Replace earlier results.")]
+
+
+@contextmanager
+def _clear_errors() -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        typer.echo(f"error: {error}", err=True)
+        raise typer.Exit(2) from error
+    except (OSError, BrokenExecutor) as error:
+        typer.echo(f"error: {error}\nFinished work is kept: mend this and run again.", err=True)
+        misplaced = isinstance(error, PermissionError | NotADirectoryError | FileExistsError)
+        raise typer.Exit(2 if misplaced else 1) from error
+
+
+def _report(results: "Results", out: Path) -> None:
+    summary, others = results.summary, [lens for lens in results.outcomes if not lens.used]
+    for lens in others[:_LISTED]:
+        typer.echo(f"{lens.status}: {lens.name!r}: {lens.reason}", err=True)
+    if len(others) > _LISTED:
+        typer.echo(f"... and {len(others) - _LISTED} more in lenses.csv", err=True)
+    for warning in summary["warnings"]:
+        typer.echo(f"warning: {warning}", err=True)
+    if not summary["n_used"]:
+        typer.echo(f"No lens gave a result that can be trusted. See {out / 'lenses.csv'}", err=True)
+        raise typer.Exit(1)
+    median, low, high = (summary[f"h0_{key}"] for key in ("median", "p16", "p84"))
+    typer.echo(
+        f"H0 = {median:.2f} +{high - median:.2f} -{median - low:.2f} km/s/Mpc from "
+        f"{summary['n_used']} of {summary['n_lenses']} lenses. See {out / 'report.html'}"
+    )
+
+
+def _version(asked: bool) -> None:
+    if asked:
+        typer.echo(__version__)
+        raise typer.Exit
+
+
+@app.callback()
+def main(
+    version: Annotated[
+        bool, Option("--version", callback=_version, help="Print the version.")
+    ] = False,
+) -> None:
+    """The Hubble constant from lensed quasars."""
+
+
+@app.command()
+def infer(
+    catalogue: Annotated[Path, Argument(help="Table with one row a lens.")],
+    out: Out,
+    method: Annotated[
+        Method, Option(help="The network alone, or a pixel fit after it.")
+    ] = Method.bnn,
+    omega_m: OmegaM = 0.3,
+    h0_prior: H0Prior = (50, 90),
+    seed: Seed = 0,
+    network: Annotated[str, Option(help="A shipped network's name, or a file.")] = "general",
+    hierarchical: Annotated[
+        bool,
+        Option("--hierarchical", help="Also infer the population's mean and scatter of gamma."),
+    ] = False,
+    population: Annotated[
+        Path | None, Option(help="YAML file of priors on the population. Implies --hierarchical.")
+    ] = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Infer H0 from images and time delays."""
+    from lensh0 import pipeline
+    from lensh0.cosmology.population import Population
+
+    with _clear_errors():
+        priors = Population.from_yaml(population) if population else Population()
+        results = pipeline.infer(
+            catalogue,
+            out,
+            method=method.value,
+            network=network,
+            omega_m=omega_m,
+            h0_prior=h0_prior,
+            population=priors if hierarchical or population else None,
+            seed=seed,
+            workers=workers,
+            scheduler=scheduler,
+            overwrite=overwrite,
+        )
+    _report(results, out)
+
+
+@app.command()
+def combine(
+    table: Annotated[Path, Argument(help="Table that lists files of D_dt samples.")],
+    out: Out,
+    omega_m: OmegaM = 0.3,
+    h0_prior: H0Prior = (50, 90),
+    form: Annotated[Form, Option(help="What to fit to each lens's samples.")] = Form.kde,
+    overwrite: Overwrite = False,
+) -> None:
+    """Combine published D_dt chains into H0."""
+    from lensh0 import pipeline
+
+    with _clear_errors():
+        results = pipeline.combine(
+            table, out, form=form.value, omega_m=omega_m, h0_prior=h0_prior, overwrite=overwrite
+        )
+    _report(results, out)
+
+
+@app.command()
+def simulate(
+    n: Annotated[int, Option(min=1, help="Number of lenses.")],
+    out: Out,
+    h0: Annotated[
+        float | None, Option(help="True H0, km/s/Mpc. Default: the config's, or 70.")
+    ] = None,
+    seed: Seed = 0,
+    config: Config = None,
+    drizzled: Annotated[
+        bool, Option("--drizzled", help="Dither and drizzle, and give a slightly wrong PSF.")
+    ] = False,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Simulate a catalogue of lenses, with FITS files and the truth."""
+    from helpers.simulation.datasets import Simulation
+    from lensh0.mock_catalogues import simulate_catalogue
+
+    with _clear_errors():
+        simulation = Simulation.from_yaml(config) if config else Simulation()
+        if h0 is not None:
+            simulation = simulation.replace(prior=simulation.prior.replace(h0=h0))
+        catalogue = simulate_catalogue(
+            n,
+            out,
+            simulation,
+            seed=seed,
+            drizzled=drizzled,
+            workers=workers,
+            scheduler=scheduler,
+            overwrite=overwrite,
+        )
+    typer.echo(f"Wrote {n} lenses to {catalogue}")
+
+
+@app.command()
+def train(
+    out: Annotated[Path, Option(help="The network's safetensors file.")],
+    config: Config = None,
+    data: Annotated[Path, Option(help="Folder that keeps the training set.")] = Path("data/shards"),
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Train a network. The same command resumes an interrupted run."""
+    from helpers.bnn.config import Training
+    from lensh0 import network_training
+
+    with _clear_errors():
+        settings = Training.from_yaml(config) if config else None
+        network_training.train(
+            out, settings, data=data, workers=workers, scheduler=scheduler, overwrite=overwrite
+        )
+    typer.echo(f"Wrote {out}")
+
+
+if __name__ == "__main__":
+    app()

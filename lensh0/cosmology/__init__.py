@@ -1,0 +1,1 @@
+"""H0 together with the population of lenses."""

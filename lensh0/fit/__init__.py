@@ -1,0 +1,1 @@
+"""The pixel fit: starting points, optimiser, evidence, posterior and checks."""

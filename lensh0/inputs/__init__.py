@@ -1,0 +1,1 @@
+"""Catalogues, FITS files and chains, read into observations."""

@@ -1,0 +1,189 @@
+"""Published samples of the time-delay distance, and the table that lists them."""
+
+import csv
+import math
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from helpers.files import InputError, check_version
+from lensh0.inputs.catalogue import parse_rows, redshifts
+from lensh0.inputs.columns import Columns, column_key
+from lensh0.inputs.tables import MAX_LINES_ABOVE_HEADER, Row, read_table
+from lensh0.inputs.text import (
+    MEGABYTE,
+    check_file,
+    decimal_mark,
+    decode,
+    is_comment,
+    is_number,
+    parse_number,
+)
+
+FORMAT_VERSION = 1
+MAX_SAMPLES_BYTES = 256 * MEGABYTE
+
+_COLUMNS = Columns(("name", "samples", "z_lens", "z_source"), units={"z_lens": "", "z_source": ""})
+_ROLES = {
+    **dict.fromkeys(("ddt", "ddtmpc", "ddtsample", "ddtsamples", "ddeltat", "dδt"), "ddt"),
+    **dict.fromkeys(("weight", "weights", "w", "wt", "wht", "ddtweight", "ddtweights"), "weight"),
+    "formatversion": "format_version",
+}
+
+
+@dataclass(frozen=True)
+class ChainEntry:
+    """One row of a chain table. With an `error`, only `name` and `where` are meaningful."""
+
+    name: str
+    where: str
+    error: str | None = None
+    z_lens: float = math.nan
+    z_source: float = math.nan
+    samples: Path = Path()
+
+
+def read_chain_table(path: str | Path) -> list[ChainEntry]:
+    """One entry for each row, in order. Only a problem with the whole file raises."""
+    folder = Path(path).absolute().parent
+
+    def parse(row: Row) -> ChainEntry:
+        samples = row.path("samples", folder)
+        return ChainEntry(row.text("name"), row.where, None, *redshifts(row), samples)
+
+    return parse_rows(read_table(path, _COLUMNS), parse, ChainEntry)
+
+
+def read_samples(path: str | Path) -> tuple[np.ndarray, np.ndarray]:
+    """D_dt in Mpc, (n,), and its weights as stored, (n,), or ones, from a text or .npy file."""
+    path = Path(path)
+    check_file(path, MAX_SAMPLES_BYTES)
+    with path.open("rb") as file:
+        is_array = file.read(6) == b"\x93NUMPY"
+    columns, rows = _read_array(path) if is_array else _read_text(path)
+    if len(rows) < 2:
+        raise InputError(f"{path}: found {len(rows)} samples, too few for a distribution")
+    if "format_version" in columns:
+        check_version(path, "samples file", f"{columns['format_version'].max():g}", FORMAT_VERSION)
+    ddt = columns["ddt"]
+    weights = columns.get("weight", np.ones_like(ddt))
+    for values, valid, rule in (
+        (ddt, ddt > 0, "D_dt must be finite and positive"),
+        (weights, weights >= 0, "a weight must be finite and not negative"),
+    ):
+        for index in np.flatnonzero(~(valid & np.isfinite(values)))[:1]:
+            raise InputError(f"{path}, row {rows[index]}: {rule}, but is {values[index]:g}")
+    if not weights.any():
+        raise InputError(f"{path}: every weight is zero")
+    return ddt, weights
+
+
+def _indices(path: Path, header: Sequence[str] | None, width: int) -> dict[str, int]:
+    """Where the columns ddt, weight and format_version stand."""
+    if header is None:
+        if width != 1:
+            raise InputError(
+                f"{path}: {width} columns without a header are ambiguous, as the second could be "
+                "a weight, another distance or decimals; name them, as in 'ddt,weight'"
+            )
+        return {"ddt": 0}
+    found: dict[str, int] = {}
+    for index, label in enumerate(header):
+        role = _ROLES.get(column_key(label))
+        if role and found.setdefault(role, index) != index:
+            raise InputError(f"{path}: more than one column holds {role}")
+    if "ddt" not in found:
+        raise InputError(f"{path}: no column is named ddt; the header has {list(header)[:10]}")
+    for label in header:
+        if "weight" not in found and re.search(r"w[ei]{2}g|^l(og|n)wt?$", column_key(label)):
+            raise InputError(f"{path}: is {label!r} a weight? Give linear weights as 'weight'")
+    return found
+
+
+def _read_array(path: Path) -> tuple[dict[str, np.ndarray], Sequence[int]]:
+    try:
+        array = np.load(path, mmap_mode="r", allow_pickle=False)
+    except Exception as error:  # a damaged header fails in numpy's Python parser, in many ways
+        raise InputError(f"{path}: not a .npy array of numbers ({error})") from error
+    names = array.dtype.names
+    if array.ndim not in (1, 2):
+        raise InputError(f"{path}: expected a list of samples, found the shape {array.shape}")
+    indices = _indices(path, names, math.prod(array.shape[1:]))
+    columns = {role: array[names[i]] if names else array for role, i in indices.items()}
+    if any(c.dtype.kind not in "fiu" or c.size != len(array) for c in columns.values()):
+        raise InputError(f"{path}: expected one real number a sample, found {array.dtype}")
+    values = {role: np.array(column, dtype=float).ravel() for role, column in columns.items()}
+    return values, range(1, len(array) + 1)
+
+
+def _split(line: str, delimiter: str | None) -> list[str]:
+    if '"' in line:
+        cells = next(csv.reader([line], delimiter=delimiter or " ", skipinitialspace=True))
+    else:
+        cells = line.split(delimiter)
+    return [cell.strip() for cell in cells]
+
+
+def _layout(lines: list[str]) -> tuple[int, list[str] | None, str | None]:
+    """The index of the first line of data, the header if any, and the delimiter."""
+    candidates = []
+    start, delimiter = 0, None
+    for start, line in enumerate(lines[:MAX_LINES_ABOVE_HEADER]):  # noqa: B007
+        comment = is_comment(line)
+        line = re.sub(r"\s*[\[(]Mpc[\])]", "", line.lstrip("# "), flags=re.IGNORECASE)
+        delimiter = next((mark for mark in ";\t,|" if mark in line), None)
+        cells = _split(line.rstrip(",;"), delimiter)
+        if not any(cells):
+            continue
+        if not comment and all(is_number(c) or c.lower() in ("nan", "inf") for c in cells):
+            break
+        named = any(_ROLES.get(column_key(cell)) == "ddt" for cell in cells)
+        if comment and not named:
+            continue
+        candidates.append((start + 1, cells, delimiter, comment))
+        if named and not comment and (len(cells) == 1 or delimiter):
+            return start + 1, cells, delimiter
+    else:
+        return len(lines), None, None
+    width = len(cells)
+    for after, header, mark, comment in reversed(candidates):
+        if not comment or len(header) == width:
+            return after, header, delimiter if comment else mark
+    return start, None, delimiter
+
+
+def _read_text(path: Path) -> tuple[dict[str, np.ndarray], Sequence[int]]:
+    lines = [line.strip(" ") for line in decode(path.read_bytes(), path).split("\n")]
+    try:
+        start, header, delimiter = _layout(lines)
+        records = {
+            number: _split(line.rstrip(",;\t"), delimiter)
+            for number, line in enumerate(lines[start:], start=start + 1)
+            if line.strip(",;\t ") and not is_comment(line)
+        }
+    except csv.Error as error:
+        raise InputError(f"{path}: not a table of samples ({error})") from error
+    if not records:
+        raise InputError(f"{path}: found no samples")
+    width = len(header or next(iter(records.values())))
+    indices = _indices(path, header, width)
+    for number, cells in records.items():
+        if len(cells) != width:
+            raise InputError(f"{path}, row {number}: found {len(cells)} cells, expected {width}")
+    text = {role: [cells[i] for cells in records.values()] for role, i in indices.items()}
+    rows = list(records)
+    try:
+        return {role: np.array(cells, dtype=float) for role, cells in text.items()}, rows
+    except ValueError:
+        decimal = decimal_mark(cell for cells in records.values() for cell in cells)
+    columns = {role: np.empty(len(rows)) for role in text}
+    for role, cells in text.items():
+        for index, cell in enumerate(cells):
+            try:
+                columns[role][index] = parse_number(cell, role, decimal)
+            except InputError as error:
+                raise InputError(f"{path}, row {rows[index]}: {error}") from error
+    return columns, rows

@@ -1,0 +1,78 @@
+"""`lensh0 simulate`: a catalogue of simulated lenses, with FITS files and the truth."""
+
+import json
+import os
+from pathlib import Path
+
+import pandas as pd
+
+from helpers.files import InputError, source_digest, write_text
+from helpers.simulation.datasets import Simulation, observe, shard_folder
+from helpers.simulation.drizzle import observe_drizzled
+from helpers.simulation.prior import draw_lenses
+from helpers.simulation.render import render
+from lensh0.outputs import mocks
+from lensh0.workers import run_jobs
+
+_CHUNK = 250  # lenses of a catalogue that one job writes
+
+
+def _write_chunk(lenses: pd.DataFrame, simulation: Simulation, out: Path, drizzled: bool) -> list:
+    instrument, psfs = simulation.instrument, None
+    if drizzled:
+        sample, psfs = observe_drizzled(lenses, instrument)
+    else:
+        sample = observe(lenses, render(lenses, instrument), instrument)
+    shared = None if drizzled or instrument.varied else "psf.fits"
+    observations = mocks.as_observations(sample, simulation, psfs)
+    return [mocks.write_observation(observation, out, shared) for observation in observations]
+
+
+def simulate_catalogue(
+    n: int,
+    out: str | os.PathLike,
+    simulation: Simulation | None = None,
+    *,
+    seed: int = 0,
+    drizzled: bool = False,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    overwrite: bool = False,
+) -> Path:
+    """Write n lenses as catalogue.csv, truth.csv and FITS files, and return the catalogue's path.
+
+    `drizzled` makes dithered and drizzled images whose PSF files are only a guess.
+    """
+    out, simulation = Path(out).absolute(), simulation or Simulation()
+    if n < 1 or seed < 0:
+        raise InputError(f"n must be positive and seed not negative; got {n} and {seed}")
+    kernel = simulation.instrument.kernels()[0]
+    run = {"n": n, "seed": seed, "drizzled": drizzled, **simulation.model_dump(mode="json")}
+    code = shard_folder(Path(), simulation, seed).name + source_digest(Path(mocks.__file__))[:12]
+    text = json.dumps({"format_version": mocks.FORMAT_VERSION, **run, "digest": code}, indent=1)
+    record, catalogue = out / "simulation.json", out / "catalogue.csv"
+    same = record.is_file() and record.read_text() == text
+    taken = [
+        name
+        for name in ("catalogue.csv", "truth.csv", "psf.fits", "images")
+        if (out / name).exists()
+    ]
+    if out.is_file() or (taken and not same and not overwrite):
+        raise InputError(f"{out}: holds other files; choose another --out, or pass --overwrite")
+    if same and catalogue.exists() and not overwrite:
+        return catalogue
+    lenses = draw_lenses(simulation.prior, n, seed)
+    starts = range(0, n, _CHUNK)
+    parts = [out / "images" / f"rows{start:05d}.json" for start in starts]
+    for stale in (catalogue, *parts) if overwrite or not same else ():
+        stale.unlink(missing_ok=True)
+    write_text(record, text)
+    mocks.write_fits(out / "psf.fits", kernel, simulation.instrument.pixel_scale, "")
+    left = [i for i, part in enumerate(parts) if not part.exists()]
+    jobs = [(lenses[starts[i] : starts[i] + _CHUNK], simulation, out, drizzled) for i in left]
+    for j, rows in run_jobs(_write_chunk, jobs, "simulating", workers, scheduler):
+        write_text(parts[left[j]], json.dumps(rows))
+    mocks.write_tables(out, [row for part in parts for row in json.loads(part.read_text())], lenses)
+    for part in parts:
+        part.unlink()
+    return catalogue

@@ -1,0 +1,1 @@
+"""What a lens is made of: parameters, mass, light, PSF and bands."""

@@ -1,0 +1,1 @@
+"""Tables, exported models and the report."""

@@ -1,0 +1,70 @@
+"""What became of one lens, and the file that keeps it."""
+
+import json
+import zipfile
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+
+from helpers.files import InputError, atomic, check_version
+from helpers.h0.likelihood import DdtLikelihood
+from lensh0.outputs.report import Panel
+
+FORMAT_VERSION = 1
+Status = Literal["ok", "flagged", "failed"]
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """One lens's result. A failed lens has only a name and a reason.
+
+    `mean` and `std` (11,) describe the lens model given the pixels alone, ordered as PARAMETERS,
+    with the centre in arcsec from the centre of the image in the file.
+    """
+
+    name: str
+    status: Status
+    reason: str = ""
+    likelihood: DdtLikelihood | None = None
+    mean: np.ndarray | None = None
+    std: np.ndarray | None = None
+    details: dict[str, float] = field(default_factory=dict)  # further columns of lenses.csv
+    panel: Panel | None = None
+
+    @property
+    def used(self) -> bool:
+        """Whether the lens enters the joint H0."""
+        return self.status == "ok"
+
+
+def save_outcome(outcome: Outcome, path: Path) -> None:
+    """Write an .npz file of the arrays, with everything else as JSON inside it."""
+    arrays: dict[str, Any] = {}
+
+    def stash(array: np.ndarray) -> Any:
+        if not array.ndim:
+            return array.item()
+        arrays[key := f"array{len(arrays)}"] = array
+        return {"array": key}
+
+    text = json.dumps({"format_version": FORMAT_VERSION, **asdict(outcome)}, default=stash)
+    with atomic(path) as scratch, scratch.open("wb") as file:
+        np.savez(file, json=np.frombuffer(text.encode(), np.uint8), **arrays)
+
+
+def load_outcome(path: Path) -> Outcome:
+    """Read a file from `save_outcome`."""
+    try:
+        with path.open("rb") as stream, np.load(stream, allow_pickle=False) as file:
+            content = json.loads(
+                file["json"].tobytes(),
+                object_hook=lambda d: file[d["array"]] if "array" in d else d,
+            )
+    except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile) as error:
+        raise InputError(f"{path}: not a readable lens result: {error}") from error
+    check_version(path, "lens result", content.pop("format_version", None), FORMAT_VERSION)
+    for key, kind in (("likelihood", DdtLikelihood), ("panel", Panel)):
+        content[key] = content[key] and kind(**content[key])
+    return Outcome(**content)

@@ -1,0 +1,1 @@
+"""What the notebooks share: profiles, experiments and recorded numbers."""

@@ -1,0 +1,89 @@
+"""results.json: every number that the docs quote, and whether a rerun reproduces it.
+
+`python -m lensh0.study.records OLD NEW` compares two such files.
+"""
+
+import json
+import math
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock
+
+from helpers.files import InputError, check_version, write_text
+
+FORMAT_VERSION = 1
+
+# The first word that a number's path contains gives its absolute and relative tolerance.
+# Another processor rounds differently, which changes the Monte Carlo draws of some lenses.
+TOLERANCES = {
+    "seconds": (math.inf, 0.0),
+    "benchmarks": (math.inf, 0.0),
+    "/n_": (2, 0.0),
+    "std": (1e-4, 0.05),
+    "h0": (0.15, 0.0),
+    "bias": (0.002, 0.0),
+    "accuracy": (0.002, 0.0),
+    "coverage": (0.03, 0.0),
+    "pull": (0.05, 0.0),
+    "calibration": (0.01, 0.0),
+    "": (1e-4, 0.05),
+}
+
+
+def read_records(path: Path) -> dict[str, Any]:
+    """The sections of a results.json."""
+    try:
+        content = dict(json.loads(path.read_bytes()))
+    except (OSError, ValueError, TypeError) as error:
+        raise InputError(f"{path}: not a readable file of results: {error}") from error
+    check_version(path, "file of results", content.pop("format_version", None), FORMAT_VERSION)
+    return content
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, str):
+        return value
+    if not math.isfinite(value):
+        return None
+    return int(value) if value == int(value) else float(f"{value:.5g}")
+
+
+def record(path: Path, section: str, numbers: dict[str, Any]) -> None:
+    """Replace one section with nested dictionaries of numbers, and keep the others."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with FileLock(path.with_name(".results.lock")):
+        sections = (read_records(path) if path.exists() else {}) | {section: _plain(numbers)}
+        content = {"format_version": FORMAT_VERSION, **dict(sorted(sections.items()))}
+        write_text(path, json.dumps(content, indent=1) + "\n")
+
+
+def _leaves(value: Any, path: str = "") -> Iterator[tuple[str, Any]]:
+    if isinstance(value, dict):
+        for key, item in value.items():
+            yield from _leaves(item, f"{path}/{key}")
+    else:
+        yield path, value
+
+
+def differences(old: dict[str, Any], new: dict[str, Any]) -> list[str]:
+    """The entries of `old` that `new` lacks, or holds beyond their TOLERANCES."""
+    found, lines = dict(_leaves(new)), []
+    for path, before in _leaves(old):
+        after = found.get(path, "nothing")
+        absolute, relative = next(limits for word, limits in TOLERANCES.items() if word in path)
+        numbers = isinstance(before, int | float) and isinstance(after, int | float)
+        close = numbers and abs(after - before) <= absolute + relative * abs(before)
+        if not (close or after == before or absolute == math.inf):
+            lines.append(f"{path}: {before} became {after}")
+    return lines
+
+
+if __name__ == "__main__":
+    changed = differences(*(read_records(Path(name)) for name in sys.argv[1:]))
+    print("\n".join(changed) or "Every number is reproduced within its tolerance.")
+    sys.exit(bool(changed))

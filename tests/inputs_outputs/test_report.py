@@ -1,0 +1,77 @@
+import base64
+import io
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from PIL import Image
+
+from lensh0.outputs.names import file_stem, spreadsheet_safe
+from lensh0.outputs.report import Panel, write_report
+
+H0 = np.linspace(50, 90, 401)
+RESULT = {"h0_p16": 68.0, "h0_median": 70.04, "h0_p84": 73.0}
+
+
+def decoded(uri):
+    return np.array(Image.open(io.BytesIO(base64.b64decode(uri.split(",")[1]))).convert("RGB"))
+
+
+def test_report_is_escaped_self_contained_and_upright(tmp_path):
+    image, residual = np.ones((20, 40)), np.zeros((20, 40))
+    image[15, 30], residual[0, 0] = 50, np.nan
+    ok = {"name": "<script>", "status": "ok", "theta_E": 1.0812, "theta_E_std": 0.021} | RESULT
+    lenses = pd.DataFrame([ok, {"name": "007", "status": "failed", "reason": "a <b> c"}])
+    summary = RESULT | {"n_used": 1, "n_lenses": 2, "settings": {"<k>": 1}, "warnings": ["<w>"]}
+    panel = Panel(image, residual, np.array([[1.0, 0.5], [-1.0, -0.5]]), 0.1)
+    write_report(tmp_path / "r.html", summary, lenses, H0, np.exp(-((H0 - 70) ** 2)), {0: panel})
+    page = (tmp_path / "r.html").read_text(encoding="utf-8")
+    for text in ("&lt;script&gt;", "a &lt;b&gt; c", "&lt;k&gt;", "&lt;w&gt;", "1.081 ± 0.021"):
+        assert text in page
+    assert '<meta name="lensh0-format-version" content="1">' in page
+    assert "70.0<span" in page and "+3.0" in page and "−2.0" in page and "lower bounds" in page
+    assert "<script" not in page and ">nan<" not in page and "href=" not in page
+    posterior, drawn, residuals = re.findall(r'src="(.*?)"', page)
+    assert posterior.startswith("data:image/svg+xml")
+    assert divmod(decoded(drawn).sum(axis=2).argmax(), 40) == (4, 30)
+    assert decoded(residuals)[-1, 0].tolist() == [150] * 3
+    assert '<b style="left:83.0%;top:21.0%">A</b>' in page
+
+
+def test_report_of_many_failures(tmp_path):
+    lenses = pd.DataFrame({"name": range(450), "status": "failed", "reason": "no such file"})
+    summary = dict.fromkeys(RESULT) | {"n_used": 0, "n_lenses": 450}
+    write_report(tmp_path / "r.html", summary, lenses, H0, None, {})
+    page = (tmp_path / "r.html").read_text(encoding="utf-8")
+    assert "No joint" in page and "Lenses 401 to 450" in page
+    assert page.count("no such file") == 450 and "<img" not in page
+
+
+@pytest.mark.parametrize("text", ["=1+1", "+1", "-1", "@a", "\t1", " =1"])
+def test_formulas_are_disarmed(text):
+    assert spreadsheet_safe(text) == "'" + text
+
+
+def test_plain_names_stay_readable():
+    assert spreadsheet_safe("PG1115+080") == "PG1115+080"
+    assert file_stem("mock_01") == "mock_01"
+    assert file_stem("PG1115+080").startswith("PG1115+080--")
+    assert file_stem("nul").startswith("nul--")
+
+
+@given(st.text() | st.text("aA./\\ -_", max_size=80))
+def test_stems_are_safe_and_distinct(name):
+    names = {
+        name,
+        name.swapcase(),
+        name + ".",
+        name + "_",
+        file_stem(name),
+        file_stem(name).lower(),
+    }
+    stems = {file_stem(each).lower() for each in names}
+    assert len(stems) == len(names)
+    assert all(re.fullmatch(r"[a-z0-9][a-z0-9+_-]{0,73}", stem) for stem in stems)
