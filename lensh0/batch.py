@@ -35,6 +35,8 @@ class Analysis(Settings):
     network: str = "general"  # a shipped network's name, or a file
     sampler: Literal["fast", "emcee"] = "fast"  # of the network's posterior; emcee is the paper's
     seed: int = Field(default=0, ge=0)
+    multipoles: bool = True  # whether the fit marginalises multipoles of order 3 and 4
+    prior: Literal["broad", "network"] = "broad"  # the fit's own prior, or the network's
 
     def digest(self) -> str:
         """Changes with the settings, the network's bytes and the code."""
@@ -85,7 +87,9 @@ def fingerprint(lens: Observation | Entry) -> str:
     """A digest of everything that is known of a lens."""
     if isinstance(lens, Entry):
         return lens.fingerprint()
-    values = (np.asarray(getattr(lens, field.name)) for field in fields(lens))
+    known = {field.name: getattr(lens, field.name) for field in fields(lens)}
+    known |= {"bands": list(map(fingerprint, lens.bands)), "companions": repr(lens.companions)}
+    values = map(np.asarray, known.values())
     parts = (b"none" if v.dtype == object else str(v.shape).encode() + v.tobytes() for v in values)
     return hashlib.sha256(b"".join(parts)).hexdigest()
 

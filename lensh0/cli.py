@@ -103,6 +103,9 @@ def infer(
     h0_prior: H0Prior = (50, 90),
     seed: Seed = 0,
     network: Annotated[str, Option(help="A shipped network's name, or a file.")] = "general",
+    no_multipoles: Annotated[
+        bool, Option("--no-multipoles", help="Fit the lenses as perfect ellipsoids.")
+    ] = False,
     hierarchical: Annotated[
         bool,
         Option("--hierarchical", help="Also infer the population's mean and scatter of gamma."),
@@ -125,6 +128,7 @@ def infer(
             out,
             method=method.value,
             network=network,
+            multipoles=not no_multipoles,
             omega_m=omega_m,
             h0_prior=h0_prior,
             population=priors if hierarchical or population else None,

@@ -95,6 +95,7 @@ def infer(
     *,
     method: Literal["bnn", "fit"] = "bnn",
     network: str | os.PathLike = "general",
+    multipoles: bool = True,
     omega_m: float = 0.3,
     h0_prior: Sequence[float] = H0_PRIOR,
     population: Population | None = None,
@@ -105,11 +106,17 @@ def infer(
 ) -> Results:
     """H0 from a catalogue of lenses, written to the folder `out`.
 
-    With `population`, the lenses' mean and scatter of gamma are inferred too. The same call
-    resumes an interrupted run. Raises InputError for bad input that is not one lens's alone.
+    Without `multipoles`, the fit takes the lenses for perfect ellipsoids. A `network` other than
+    "general" brings its own prior to the fit. With `population`, the lenses' mean and scatter of
+    gamma are inferred too.
+
+    The same call resumes an interrupted run. Raises InputError for bad input that is not one
+    lens's alone.
     """
     catalogue, out = Path(catalogue), Path(out)
-    options = {"method": method, "network": os.fspath(network), "seed": seed}
+    options: dict[str, Any] = {"method": method, "network": os.fspath(network), "seed": seed}
+    options["multipoles"] = multipoles
+    options["prior"] = "broad" if options["network"] == "general" else "network"
     settings = options | _cosmology(omega_m, h0_prior)
     settings["population"] = population and population.model_dump(mode="json", exclude_none=True)
     analysis, entries = Analysis.checked(options, "infer"), read_catalogue(catalogue)

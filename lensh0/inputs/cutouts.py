@@ -1,7 +1,8 @@
 """Square cutouts of an observation, at its own pixel scale or at another.
 
 `centre` is (x, y) in arcsec from the centre of the array passed in. A cutout's `positions` are
-measured from its own centre, and `positions + origin` never changes.
+measured from its own centre, and `positions + origin` never changes. Companions move with the
+positions. Further bands keep their own frames, and are not cut.
 """
 
 import math
@@ -78,6 +79,13 @@ def _span(n_pixels: int, edges: np.ndarray) -> tuple[slice, np.ndarray]:
 
 
 def _recentred(observation: Observation, shift: np.ndarray) -> Observation:
+    dx, dy = map(float, shift)
     return replace(
-        observation, positions=observation.positions - shift, origin=observation.origin + shift
+        observation,
+        positions=observation.positions - shift,
+        origin=observation.origin + shift,
+        companions=tuple(
+            replace(each, position=(each.position[0] - dx, each.position[1] - dy))
+            for each in observation.companions
+        ),
     )

@@ -12,6 +12,24 @@ from lensh0.inputs.kernels import centred_kernel
 from lensh0.inputs.noise import estimate_noise
 
 
+@dataclass(frozen=True)
+class Companion:
+    """A galaxy or group near the lens, as the catalogue lists it.
+
+    Attributes:
+        label: "G1" to "G9".
+        position: (x, y) in arcsec, where it is seen, in the frame of the quasars' positions.
+        theta_E, theta_E_err: its Einstein radius as an isothermal sphere and the error, arcsec.
+        z: its redshift. Each of these three is None where the catalogue leaves it out.
+    """
+
+    label: str
+    position: tuple[float, float]
+    theta_E: float | None = None
+    theta_E_err: float | None = None
+    z: float | None = None
+
+
 @dataclass(frozen=True, eq=False)
 class Observation:
     """A lens as observed. x runs along columns and y along rows.
@@ -25,6 +43,14 @@ class Observation:
         delays: (n - 1,) arrival times after image A, days; NaN where unmeasured.
         delay_covariance: (n - 1, n - 1), days². An unmeasured delay has a row of the identity.
         origin: (2,) this array's centre, arcsec from the centre of the array in the file.
+        bands: further images of the lens, each in its own frame, with the quasars in the same
+            order. Their redshifts and delays are NaN.
+        companions: the galaxies and groups that the catalogue lists.
+        source: "quasar", or "supernova", which need not lie at the centre of its host.
+        handedness: sign of the determinant of the WCS matrix; 0 if unknown. Two frames of
+            opposite sign are mirror images.
+
+    The delays may all be NaN, and then so may the redshifts.
     """
 
     name: str
@@ -40,6 +66,15 @@ class Observation:
     kappa_ext: float = Entry.kappa_ext
     kappa_ext_err: float = Entry.kappa_ext_err
     origin: np.ndarray = field(default_factory=lambda: np.zeros(2))
+    bands: tuple["Observation", ...] = ()
+    companions: tuple[Companion, ...] = ()
+    source: str = "quasar"
+    handedness: int = 0
+
+    @property
+    def has_delays(self) -> bool:
+        """Whether any time delay is measured."""
+        return bool(np.isfinite(self.delays).any())
 
 
 def load(entry: Entry) -> Observation:

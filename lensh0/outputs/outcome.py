@@ -12,8 +12,8 @@ from helpers.files import InputError, atomic, check_version
 from helpers.h0.likelihood import DdtLikelihood
 from lensh0.outputs.report import Panel
 
-FORMAT_VERSION = 1
-Status = Literal["ok", "flagged", "failed"]
+FORMAT_VERSION = 2
+Status = Literal["ok", "flagged", "failed", "modelled", "band"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,6 +22,9 @@ class Outcome:
 
     `mean` and `std` (11,) describe the lens model given the pixels alone, ordered as PARAMETERS,
     with the centre in arcsec from the centre of the image in the file.
+
+    A "modelled" lens has a trusted model but no delays, and so no likelihood. A "band" row is a
+    further image of another lens, whose outcome holds the result.
     """
 
     name: str
@@ -32,6 +35,9 @@ class Outcome:
     std: np.ndarray | None = None
     details: dict[str, float] = field(default_factory=dict)  # further columns of lenses.csv
     panel: Panel | None = None
+    export: dict[str, Any] | None = None  # the lenstronomy model of models.json, ready for JSON
+    notes: tuple[str, ...] = ()  # remarks that do not put the result in doubt
+    more_panels: tuple[Panel, ...] = ()  # of the further bands
 
     @property
     def used(self) -> bool:
@@ -67,4 +73,6 @@ def load_outcome(path: Path) -> Outcome:
     check_version(path, "lens result", content.pop("format_version", None), FORMAT_VERSION)
     for key, kind in (("likelihood", DdtLikelihood), ("panel", Panel)):
         content[key] = content[key] and kind(**content[key])
+    content["notes"] = tuple(content.get("notes", ()))
+    content["more_panels"] = tuple(Panel(**each) for each in content.get("more_panels", ()))
     return Outcome(**content)

@@ -28,16 +28,28 @@ _DETAILS = {
 
 @dataclass(frozen=True, eq=False)
 class Panel:
-    """What the report draws of one lens.
+    """What the report draws of one band of one lens.
 
-    `image` is (ny, nx), and `residual` is in σ with NaN where masked. `positions`, (n, 2), are
-    arcsec from the centre of `image`, whose pixels are `pixel_scale` arcsec wide.
+    Attributes:
+        image, model: (ny, nx), in one flux unit, with pixels `pixel_scale` arcsec wide.
+        residual: (ny, nx), in σ, with NaN where masked.
+        positions, companions, stars: (n, 2) each, arcsec from the centre of `image`.
+        title: the band's name.
+        host: the host galaxy in the source plane, with pixels `host_scale` arcsec wide.
+        psf: the PSF that the model used.
     """
 
     image: np.ndarray
     residual: np.ndarray | None
     positions: np.ndarray
     pixel_scale: float
+    title: str = ""
+    model: np.ndarray | None = None
+    host: np.ndarray | None = None
+    psf: np.ndarray | None = None
+    host_scale: float = 0.0
+    companions: np.ndarray | None = None
+    stars: np.ndarray | None = None
 
 
 def write_report(

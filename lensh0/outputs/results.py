@@ -32,6 +32,7 @@ _OUTPUTS = (
     "population.csv",
 )
 _SAMPLES = 4000
+_TEXT = ("name", "reason", "notes")
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +59,7 @@ def lens_table(
         if outcome.mean is not None and outcome.std is not None:
             for name, mean, std in zip(PARAMETERS, outcome.mean, outcome.std, strict=True):
                 row[name], row[f"{name}_std"] = mean, std
-        rows.append(row | outcome.details)
+        rows.append(row | outcome.details | {"notes": "; ".join(outcome.notes)})
     return pd.DataFrame(rows)
 
 
@@ -102,7 +103,7 @@ def claim(out: Path, table: Path, digest: str, overwrite: bool) -> bool:
 
 
 def _csv(table: pd.DataFrame) -> str:
-    text = {key: table[key].map(spreadsheet_safe) for key in ("name", "reason") if key in table}
+    text = {key: table[key].map(spreadsheet_safe) for key in _TEXT if key in table}
     return table.assign(**text, format_version=FORMAT_VERSION).to_csv(index=False)
 
 
@@ -116,13 +117,16 @@ def _write_models(out: Path, outcomes: Sequence[Outcome], seed: int) -> None:
     """Each lens's D_dt samples, the table of those that are ok, and the lens models."""
     chains, models = [], {}
     for outcome in outcomes:
-        if outcome.mean is None or (likelihood := outcome.likelihood) is None:
+        if outcome.mean is None or outcome.status == "failed":
+            continue
+        model = outcome.export or lenstronomy_kwargs(outcome.mean)
+        models[outcome.name] = {"status": outcome.status, **model}
+        if (likelihood := outcome.likelihood) is None:
             continue
         path = f"ddt/{file_stem(outcome.name)}.csv"
         samples = likelihood.sample(_SAMPLES, lens_rng(outcome.name, seed))
         lines = f",1,{FORMAT_VERSION}\n".join(map("{:.6g}".format, samples.tolist()))
         write_text(out / path, f"ddt,weight,format_version\n{lines},1,{FORMAT_VERSION}\n")
-        models[outcome.name] = {"status": outcome.status, **lenstronomy_kwargs(outcome.mean)}
         if outcome.used:
             chains.append((outcome.name, path, likelihood.z_lens, likelihood.z_source))
     if models:
