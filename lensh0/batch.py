@@ -1,10 +1,11 @@
 """Analyse many lenses, each on its own: the settings, the workers and the cache."""
 
 import hashlib
+import os
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
-from dataclasses import fields
+from dataclasses import fields, replace
 from functools import cache, lru_cache
 from pathlib import Path
 from typing import Literal
@@ -18,14 +19,17 @@ from helpers.bnn.network import Network, load_network, network_path
 from helpers.failure import LensFailure
 from helpers.files import HELPERS, InputError, source_digest
 from helpers.settings import Settings
-from lensh0.inputs.catalogue import Entry
+from lensh0.inputs.entry import Entry
 from lensh0.inputs.observation import Observation, load
 from lensh0.methods import by_fit, by_network
 from lensh0.outputs.names import lens_rng
 from lensh0.outputs.outcome import Outcome, load_outcome, save_outcome
-from lensh0.workers import run_jobs
+from lensh0.workers import default_workers, run_jobs
 
 ANALYSIS_CODE = (HELPERS, Path(__file__).parent)
+
+_LARGE = 10_000  # pixels, from which a fit takes longer than starting a worker does
+_LESS_MEMORY = "give a smaller cutout, or use fewer --workers"
 
 
 class Analysis(Settings):
@@ -69,18 +73,71 @@ def _one_thread() -> Iterator[None]:
         torch.set_num_threads(threads)
 
 
+def _with_quasars(observation: Observation) -> Observation:
+    """The observation with the positions of its quasars, which every method starts from."""
+    if not len(observation.positions):
+        raise LensFailure("the quasars' positions are not known; give x_A, y_A, ... in a catalogue")
+    return observation
+
+
+def _by_network(
+    observation: Observation, network: Network, sampler: str, rng: np.random.Generator
+) -> Outcome:
+    """The network knows one quasar behind one galaxy, in one band, with delays."""
+    if not observation.has_delays:
+        raise LensFailure("there are no time delays, and so no H0; --method fit models such a lens")
+    outcome = by_network(observation, network, sampler, rng)
+    listed = ", ".join(each.label for each in observation.companions)
+    outcome = outcome.doubted(
+        f"the network leaves out the companions ({listed}); use --method fit" * bool(listed),
+        "the network puts the point source at its host's centre, where a supernova need not be; "
+        "use --method fit" * (observation.source == "supernova"),
+    )
+    if observation.bands:
+        outcome = replace(outcome, notes=(*outcome.notes, "the network reads only the first band"))
+    return outcome
+
+
+def _measure(observation: Observation, analysis: Analysis, digest: str) -> Outcome:
+    network, rng = _network(analysis.network, digest), lens_rng(observation.name, analysis.seed)
+    if analysis.method == "fit":
+        return by_fit(observation, network, rng)
+    return _by_network(observation, network, analysis.sampler, rng)
+
+
+def _with_inputs(outcome: Outcome, observation: Observation) -> Outcome:
+    """Add what the report shows of the input, and the doubts that reading it raised."""
+    errors = np.sqrt(np.diag(observation.delay_covariance))
+    return replace(
+        outcome.doubted(*observation.doubts),
+        assumed=observation.assumed | outcome.assumed,
+        positions=observation.positions + observation.origin,
+        delays=np.array([observation.delays, errors]),
+    )
+
+
 def _analyse(lens: Observation | Entry, analysis: Analysis, digest: str) -> Outcome:
-    network, rng = _network(analysis.network, digest), lens_rng(lens.name, analysis.seed)
+    observation = None
     try:
-        observation = load(lens) if isinstance(lens, Entry) else lens
         with _one_thread():
-            if analysis.method == "fit":
-                return by_fit(observation, network, rng)
-            return by_network(observation, network, analysis.sampler, rng)
+            observation = load(lens) if isinstance(lens, Entry) else lens
+            observation = _with_quasars(observation)
+            outcome = _measure(observation, analysis, digest)
     except (InputError, LensFailure) as error:
-        return Outcome(lens.name, "failed", str(error))
+        outcome = Outcome(lens.name, "failed", str(error))
     except (ArithmeticError, ValueError) as error:
-        return Outcome(lens.name, "failed", f"the calculation broke down on these data: {error}")
+        outcome = Outcome(lens.name, "failed", f"the calculation broke down on these data: {error}")
+    except MemoryError:
+        outcome = Outcome(lens.name, "failed", f"the memory ran out; {_LESS_MEMORY}")
+    return outcome if observation is None else _with_inputs(outcome, observation)
+
+
+def _pixels(lens: Observation | Entry) -> int:
+    """Roughly the number of pixels in all of a lens's bands, with no file opened."""
+    if isinstance(lens, Observation):
+        return sum(band.image.size for band in (lens, *lens.bands))
+    images = (source.path for row in (lens, *lens.bands) for _, source in row.sources[:1])
+    return sum(os.path.getsize(path) // 4 for path in images if os.path.isfile(path))
 
 
 def fingerprint(lens: Observation | Entry) -> str:
@@ -89,6 +146,7 @@ def fingerprint(lens: Observation | Entry) -> str:
         return lens.fingerprint()
     known = {field.name: getattr(lens, field.name) for field in fields(lens)}
     known |= {"bands": list(map(fingerprint, lens.bands)), "companions": repr(lens.companions)}
+    known["assumed"] = repr(lens.assumed)
     values = map(np.asarray, known.values())
     parts = (b"none" if v.dtype == object else str(v.shape).encode() + v.tobytes() for v in values)
     return hashlib.sha256(b"".join(parts)).hexdigest()
@@ -115,12 +173,25 @@ def analyse(
             cache / digest[:16] / f"{key[:32]}.npz"
             for key in fingerprints or map(fingerprint, lenses)
         ]
+    for i, lens in enumerate(lenses):
+        if isinstance(lens, Entry) and lens.band_of:
+            reason = f"a band of {lens.band_of!r}, whose row holds the result"
+            outcomes[i] = Outcome(lens.name, "band", reason)
     for i, path in enumerate(paths):
         with suppress(InputError):  # missing or damaged: do it again
             outcomes[i] = load_outcome(path)
     left = [i for i in range(len(lenses)) if i not in outcomes]
-    jobs = [(lenses[i], analysis, digest) for i in left]
-    for j, outcome in run_jobs(_analyse, jobs, f"lenses ({analysis.method})", workers, scheduler):
+    if analysis.method == "fit":  # the slowest first, so that no worker is left with one at the end
+        sizes = {i: _pixels(lenses[i]) for i in left}
+        left.sort(key=sizes.__getitem__, reverse=True)
+        workers = workers or default_workers(len(left), slow=max([0, *sizes.values()]) > _LARGE)
+
+    def crashed(j: int) -> Outcome:
+        reason = f"its worker died again and again, perhaps for lack of memory; {_LESS_MEMORY}"
+        return Outcome(lenses[left[j]].name, "failed", reason)
+
+    jobs, title = [(lenses[i], analysis, digest) for i in left], f"lenses ({analysis.method})"
+    for j, outcome in run_jobs(_analyse, jobs, title, workers, scheduler, crashed):
         outcomes[left[j]] = outcome
         if paths and outcome.status != "failed":
             save_outcome(outcome, paths[left[j]])

@@ -1,6 +1,6 @@
 """The lensh0 command. Heavy imports wait until a command runs, so that --help is quick."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from concurrent.futures import BrokenExecutor
 from contextlib import contextmanager
 from enum import StrEnum
@@ -36,6 +36,7 @@ class Form(StrEnum):
     normal = "normal"
 
 
+Catalogue = Annotated[Path, Argument(help="Table with one row a lens, or one FITS image.")]
 Out = Annotated[Path, Option(help="Folder to write to.")]
 OmegaM = Annotated[float, Option(help="Matter density of flat Lambda-CDM.")]
 H0Prior = Annotated[tuple[float, float], Option(help="Ends of the flat prior, km/s/Mpc.")]
@@ -60,21 +61,36 @@ def _clear_errors() -> Iterator[None]:
 
 
 def _report(results: "Results", out: Path) -> None:
-    summary, others = results.summary, [lens for lens in results.outcomes if not lens.used]
+    summary = results.summary
+    others = [lens for lens in results.outcomes if lens.status in ("flagged", "failed")]
     for lens in others[:_LISTED]:
         typer.echo(f"{lens.status}: {lens.name!r}: {lens.reason}", err=True)
     if len(others) > _LISTED:
         typer.echo(f"... and {len(others) - _LISTED} more in lenses.csv", err=True)
-    for warning in summary["warnings"]:
-        typer.echo(f"warning: {warning}", err=True)
-    if not summary["n_used"]:
+    _remarks(summary["warnings"], summary["unused_columns"])
+    if not summary["n_used"] and not summary["n_modelled"]:
         typer.echo(f"No lens gave a result that can be trusted. See {out / 'lenses.csv'}", err=True)
         raise typer.Exit(1)
-    median, low, high = (summary[f"h0_{key}"] for key in ("median", "p16", "p84"))
-    typer.echo(
-        f"H0 = {median:.2f} +{high - median:.2f} -{median - low:.2f} km/s/Mpc from "
-        f"{summary['n_used']} of {summary['n_lenses']} lenses. See {out / 'report.html'}"
-    )
+    verdict = []
+    if summary["n_used"]:
+        median, low, high = (summary[f"h0_{key}"] for key in ("median", "p16", "p84"))
+        verdict.append(
+            f"H0 = {median:.2f} +{high - median:.2f} -{median - low:.2f} km/s/Mpc from "
+            f"{summary['n_used']} of {summary['n_lenses']} lenses."
+        )
+    if summary["n_modelled"]:
+        verdict.append(
+            f"Modelled {summary['n_modelled']} of {summary['n_lenses']} lenses without delays, "
+            "which give predicted delays but no H0."
+        )
+    typer.echo(" ".join([*verdict, f"See {out / 'report.html'}"]))
+
+
+def _remarks(warnings: list[str], unused: Sequence[str]) -> None:
+    for warning in warnings:
+        typer.echo(f"warning: {warning}", err=True)
+    if unused:
+        typer.echo(f"note: unused columns: {', '.join(unused)}", err=True)
 
 
 def _version(asked: bool) -> None:
@@ -94,11 +110,12 @@ def main(
 
 @app.command()
 def infer(
-    catalogue: Annotated[Path, Argument(help="Table with one row a lens.")],
+    catalogue: Catalogue,
     out: Out,
     method: Annotated[
-        Method, Option(help="The network alone, or a pixel fit after it.")
-    ] = Method.bnn,
+        Method | None,
+        Option(help="The network, or the pixel fit. Default: bnn, but fit for one image."),
+    ] = None,
     omega_m: OmegaM = 0.3,
     h0_prior: H0Prior = (50, 90),
     seed: Seed = 0,
@@ -126,7 +143,7 @@ def infer(
         results = pipeline.infer(
             catalogue,
             out,
-            method=method.value,
+            method=method.value if method else None,
             network=network,
             multipoles=not no_multipoles,
             omega_m=omega_m,
@@ -138,6 +155,23 @@ def infer(
             overwrite=overwrite,
         )
     _report(results, out)
+
+
+@app.command()
+def check(catalogue: Catalogue) -> None:
+    """List every problem of the input, and what is assumed for each lens. Infers nothing."""
+    from lensh0 import pipeline
+
+    with _clear_errors():
+        found = pipeline.check(catalogue)
+    for lens in found.lenses:
+        typer.echo(f"{lens.name!r}: {'has a problem' if lens.problems else 'ready'}")
+        for topic, text in [*lens.assumed.items(), *(("problem", each) for each in lens.problems)]:
+            typer.echo(f"  {topic}: {text}")
+    _remarks(found.warnings, found.unused_columns)
+    ready = sum(not lens.problems for lens in found.lenses)
+    typer.echo(f"{ready} of {len(found.lenses)} lenses are ready.")
+    raise typer.Exit(0 if ready == len(found.lenses) else 1)
 
 
 @app.command()

@@ -4,6 +4,7 @@ import json
 import os
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 from helpers.files import InputError, source_digest, write_text
@@ -12,6 +13,7 @@ from helpers.simulation.drizzle import observe_drizzled
 from helpers.simulation.prior import draw_lenses
 from helpers.simulation.render import render
 from lensh0.outputs import mocks
+from lensh0.outputs.results import sole_writer
 from lensh0.workers import run_jobs
 
 _CHUNK = 250  # lenses of a catalogue that one job writes
@@ -47,6 +49,21 @@ def simulate_catalogue(
     if n < 1 or seed < 0:
         raise InputError(f"n must be positive and seed not negative; got {n} and {seed}")
     kernel = simulation.instrument.kernels()[0]
+    with sole_writer(out):
+        return _simulate(n, out, simulation, kernel, seed, drizzled, workers, scheduler, overwrite)
+
+
+def _simulate(
+    n: int,
+    out: Path,
+    simulation: Simulation,
+    kernel: np.ndarray,
+    seed: int,
+    drizzled: bool,
+    workers: int | None,
+    scheduler: str | None,
+    overwrite: bool,
+) -> Path:
     run = {"n": n, "seed": seed, "drizzled": drizzled, **simulation.model_dump(mode="json")}
     code = shard_folder(Path(), simulation, seed).name + source_digest(Path(mocks.__file__))[:12]
     text = json.dumps({"format_version": mocks.FORMAT_VERSION, **run, "digest": code}, indent=1)
@@ -57,7 +74,7 @@ def simulate_catalogue(
         for name in ("catalogue.csv", "truth.csv", "psf.fits", "images")
         if (out / name).exists()
     ]
-    if out.is_file() or (taken and not same and not overwrite):
+    if taken and not same and not overwrite:
         raise InputError(f"{out}: holds other files; choose another --out, or pass --overwrite")
     if same and catalogue.exists() and not overwrite:
         return catalogue

@@ -1,5 +1,7 @@
 """Whether a lens is of the kind that a network was trained on. Each check gives a reason, or ""."""
 
+from functools import lru_cache
+
 import numpy as np
 from scipy import ndimage
 
@@ -9,12 +11,15 @@ from helpers.lensing.solver import match, solve
 from helpers.mixture import Mixture
 from helpers.simulation.datasets import Simulation
 from helpers.simulation.instrument import VARIED_DEPTH, flux
-from helpers.simulation.prior import Prior
+from helpers.simulation.prior import LABELS, Prior
 from helpers.simulation.psf import f160w
+from lensh0.inputs.kernels import rescaled_kernel
 from lensh0.inputs.observation import Observation
 
 _MAX_MISS = 0.2  # arcsec between a catalogue's quasar and the best of the network's models
 _MAX_MASKED = 0.1  # of the ring's pixels
+_QUASAR_CORE, _GALAXY_CORE = 0.15, 0.35  # radii in arcsec
+_MAX_WIDTH = 2.2  # of the quasars, over that of the network's usual PSF
 
 
 def _range(distribution: Distribution) -> tuple[float, float]:
@@ -37,11 +42,54 @@ def no_signal(cutout: Observation) -> str:
     return ""
 
 
+def _missing_core(cutout: Observation) -> str:
+    """Whether a peak of the light is masked. The network would see it filled in flat."""
+    masked = np.argwhere(np.isinf(cutout.noise))[:, ::-1] - (len(cutout.noise) - 1) / 2
+    places = masked * cutout.pixel_scale
+    for label, position in zip(LABELS, cutout.positions, strict=False):
+        if (np.hypot(*(places - position).T) < _QUASAR_CORE).any():
+            return f"the core of quasar {label} is saturated or masked; use --method fit"
+    if (np.hypot(*places.T) < _GALAXY_CORE).sum() > 1:
+        return "the core of the lens galaxy is masked; use --method fit"
+    return ""
+
+
+def _sharpness(image: np.ndarray, pixels: np.ndarray) -> np.ndarray:
+    """Of the peaks near `pixels` (n, 2) in (x, y): their contrast on a small scale over a large.
+
+    Both are differences of Gaussian blurs, which a smooth background does not change.
+    """
+    fine, medium, coarse = (ndimage.gaussian_filter(image, sigma) for sigma in (0.7, 1.4, 2.8))
+    ratios = []
+    for x, y in np.rint(pixels).astype(int).clip(1, len(image) - 2):
+        near = np.s_[y - 1 : y + 2, x - 1 : x + 2]
+        ratios.append((fine - medium)[near].max() / max((medium - coarse)[near].max(), 1e-30))
+    return np.array(ratios)
+
+
+def quasar_width(cutout: Observation, kernel: np.ndarray) -> float:
+    """The width of the sharpest quasar, in units of a centred kernel's, from 1 to 4."""
+    middle = (len(cutout.image) - 1) / 2
+    sharpest = _sharpness(cutout.image, cutout.positions / cutout.pixel_scale + middle).max()
+    widths, sharpness = _widened(kernel.tobytes(), len(kernel))
+    return float(np.interp(-sharpest, -sharpness, widths))
+
+
+@lru_cache(maxsize=4)
+def _widened(kernel: bytes, size: int) -> tuple[np.ndarray, np.ndarray]:
+    """Factors by which a kernel of float64 is magnified, and its sharpness after each."""
+    array, widths = np.frombuffer(kernel).reshape(size, size), np.linspace(1, 4, 13)
+    wider = (rescaled_kernel(array, 1 / width) for width in widths)
+    return widths, np.array([_sharpness(k, np.full((1, 2), len(k) // 2))[0] for k in wider])
+
+
 def unfamiliar_image(cutout: Observation, trained: Simulation) -> str:
     """Compare the network's cutout with its training images: mask, depth, brightness and PSF."""
     camera, prior, good = trained.instrument, trained.prior, np.isfinite(cutout.noise)
     if (masked := 1 - good[12:-12, 12:-12].mean()) > _MAX_MASKED:
         return f"{masked:.0%} of the pixels around the ring are masked"
+    if reason := _missing_core(cutout):
+        return reason
     shallowest = camera.exposure_time * (VARIED_DEPTH[0] if camera.varied else 1)
     faint = good & (cutout.image <= np.median(cutout.image[good]))
     expected = np.sqrt(camera.variance(cutout.image[faint], shallowest))
@@ -51,12 +99,17 @@ def unfamiliar_image(cutout: Observation, trained: Simulation) -> str:
     most = 3 * brightest + 60 * flux(_range(prior.mag_quasar)[0])
     if not 0.3 * faintest < cutout.image.sum() < 3 * most:
         return "the lens is fainter or brighter than the network's training set; check zero_point"
+    kernels = camera.kernels() if camera.psf else f160w()[None]
     if cutout.psf is not None:
-        kernels = camera.kernels() if camera.psf else f160w()[None]
         sharpness = float(np.sqrt((cutout.psf**2).sum() / (kernels[0] ** 2).sum()))
         low, high = (0.5, 1.35) if camera.varied else (0.9, 1.1)
         if not low < sharpness < high:
             return f"the PSF is {1 / sharpness:.2f} times as wide as the network's usual one"
+    if (width := quasar_width(cutout, kernels[0])) > _MAX_WIDTH:
+        return (
+            f"the quasars are {width:.1f} times as wide as the network's usual PSF, as in "
+            "ground-based seeing or when saturated; give a psf and use --method fit"
+        )
     return ""
 
 

@@ -3,9 +3,9 @@
 import os
 import threading
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, wait
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from itertools import islice
 from typing import Any
 
@@ -14,7 +14,7 @@ from tqdm.auto import tqdm
 
 from helpers.files import InputError
 
-_RESTARTS = 2
+_LOSSES_IN_A_ROW = 8  # jobs that die alone, beyond which the machine is at fault
 _QUEUED = 512  # jobs handed out at a time
 _ONE_THREAD = {f"{library}_NUM_THREADS": "1" for library in ("OMP", "OPENBLAS", "MKL")}
 
@@ -31,9 +31,10 @@ def _end_with(parent: int) -> None:
 
 
 @contextmanager
-def _executor(workers: int, scheduler: str | None) -> Iterator[Executor]:
+def _executors(workers: int, scheduler: str | None) -> Iterator[Callable[[], Executor]]:
+    """Yield a function that gives a working executor, even after a worker has died."""
     if scheduler is None:
-        yield loky.get_reusable_executor(
+        yield lambda: loky.get_reusable_executor(
             workers, timeout=60, initializer=_end_with, initargs=(os.getpid(),), env=_ONE_THREAD
         )
         return
@@ -44,7 +45,68 @@ def _executor(workers: int, scheduler: str | None) -> Iterator[Executor]:
     except (OSError, ValueError) as error:
         raise InputError(f"{scheduler}: cannot reach a Dask scheduler: {error}") from error
     with client:
-        yield client.get_executor(pure=False)
+        yield lambda: client.get_executor(pure=False)
+
+
+def default_workers(n_jobs: int, slow: bool = False) -> int:
+    """One worker a core, or only this process for a few jobs that are not `slow`."""
+    return max(min(loky.cpu_count(), n_jobs), 1) if slow or n_jobs > 4 else 1
+
+
+def _attempt(
+    executor: Executor, function: Callable[..., Any], jobs: dict[int, tuple]
+) -> Iterator[tuple[int, Any]]:
+    """Yield (i, result) for the jobs that finish, in spite of workers that die.
+
+    A death ends a local pool, and so the attempt. Dask carries on without the jobs that it blames.
+    """
+    waiting, running = iter(jobs), dict[Future, int]()
+    try:
+        while True:
+            for i in islice(waiting, _QUEUED - len(running)):
+                running[executor.submit(function, *jobs[i])] = i
+            if not running:
+                return
+            done = wait(running, return_when=FIRST_COMPLETED).done
+            for future in sorted(done, key=lambda future: future.exception() is not None):
+                i = running.pop(future)
+                if type(future.exception()).__name__ != "KilledWorker":  # without importing Dask
+                    yield i, future.result()
+    except BrokenExecutor:
+        return
+    finally:
+        for future in running:
+            future.cancel()
+
+
+def _in_workers(
+    executor: Callable[[], Executor],
+    function: Callable[..., Any],
+    jobs: Sequence[tuple],
+    at_once: int,
+    crashed: Callable[[int], Any] | None,
+) -> Iterator[tuple[int, Any]]:
+    """Run all jobs. After a second death, those that may have been running are tried alone."""
+    left, losses = dict(enumerate(jobs)), 0
+
+    def attempt(indices: Iterable[int]) -> Iterator[tuple[int, Any]]:
+        nonlocal losses
+        for i, result in _attempt(executor(), function, {i: left[i] for i in indices if i in left}):
+            del left[i]
+            losses = 0
+            yield i, result
+
+    yield from attempt(list(left))
+    while left:
+        yield from attempt(list(left))
+        for i in list(left)[:at_once]:
+            yield from attempt([i])
+            if i in left:
+                losses += 1
+                if crashed is None or losses > _LOSSES_IN_A_ROW:
+                    raise BrokenExecutor("the workers keep dying, perhaps for lack of memory")
+                del left[i]
+                yield i, crashed(i)
 
 
 def run_jobs(
@@ -53,36 +115,21 @@ def run_jobs(
     description: str,
     workers: int | None = None,
     scheduler: str | None = None,
+    crashed: Callable[[int], Any] | None = None,
 ) -> Iterator[tuple[int, Any]]:
     """Yield (i, function(*jobs[i])) as each finishes. A killed worker's jobs are run again.
 
-    `workers` defaults to one a core, or to this process for a few jobs.
+    A job that kills its worker even when run alone gives `crashed(i)`, or without that function
+    raises BrokenExecutor. `workers` defaults to `default_workers`.
     """
-    if workers is None:
-        workers = loky.cpu_count() if len(jobs) > 4 else 1
-    with tqdm(desc=description, total=len(jobs), disable=None if jobs else True) as bar:
-        if not jobs or (workers == 1 and scheduler is None):
-            for i, job in enumerate(jobs):
-                yield i, function(*job)
-                bar.update()
-            return
-        left = set(range(len(jobs)))
-        for restarts in range(_RESTARTS, -1, -1):
-            waiting, running = iter(sorted(left)), dict[Future, int]()
-            try:
-                with _executor(workers, scheduler) as executor:
-                    while left:
-                        for i in islice(waiting, _QUEUED - len(running)):
-                            running[executor.submit(function, *jobs[i])] = i
-                        for future in wait(running, return_when=FIRST_COMPLETED).done:
-                            i = running.pop(future)
-                            yield i, future.result()
-                            left.remove(i)
-                            bar.update()
-                return
-            except BrokenExecutor:
-                if not restarts:
-                    raise
-            finally:
-                for future in running:
-                    future.cancel()
+    workers = workers or default_workers(len(jobs))
+    with ExitStack() as stack:
+        bar = tqdm(desc=description, total=len(jobs), disable=None if jobs else True)
+        stack.enter_context(bar)
+        results: Iterator[tuple[int, Any]] = ((i, function(*job)) for i, job in enumerate(jobs))
+        if jobs and (workers > 1 or scheduler is not None):
+            executor = stack.enter_context(_executors(workers, scheduler))
+            results = _in_workers(executor, function, jobs, workers, crashed)
+        for result in results:
+            yield result
+            bar.update()

@@ -1,197 +1,201 @@
 """The catalogue of lenses: one validated entry a row, with no FITS image opened."""
 
-import hashlib
+import difflib
 import itertools
-import json
 import math
-from collections.abc import Callable
-from dataclasses import dataclass, fields
+import re
+from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
-from typing import TypeVar
 
 import numpy as np
 
 from helpers.files import InputError
-from helpers.simulation.instrument import ZERO_POINT
 from helpers.simulation.prior import LABELS
-from lensh0.inputs.columns import Columns
-from lensh0.inputs.fitsfiles import MAX_FITS_BYTES, Source
-from lensh0.inputs.tables import Row, read_table
-from lensh0.inputs.text import check_file
+from lensh0.inputs.columns import Columns, column_key
+from lensh0.inputs.entry import PIXEL_SCALES, Companion, Entry, Point
+from lensh0.inputs.fitsfiles import NOISE_ROLES, Source, is_image
+from lensh0.inputs.rows import KAPPA_SPELLINGS, Row, convergence, parse_rows, redshifts
+from lensh0.inputs.tables import read_table
 
-PIXEL_SCALES = (0.005, 1.0)
-MIN_SEPARATION = 0.005
-MAX_DELAY = 1e5
-
-_ROLES = ("image", "noise", "weight", "psf", "mask")
-_PAIRS = ("BC", "BD", "CD")
-_UNITS = {
-    **{f"{axis}_{label}": "arcsec" for axis in ("x", "y") for label in LABELS},
-    **{f"{axis}_{label}": "deg" for axis in ("ra", "dec") for label in LABELS},
-    **{f"{kind}_{label}": "d" for kind in ("dt", "dt_err") for label in LABELS[1:]},
-    **{f"dt_cov_{pair}": "d2" for pair in _PAIRS},
-    **{"pixel_scale": "arcsec", "exposure_time": "s"},
-    **dict.fromkeys(("zero_point", "kappa_ext", "kappa_ext_err"), ""),
-}
-_COLUMNS = Columns(
-    required=("name", "image", "z_lens", "z_source"),
-    optional=(*_ROLES[1:], *_UNITS),
-    units={"z_lens": "", "z_source": "", **_UNITS},
-    mistaken={
-        **dict.fromkeys(("zp", "zpt", "magzero", "magzp"), "zero_point"),
-        **dict.fromkeys(("exptime", "texp"), "exposure_time"),
-        **dict.fromkeys(("scale", "pixelsize", "deltapix"), "pixel_scale"),
-        **dict.fromkeys(("err", "error", "rms"), "noise"),
-        **dict.fromkeys(("wht", "ivar"), "weight"),
-        **dict.fromkeys(("kappaerr", "kexterr", "kappaextstd", "kappaextsigma"), "kappa_ext_err"),
-        **{"kext": "kappa_ext", "kernel": "psf"},
-    },
-    unrelated=("ra", "dec", "height"),
+MIN_SEPARATION = 0.005  # arcsec
+MAX_DELAY = 1e5  # days
+SIGN_CONVENTION = (
+    "dt_B is the arrival time at B minus that at A, in days, so it is positive if A leads. "
+    "Papers use dt_AB for either sign: check yours, and negate the delays if need be"
 )
 
-T = TypeVar("T")
-
-
-@dataclass(frozen=True)
-class Entry:
-    """One catalogue row. Where `error` gives a cause, only `name` and `where` are meaningful.
-
-    `positions` are (x, y) in arcsec or, if `on_sky`, (RA, Dec) in degrees. `delays` are in days,
-    NaN where unmeasured, and `delay_covariance` is in days². `sources` pairs roles with files.
-    """
-
-    name: str
-    where: str
-    error: str | None = None
-    z_lens: float = math.nan
-    z_source: float = math.nan
-    sources: tuple[tuple[str, Source], ...] = ()
-    positions: tuple[tuple[float, float], ...] = ()
-    on_sky: bool = False
-    delays: tuple[float, ...] = ()
-    delay_covariance: tuple[tuple[float, ...], ...] = ()
-    pixel_scale: float | None = None
-    exposure_time: float | None = None
-    zero_point: float = ZERO_POINT
-    kappa_ext: float = 0.0
-    kappa_ext_err: float = 0.025
-
-    @property
-    def files(self) -> tuple[Path, ...]:
-        """Every file that the lens reads, once each."""
-        return tuple(dict.fromkeys(source.path for _, source in self.sources))
-
-    def fingerprint(self) -> str:
-        """SHA-256 of the parsed values and the files' bytes, wherever row and files stand."""
-        values = {f.name: getattr(self, f.name) for f in fields(self) if f.name != "where"}
-        digests = {path: _digest(path) for path in self.files}
-        values["sources"] = [(role, s.extension, digests[s.path]) for role, s in self.sources]
-        return hashlib.sha256(json.dumps(values, sort_keys=True).encode()).hexdigest()
-
-
-def _digest(path: Path) -> str:
-    try:
-        check_file(path, MAX_FITS_BYTES)
-        with path.open("rb") as file:
-            return hashlib.file_digest(file, "sha256").hexdigest()
-    except (OSError, ValueError):
-        return "unreadable"
+_ROLES = ("image", *NOISE_ROLES, "psf", "mask")
+_COMPANIONS = tuple(f"G{number}" for number in range(1, 10))
+_AXES = {"x": "arcsec", "y": "arcsec", "ra": "deg", "dec": "deg"}
+_DELAY_UNITS = {
+    **{f"{kind}_{label}": "d" for kind in ("dt", "dt_err") for label in LABELS[1:]},
+    **{f"dt_cov_{pair}": "d2" for pair in ("BC", "BD", "CD")},
+}
+_LENS_UNITS = {  # of the lens, and so the same in all its bands
+    **dict.fromkeys(("z_lens", "z_source", "kappa_ext", "kappa_ext_err"), ""),
+    **_DELAY_UNITS,
+}
+_IMAGE_UNITS = {
+    **{f"{axis}_{label}": unit for axis, unit in _AXES.items() for label in LABELS},
+    **{"pixel_scale": "arcsec", "exposure_time": "s", "zero_point": "mag"},
+}
+_COMPANION_UNITS = {
+    f"{kind}_{label}": unit
+    for label in _COMPANIONS
+    for kind, unit in (_AXES | {"theta_E": "arcsec", "theta_E_err": "arcsec", "z": ""}).items()
+}
+_OTHER_UNITS = {"ra": "deg", "dec": "deg", "mask_bits": "", "dt_A": "d"}
+_DELAY = r"(?:dt|td|deltat|(?:t|time)?(?:delay|lag)s?)"
+_COLUMNS = Columns(
+    required=("name", "image"),
+    optional=("noise", "weight", "psf", "mask", *_LENS_UNITS, *_IMAGE_UNITS),
+    exact=("variance", "exposure_map", "band_of", "source", *_OTHER_UNITS, *_COMPANION_UNITS),
+    units=_LENS_UNITS | _IMAGE_UNITS | _COMPANION_UNITS | _OTHER_UNITS,
+    mistaken={
+        "zp|zpt|magzero|magzpt?|abzp": "zero_point",
+        "exptime|texp": "exposure_time",
+        "exp(osure|time)?map|expo?file": "exposure_map",
+        "scale|pixelsize|deltapix": "pixel_scale",
+        "err|error|rms|uncertainty|sigma(map|image|file)": "noise",
+        "var|vari[ae]nce|varaince": "variance",
+        "wht|ivar|invvar|inversevariance|ivm": "weight",
+        "kernel": "psf",
+        "dq|bpm|badpix(els?)?(mask)?": "mask",
+        "badbits|maskbit": "mask_bits",
+        "bandoff?|bandfor|bnadof": "band_of",
+        "(source|src)(type|kind)|soruce": "source",
+        "zl|zd|zdeflector|lensz|lensredshift": "z_lens",
+        "zs|zsrc|zqso|sourcez|sourceredshift": "z_source",
+        rf"{_DELAY}a?([bcd])a?(?:days?)?": r"dt_\1",
+        _DELAY: "dt_B",
+        r"g(\d)(x|y|ra|dec|z|thetae|thetaeerr)": r"\2_G\1",
+        r"(?:thetae|rein|einsteinradius)g(\d)(?:err|error|std)": r"theta_E_err_G\1",
+        r"thetae(?:error|std|sigma)g(\d)": r"theta_E_err_G\1",
+        r"(?:theta|te|rein|einsteinradius)g(\d)": r"theta_E_G\1",
+        r"redshiftg(\d)": r"z_G\1",
+        **KAPPA_SPELLINGS,
+    },
+    unrelated=("height", "zlenserr", "zsourceerr"),
+    hints=dict.fromkeys(("dt_B", "dt_C", "dt_D", "dt_err"), SIGN_CONVENTION),
+)
+_SOURCES = {
+    **dict.fromkeys(("", "quasar", "qso", "agn"), "quasar"),
+    **dict.fromkeys(("supernova", "sn"), "supernova"),
+}
 
 
 def read_catalogue(path: str | Path) -> list[Entry]:
     """One entry for each row, in order. Only a problem with the whole file raises."""
-    rows = read_table(path, _COLUMNS)
+    rows = _without_citations(read_table(path, _COLUMNS))
     present = set().union(*(row.cells for row in rows))
-    if not all(row.error for row in rows):
+    if not all(row.error for row in rows) and any(
+        row.text(f"dt_{label}") for row in rows for label in LABELS[1:]
+    ):
         axes = ("ra", "dec") if "ra_A" in present and "x_A" not in present else ("x", "y")
-        needed = [f"{axis}_{label}" for label in "AB" for axis in axes]
+        needed = ["z_lens", "z_source", *(f"{axis}_{label}" for label in "AB" for axis in axes)]
         if missing := [name for name in needed if name not in present]:
-            raise InputError(f"{path}: missing required column {', '.join(missing)}")
-        if not present & {"dt_B", "dt_C", "dt_D"}:
-            raise InputError(f"{path}: missing required column dt_B, dt_C or dt_D")
+            raise InputError(
+                f"{path}: missing required column {', '.join(missing)}, which the delays need"
+            )
     folder = Path(path).absolute().parent
-    return parse_rows(rows, lambda row: _entry(row, folder), Entry)
+    entries = parse_rows(rows, lambda row: _entry(row, folder), Entry)
+    return [replace(entry, unused=rows[0].unused) for entry in _with_bands(entries, rows)]
 
 
-def parse_rows(
-    rows: list[Row], parse: Callable[[Row], T], failed: Callable[[str, str, str], T]
-) -> list[T]:
-    """`parse(row)` for each uniquely named lens, and `failed(name, where, cause)` for the rest."""
-    seen: set[str] = set()
-    entries = []
-    for row in rows:
-        name = row.text("name")
-        try:
-            if row.error or not name:
-                raise InputError(row.error or "name is empty")
-            if name in seen:
-                raise InputError(f"duplicate name {name!r}: an earlier row has it")
-            seen.add(name)
-            entries.append(parse(row))
-        except InputError as error:
-            entries.append(failed(name, row.where, str(error)))
-    return entries
+def read_lenses(path: Path) -> list[Entry]:
+    """The entries of a catalogue, or the one entry of a FITS image that stands in for it."""
+    if not is_image(path):
+        return read_catalogue(path)
+    source = Source.parse(path.absolute())
+    name = re.sub(r"(\.(fits?|fts|fz|gz))+$", "", source.path.name, flags=re.IGNORECASE)
+    return [Entry(name or "lens", str(path), sources=(("image", source),))]
 
 
-def redshifts(row: Row) -> tuple[float, float]:
-    """The row's z_lens and z_source, positive and in order."""
-    z_lens, z_source = (_within(row, column, 1e-4, 20) for column in ("z_lens", "z_source"))
-    if z_source <= z_lens:
-        raise InputError(f"z_source ({z_source:g}) must be greater than z_lens ({z_lens:g})")
-    return z_lens, z_source
-
-
-def _within(row: Row, column: str, low: float, high: float, default: float | None = None) -> float:
-    value = row.number(column, default)
-    if not low <= value <= high:
-        unit = {"d": "days", "d2": "days²"}.get(_UNITS.get(column, ""), _UNITS.get(column, ""))
-        raise InputError(f"{column} is {value:g}, outside {low:g} to {high:g} {unit}".strip())
-    return value + 0.0  # turns -0.0 into 0.0, so that both have one fingerprint
-
-
-def _optional(row: Row, column: str, low: float, high: float) -> float | None:
-    return _within(row, column, low, high) if row.text(column) else None
+def _without_citations(rows: list[Row]) -> list[Row]:
+    """Leave `source` unused if it names no kind of source, as when it cites a paper."""
+    keys = {column_key(row.text("source")[:40]) for row in rows} - {""}
+    if not keys or any(difflib.get_close_matches(key, _SOURCES, cutoff=0.7) for key in keys):
+        return rows
+    return [replace(r, cells={**r.cells, "source": ""}, unused=(*r.unused, "source")) for r in rows]
 
 
 def _entry(row: Row, folder: Path) -> Entry:
-    z_lens, z_source = redshifts(row)
-    if row.text("noise") and row.text("weight"):
-        raise InputError("give noise or weight, not both")
+    if len(maps := [role for role in NOISE_ROLES if row.text(role)]) > 1:
+        raise InputError(f"give {maps[0]} or {maps[1]}, not both")
     roles = [role for role in _ROLES if role == "image" or row.text(role)]
-    on_sky = not any(row.text(f"{axis}_{label}") for axis in "xy" for label in LABELS)
-    positions = _positions(row, on_sky)
-    delays, covariance = _delays(row, len(positions))
-    return Entry(
+    in_image, on_sky = _positions(row, on_sky=False), _positions(row, on_sky=True)
+    if in_image and on_sky and len(in_image) != len(on_sky):
+        raise InputError(f"{len(in_image)} images have x and y, but {len(on_sky)} have RA and Dec")
+    positions, bits = in_image or on_sky, row.optional("mask_bits", 0, 2**53)
+    entry = Entry(
         name=row.text("name"),
         where=row.where,
-        z_lens=z_lens,
-        z_source=z_source,
         sources=tuple((role, Source.parse(row.path(role, folder))) for role in roles),
         positions=positions,
-        on_sky=on_sky,
+        on_sky=not in_image,
+        sky_positions=on_sky if in_image else (),
+        centre=_centre(row, needed=not positions),
+        delays=(math.nan,) * len(positions[1:]),
+        delay_covariance=tuple(map(tuple, np.eye(len(positions[1:])).tolist())),
+        pixel_scale=row.optional("pixel_scale", *PIXEL_SCALES, "arcsec"),
+        exposure_time=row.optional("exposure_time", 1e-3, 1e9, "s"),
+        zero_point=row.optional("zero_point", 0, 50),
+        mask_bits=None if bits is None else int(bits),
+    )
+    return entry if row.text("band_of") else _with_lens(entry, row)
+
+
+def _with_lens(entry: Entry, row: Row) -> Entry:
+    """Add what belongs to the lens, and not to one image of it."""
+    delays, covariance = _delays(row, len(entry.positions))
+    z_lens = z_source = math.nan
+    if np.isfinite(delays).any() or (row.text("z_lens") and row.text("z_source")):
+        z_lens, z_source = redshifts(row)
+    if (source := _SOURCES.get(column_key(row.text("source")))) is None:
+        raise InputError(f"source is {row.text('source')[:40]!r}, not quasar or supernova")
+    kappa_ext, kappa_ext_err = convergence(row)
+    labels = dict.fromkeys(
+        c[-2:] for c in sorted(row.cells) if c in _COMPANION_UNITS and row.text(c)
+    )
+    return replace(
+        entry,
+        z_lens=z_lens,
+        z_source=z_source,
         delays=delays,
         delay_covariance=covariance,
-        pixel_scale=_optional(row, "pixel_scale", *PIXEL_SCALES),
-        exposure_time=_optional(row, "exposure_time", 1e-3, 1e9),
-        zero_point=_within(row, "zero_point", 0, 50, Entry.zero_point),
-        kappa_ext=_within(row, "kappa_ext", -1, 0.99, Entry.kappa_ext),
-        kappa_ext_err=_within(row, "kappa_ext_err", 0, 1, Entry.kappa_ext_err),
+        kappa_ext=kappa_ext,
+        kappa_ext_err=kappa_ext_err,
+        source=source,
+        companions=tuple(_companion(row, label, z_source) for label in sorted(labels)),
+        companions_on_sky=tuple(g for g in sorted(labels) if not _has_point(row, g, on_sky=False)),
     )
 
 
-def _positions(row: Row, on_sky: bool) -> tuple[tuple[float, float], ...]:
-    x, y, x_max, y_max = ("ra", "dec", 360, 90) if on_sky else ("x", "y", 1e4, 1e4)
-    points = {
-        label: (
-            _within(row, f"{x}_{label}", -x_max, x_max),
-            _within(row, f"{y}_{label}", -y_max, y_max),
-        )
-        for label in LABELS
-        if row.text(f"{x}_{label}") or row.text(f"{y}_{label}")
-    }
-    if "".join(points) not in ("AB", LABELS):
+def _has_point(row: Row, label: str, on_sky: bool) -> bool:
+    return any(row.text(f"{axis}_{label}") for axis in (("ra", "dec") if on_sky else "xy"))
+
+
+def _point(row: Row, label: str, on_sky: bool) -> Point:
+    if on_sky:
+        return row.sky(f"ra_{label}", f"dec_{label}")
+    x, y = (row.within(f"{axis}_{label}", -1e4, 1e4, "arcsec") for axis in "xy")
+    return x, y
+
+
+def _centre(row: Row, needed: bool) -> Point | None:
+    """The lens's RA and Dec. Beside the quasars' positions they may be a mere remark."""
+    if row.text("ra") or row.text("dec"):
+        with suppress(*(() if needed else (InputError,))):
+            return row.sky("ra", "dec")
+    return None
+
+
+def _positions(row: Row, on_sky: bool) -> tuple[Point, ...]:
+    points = {k: _point(row, k, on_sky) for k in LABELS if _has_point(row, k, on_sky)}
+    if "".join(points) not in ("", "AB", LABELS):
         raise InputError(
-            f"positions are given for {', '.join(points) or 'no image'}; "
+            f"positions are given for {', '.join(points)}; "
             "a double needs A and B, and a quad A, B, C and D"
         )
     tolerance = MIN_SEPARATION / 3600 if on_sky else MIN_SEPARATION
@@ -201,28 +205,89 @@ def _positions(row: Row, on_sky: bool) -> tuple[tuple[float, float], ...]:
     return tuple(points.values())
 
 
+def _companion(row: Row, label: str, z_source: float) -> Companion:
+    on_sky = not _has_point(row, label, on_sky=False)
+    if on_sky and not _has_point(row, label, on_sky=True):
+        raise InputError(f"{label} has no position; give x_{label} and y_{label}, or RA and Dec")
+    theta_e = row.optional(f"theta_E_{label}", 0, 60, "arcsec")
+    error = row.optional(f"theta_E_err_{label}", 0, 60, "arcsec")
+    z = row.optional(f"z_{label}", 1e-4, 20)
+    if error is not None and theta_e is None:
+        raise InputError(f"theta_E_err_{label} is given without theta_E_{label}")
+    if z is not None and math.isnan(z_source):
+        raise InputError(f"z_{label} is given without z_lens and z_source")
+    if z is not None and z >= z_source:
+        raise InputError(f"z_{label} ({z:g}) must be less than z_source ({z_source:g})")
+    return Companion(label, _point(row, label, on_sky), theta_e, error, z)
+
+
 def _delays(row: Row, n_images: int) -> tuple[tuple[float, ...], tuple[tuple[float, ...], ...]]:
     """Delays and their covariance, which has a row of the identity for an unmeasured delay."""
-    labels = LABELS[1:n_images]
+    labels = LABELS[1 : max(n_images, 1)]
     measured = [label for label in LABELS[1:] if row.text(f"dt_{label}")]
+    if row.number("dt_A", 0.0):
+        raise InputError(f"dt_A is {row.text('dt_A')}, not 0. {SIGN_CONVENTION}")
+    if measured and not n_images:
+        raise InputError("positions are given for no image, so the delays belong to none")
     if extra := [f"dt_{label}" for label in measured if label not in labels]:
         raise InputError(f"a double has one delay, dt_B, but the row gives {' and '.join(extra)}")
-    if not measured:
-        raise InputError("no time delay is given; at least one is needed")
+    if not measured and (errors := [c for c in _DELAY_UNITS if row.text(c)]):
+        raise InputError(f"{errors[0]} is given, but no time delay; give both or neither")
     delays = [math.nan] * len(labels)
     covariance = np.eye(len(labels))
     for label in measured:
         index = labels.index(label)
-        delays[index] = _within(row, f"dt_{label}", -MAX_DELAY, MAX_DELAY)
+        delays[index] = row.within(f"dt_{label}", -MAX_DELAY, MAX_DELAY, "days")
         if not row.text(f"dt_err_{label}"):
             raise InputError(f"dt_{label} is given without its error, dt_err_{label}")
-        covariance[index, index] = _within(row, f"dt_err_{label}", 1e-6, MAX_DELAY) ** 2
+        covariance[index, index] = row.within(f"dt_err_{label}", 1e-6, MAX_DELAY, "days") ** 2
     for a, b in itertools.combinations(measured, 2):
         i, j = labels.index(a), labels.index(b)
-        value = _within(row, f"dt_cov_{a}{b}", -(MAX_DELAY**2), MAX_DELAY**2, 0.0)
+        value = row.within(f"dt_cov_{a}{b}", -(MAX_DELAY**2), MAX_DELAY**2, "days²", 0.0)
         covariance[i, j] = covariance[j, i] = value
     if np.count_nonzero(covariance) > len(labels):
         sigma = np.sqrt(np.diag(covariance))
         if np.linalg.eigvalsh(covariance / np.outer(sigma, sigma))[0] < 1e-9:
             raise InputError("the covariance from dt_err and dt_cov is not positive definite")
     return tuple(delays), tuple(map(tuple, covariance.tolist()))
+
+
+def _with_bands(entries: list[Entry], rows: list[Row]) -> list[Entry]:
+    """Give each lens its `band_of` rows. A broken band fails its lens; a stray one fails alone."""
+    entries = list(entries)
+    first = {entry.name: i for i, entry in reversed(list(enumerate(entries)))}
+    for i, row in enumerate(rows):
+        if not (name := row.text("band_of")):
+            continue
+        band, j = entries[i], first.get(name)
+        if j is None or rows[j].text("band_of"):
+            cause = "no row" if j is None else "this row" if j == i else "another band"
+            error = band.error or f"band_of is {name!r}, which names {cause}; name the lens's row"
+            entries[i] = Entry(band.name, band.where, error)
+            continue
+        lens = entries[j]
+        entries[i] = band = replace(band, band_of=name)
+        if lens.error:
+            continue
+        if cause := band.error or _mismatch(band, row, lens, rows[j]):
+            error = f"its band {band.name!r} cannot be used: {band.where}: {cause}"
+            entries[j] = Entry(lens.name, lens.where, error)
+        else:
+            entries[j] = replace(lens, bands=(*lens.bands, band))
+    return entries
+
+
+def _mismatch(band: Entry, row: Row, lens: Entry, lens_row: Row) -> str:
+    """How a band's row contradicts its lens's, or ""."""
+    if not band.positions or len(band.positions) != len(lens.positions):
+        here, there = (", ".join(LABELS[: len(e.positions)]) or "no image" for e in (band, lens))
+        return f"it has positions for {here} and the lens for {there}; both need the same labels"
+    if band.sources[0] in (other.sources[0] for other in (lens, *lens.bands)):
+        return "another row of the lens has the same image, which would count twice"
+    for column in (*_LENS_UNITS, *_COMPANION_UNITS, "source"):
+        here, there = row.text(column), lens_row.text(column)
+        with suppress(InputError):
+            if not here or here == there or row.number(column) == lens_row.number(column):
+                continue
+        return f"its {column} is {here} and the lens's {there or 'empty'}; leave the band's empty"
+    return ""

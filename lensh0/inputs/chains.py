@@ -4,15 +4,17 @@ import csv
 import math
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
+from scipy.special import ndtri
 
 from helpers.files import InputError, check_version
-from lensh0.inputs.catalogue import parse_rows, redshifts
-from lensh0.inputs.columns import Columns, column_key
-from lensh0.inputs.tables import MAX_LINES_ABOVE_HEADER, Row, read_table
+from helpers.simulation.prior import kappa_factor
+from lensh0.inputs.columns import Columns, column_key, unit_factor
+from lensh0.inputs.rows import KAPPA_SPELLINGS, Row, convergence, parse_rows, redshifts
+from lensh0.inputs.tables import MAX_LINES_ABOVE_HEADER, read_table
 from lensh0.inputs.text import (
     MEGABYTE,
     check_file,
@@ -26,17 +28,29 @@ from lensh0.inputs.text import (
 FORMAT_VERSION = 1
 MAX_SAMPLES_BYTES = 256 * MEGABYTE
 
-_COLUMNS = Columns(("name", "samples", "z_lens", "z_source"), units={"z_lens": "", "z_source": ""})
+_COLUMNS = Columns(
+    required=("name", "samples", "z_lens", "z_source"),
+    optional=("kappa_ext", "kappa_ext_err"),
+    units=dict.fromkeys(("z_lens", "z_source", "kappa_ext", "kappa_ext_err"), ""),
+    mistaken=KAPPA_SPELLINGS,
+)
+_LENGTH = re.compile(r"\s*[\[(]([kMG]?pc)[\])]|(?<=dt)[_/]([kMG]?pc)\b", re.IGNORECASE)
 _ROLES = {
     **dict.fromkeys(("ddt", "ddtmpc", "ddtsample", "ddtsamples", "ddeltat", "dδt"), "ddt"),
     **dict.fromkeys(("weight", "weights", "w", "wt", "wht", "ddtweight", "ddtweights"), "weight"),
     "formatversion": "format_version",
 }
 
+_Table = tuple[dict[str, np.ndarray], Sequence[int], Sequence[str]]  # columns, row numbers, header
+
 
 @dataclass(frozen=True)
 class ChainEntry:
-    """One row of a chain table. With an `error`, only `name` and `where` are meaningful."""
+    """One row of a chain table. With an `error`, only `name` and `where` are meaningful.
+
+    `kappa` is the external convergence and its error, or None if the samples include it. `unused`
+    holds the labels of the table's other columns.
+    """
 
     name: str
     where: str
@@ -44,6 +58,8 @@ class ChainEntry:
     z_lens: float = math.nan
     z_source: float = math.nan
     samples: Path = Path()
+    kappa: tuple[float, float] | None = None
+    unused: tuple[str, ...] = ()
 
 
 def read_chain_table(path: str | Path) -> list[ChainEntry]:
@@ -52,18 +68,24 @@ def read_chain_table(path: str | Path) -> list[ChainEntry]:
 
     def parse(row: Row) -> ChainEntry:
         samples = row.path("samples", folder)
-        return ChainEntry(row.text("name"), row.where, None, *redshifts(row), samples)
+        kappa = convergence(row) if row.text("kappa_ext") or row.text("kappa_ext_err") else None
+        return ChainEntry(row.text("name"), row.where, None, *redshifts(row), samples, kappa)
 
-    return parse_rows(read_table(path, _COLUMNS), parse, ChainEntry)
+    rows = read_table(path, _COLUMNS)
+    return [replace(entry, unused=rows[0].unused) for entry in parse_rows(rows, parse, ChainEntry)]
 
 
 def read_samples(path: str | Path) -> tuple[np.ndarray, np.ndarray]:
     """D_dt in Mpc, (n,), and its weights as stored, (n,), or ones, from a text or .npy file."""
-    path = Path(path)
+    return read_chain(Path(path))[:2]
+
+
+def read_chain(path: Path) -> tuple[np.ndarray, np.ndarray, list[str]]:
+    """As `read_samples`, and also the labels of the file's other columns."""
     check_file(path, MAX_SAMPLES_BYTES)
     with path.open("rb") as file:
         is_array = file.read(6) == b"\x93NUMPY"
-    columns, rows = _read_array(path) if is_array else _read_text(path)
+    columns, rows, header = _read_array(path) if is_array else _read_text(path)
     if len(rows) < 2:
         raise InputError(f"{path}: found {len(rows)} samples, too few for a distribution")
     if "format_version" in columns:
@@ -78,7 +100,18 @@ def read_samples(path: str | Path) -> tuple[np.ndarray, np.ndarray]:
             raise InputError(f"{path}, row {rows[index]}: {rule}, but is {values[index]:g}")
     if not weights.any():
         raise InputError(f"{path}: every weight is zero")
-    return ddt, weights
+    return ddt, weights, [label for label in header if column_key(label) not in (*_ROLES, "")]
+
+
+def with_convergence(ddt: np.ndarray, kappa_ext: float, error: float) -> np.ndarray:
+    """Samples (n,) of a model's D_dt, times 1 / (1 - κ_ext) with κ_ext's error spread over them.
+
+    The factors are normal quantiles of the golden-ratio sequence, so no seed or order matters.
+    """
+    ranks = np.argsort(np.argsort(ddt, kind="stable"))
+    pulls = ndtri((0.5 + ranks * (math.sqrt(5) - 1) / 2) % 1)
+    mean, std = kappa_factor(kappa_ext, error)
+    return ddt * np.maximum(mean + std * pulls, 0.1)
 
 
 def _indices(path: Path, header: Sequence[str] | None, width: int) -> dict[str, int]:
@@ -103,7 +136,7 @@ def _indices(path: Path, header: Sequence[str] | None, width: int) -> dict[str, 
     return found
 
 
-def _read_array(path: Path) -> tuple[dict[str, np.ndarray], Sequence[int]]:
+def _read_array(path: Path) -> _Table:
     try:
         array = np.load(path, mmap_mode="r", allow_pickle=False)
     except Exception as error:  # a damaged header fails in numpy's Python parser, in many ways
@@ -116,7 +149,7 @@ def _read_array(path: Path) -> tuple[dict[str, np.ndarray], Sequence[int]]:
     if any(c.dtype.kind not in "fiu" or c.size != len(array) for c in columns.values()):
         raise InputError(f"{path}: expected one real number a sample, found {array.dtype}")
     values = {role: np.array(column, dtype=float).ravel() for role, column in columns.items()}
-    return values, range(1, len(array) + 1)
+    return values, range(1, len(array) + 1), names or ()
 
 
 def _split(line: str, delimiter: str | None) -> list[str]:
@@ -133,7 +166,7 @@ def _layout(lines: list[str]) -> tuple[int, list[str] | None, str | None]:
     start, delimiter = 0, None
     for start, line in enumerate(lines[:MAX_LINES_ABOVE_HEADER]):  # noqa: B007
         comment = is_comment(line)
-        line = re.sub(r"\s*[\[(]Mpc[\])]", "", line.lstrip("# "), flags=re.IGNORECASE)
+        line = _LENGTH.sub("", line.lstrip("# "))
         delimiter = next((mark for mark in ";\t,|" if mark in line), None)
         cells = _split(line.rstrip(",;"), delimiter)
         if not any(cells):
@@ -155,7 +188,7 @@ def _layout(lines: list[str]) -> tuple[int, list[str] | None, str | None]:
     return start, None, delimiter
 
 
-def _read_text(path: Path) -> tuple[dict[str, np.ndarray], Sequence[int]]:
+def _read_text(path: Path) -> _Table:
     lines = [line.strip(" ") for line in decode(path.read_bytes(), path).split("\n")]
     try:
         start, header, delimiter = _layout(lines)
@@ -176,9 +209,24 @@ def _read_text(path: Path) -> tuple[dict[str, np.ndarray], Sequence[int]]:
     text = {role: [cells[i] for cells in records.values()] for role, i in indices.items()}
     rows = list(records)
     try:
-        return {role: np.array(cells, dtype=float) for role, cells in text.items()}, rows
+        columns = {role: np.array(cells, dtype=float) for role, cells in text.items()}
     except ValueError:
         decimal = decimal_mark(cell for cells in records.values() for cell in cells)
+        columns = _parse_cells(path, text, rows, decimal)
+    columns["ddt"] *= _to_mpc(lines[:start])
+    return columns, rows, header or ()
+
+
+def _to_mpc(lines: list[str]) -> float:
+    """The factor from the unit that the lines above the data give D_dt, in a label or as ECSV."""
+    label = r"\bd_?(?:dt|δt|delta_?t)(?:\s*[\[(]|[_/]|, unit: )([kMG]?)pc\b"
+    prefixes = re.findall(label, "\n".join(lines), re.IGNORECASE) or ["M"]
+    return unit_factor(prefixes[-1].upper().replace("K", "k") + "pc", "Mpc") or 1.0
+
+
+def _parse_cells(
+    path: Path, text: dict[str, list[str]], rows: list[int], decimal: str
+) -> dict[str, np.ndarray]:
     columns = {role: np.empty(len(rows)) for role in text}
     for role, cells in text.items():
         for index, cell in enumerate(cells):
@@ -186,4 +234,4 @@ def _read_text(path: Path) -> tuple[dict[str, np.ndarray], Sequence[int]]:
                 columns[role][index] = parse_number(cell, role, decimal)
             except InputError as error:
                 raise InputError(f"{path}, row {rows[index]}: {error}") from error
-    return columns, rows
+    return columns

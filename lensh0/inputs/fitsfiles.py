@@ -1,13 +1,13 @@
-"""Opening FITS files within size limits, and finding the image that plays a role in them."""
+"""Opening FITS files, and finding the array that plays a role in them. Data are read on demand."""
 
 import gzip
 import io
-import itertools
+import math
 import re
 import warnings
 import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -16,21 +16,29 @@ import numpy as np
 from astropy.io import fits
 
 from helpers.files import InputError
+from lensh0.inputs.fitslimits import check_structure
 from lensh0.inputs.text import MEGABYTE, check_file
 
-MAX_FITS_BYTES = 256 * MEGABYTE
-MAX_SIDE = 4096
-MAX_EXTENSIONS = 200
+MAX_FITS_BYTES = 256 * MEGABYTE  # of a gzipped file, which has to be expanded in memory
+MAX_SIDE = 4096  # of the pixels that are read at once
+NOISE_ROLES = ("noise", "variance", "weight", "exposure_map")  # from most to least informative
+EXTENSIONS = {
+    "image": ("SCI", "SCIENCE", "IMAGE", "FLUX"),
+    "noise": ("ERR", "ERROR", "RMS", "SIGMA", "NOISE", "UNCERT", "STDDEV"),
+    "variance": ("VAR", "VARIANCE"),
+    "weight": ("WHT", "WEIGHT", "IVAR", "INVVAR", "IVM"),
+    "exposure_map": ("EXP", "EXPMAP", "EXPOSURE", "EXPTIME"),
+    "psf": ("PSF", "PSFIMAGE", "OVERDIST"),
+    "mask": ("MASK", "DQ", "FLG", "FLAG", "FLAGS", "BPM"),
+}
 
 _GZIP = b"\x1f\x8b"
-_EXTENSIONS = {
-    "image": ("SCI", "SCIENCE", "IMAGE"),
-    "noise": ("ERR", "ERROR", "RMS", "SIGMA", "NOISE"),
-    "weight": ("WHT", "WEIGHT", "IVAR", "INVVAR"),
-    "psf": ("PSF",),
-    "mask": ("MASK", "DQ"),
-    "variance": ("VAR", "VARIANCE"),
-}
+_OWN_CARDS = re.compile(
+    r"SIMPLE|EXTEND|BITPIX|NAXIS\d*|EXT(NAME|VER|TYPE)|BSCALE|BZERO|BLANK|COMMENT|HISTORY|"
+)
+_WCS_CARDS = re.compile(r"WCSAXES|C(TYPE|RVAL|RPIX|DELT|UNIT|ROTA)\d|(CD|PC|PV|[AB]P?)_?\d_\d+")
+
+Window = tuple[slice, slice]  # rows and columns
 
 
 @dataclass(frozen=True)
@@ -52,14 +60,79 @@ class Source:
         return f"{self.path}[{self.extension}]" if self.extension else str(self.path)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Plane:
-    """A 2-D float64 array, its header over the primary one, and its index in the file."""
+    """A 2-D array in an open FITS file.
+
+    Attributes:
+        hdus, index: the file's HDUs, and which of them holds the array.
+        header: its cards, with those that it inherits from the primary header.
+        shape: (ny, nx).
+        role: what the extension's name says that it is, or "".
+    """
 
     source: Source
-    data: np.ndarray
-    header: fits.Header
+    hdus: fits.HDUList
     index: int
+    header: fits.Header
+    shape: tuple[int, int]
+    role: str
+
+    @property
+    def label(self) -> str:
+        """The file's name with the extension's, for the user."""
+        name = self.hdus[self.index].name or self.index
+        return self.source.path.name + (f"[{name}]" if self.index else "")
+
+    def read(self, window: Window | None = None) -> np.ndarray:
+        """The pixels as float64. With a `window`, no others are read from the disk."""
+        rows, columns = window or (slice(0, self.shape[0]), slice(0, self.shape[1]))
+        shape = (rows.stop - rows.start, columns.stop - columns.start)
+        if max(shape) > MAX_SIDE:
+            raise InputError(
+                f"{self.source}: {shape[1]} x {shape[0]} pixels is over the limit of {MAX_SIDE} "
+                "a side; make a cutout"
+            )
+        hdu = self.hdus[self.index]
+        with _damage(self.source.path):
+            if shape == self.shape:
+                return np.array(hdu.data, dtype=np.float64).reshape(shape)
+            return np.array(hdu.section[*[0] * (len(hdu.shape) - 2), rows, columns], np.float64)
+
+    def card(self, *keys: str) -> Any:
+        """The value of the first of these cards that has one, or None."""
+        for key in keys:
+            try:
+                value = self.header.get(key)
+            except Exception as error:  # astropy parses a card only when it is read
+                raise InputError(f"{self.source}: the header's {key} card is damaged") from error
+            if value not in (None, ""):
+                return value
+        return None
+
+    def numbers(self, *keys: str) -> dict[str, float]:
+        """Those of these cards that hold a finite, positive number."""
+        found = {}
+        for key in keys:
+            text = str(self.card(key))
+            try:
+                value = float(text)
+            except ValueError:
+                continue
+            if 0 < value < math.inf:
+                found[key] = value
+        return found
+
+    def sibling(self, *roles: str) -> "Plane | None":
+        """The extension of this file and version that is named for the first of these roles."""
+        own = self.hdus[self.index]
+        with _damage(self.source.path):
+            images = {i: hdu for i, hdu in _images(self.hdus).items() if i != self.index}
+            for role in roles:
+                for i, hdu in images.items():
+                    if _role(hdu) == role and (hdu.ver, _chip(hdu)) == (own.ver, _chip(own)):
+                        return _plane(Source(self.source.path, str(i)), self.hdus, i, role)
+        return None
 
 
 def is_fits(data: bytes) -> bool:
@@ -72,64 +145,114 @@ def is_fits(data: bytes) -> bool:
     return data.startswith(b"SIMPLE  =")
 
 
-def _contents(path: Path, limit: int) -> bytes:
-    """The file's bytes, never inflated beyond `limit`."""
+def _expanded(path: Path, limit: int) -> io.BytesIO:
+    """A gzipped file's bytes, never inflated beyond `limit`."""
+    check_file(path, limit)
     data = path.read_bytes()
-    if not is_fits(data):
-        raise InputError(f"{path}: not a FITS file")
-    if not data.startswith(_GZIP):
-        return data
     # The trailer's size allows an early refusal, but it wraps at 4 GB, so the read is capped too.
     if int.from_bytes(data[-4:], "little") <= limit:
         data = gzip.GzipFile(fileobj=io.BytesIO(data)).read(limit + 1)
         if len(data) <= limit:
-            return data
+            return io.BytesIO(data)
     raise InputError(
-        f"{path}: the gzip file is cut short, or expands beyond the limit of {limit // MEGABYTE} MB"
+        f"{path}: the gzip file is cut short, or expands beyond the limit of {limit // MEGABYTE} "
+        "MB; a mosaic must be uncompressed or tile-compressed"
     )
 
 
 @contextmanager
-def open_fits(path: Path, limit: int = MAX_FITS_BYTES) -> Iterator[list[Any]]:
-    """Yield a file's HDUs with their data unread. Damage met in the block is an InputError."""
-    check_file(path, limit)
+def _damage(path: Path) -> Iterator[None]:
+    """Turn whatever astropy raises for a damaged file into an InputError."""
     try:
-        with (
-            warnings.catch_warnings(action="ignore"),
-            fits.open(io.BytesIO(_contents(path, limit))) as hdus,
-        ):
-            found = list(itertools.islice(hdus, MAX_EXTENSIONS + 2))
-            if len(found) > MAX_EXTENSIONS + 1:
-                raise InputError(f"{path}: more than the limit of {MAX_EXTENSIONS} extensions")
-            yield found
+        with warnings.catch_warnings(action="ignore"):
+            yield
     except InputError:
         raise
-    except Exception as error:  # astropy raises many types for a damaged file
+    except Exception as error:  # astropy raises many types
         raise InputError(f"{path}: damaged or truncated FITS file ({error})") from error
 
 
-def read_plane(source: Source, role: str) -> Plane:
-    """The array for a `role`: "image", "noise", "weight", "psf" or "mask"."""
-    with open_fits(source.path) as hdus:
-        index = _choose(hdus, source, role)
-        shape = hdus[index].shape
+def _open(path: Path, limit: int, stack: ExitStack) -> fits.HDUList:
+    check_file(path, math.inf)
+    with _damage(path):
+        file: Any = stack.enter_context(path.open("rb"))
+        if not is_fits(start := file.read(4096)):
+            raise InputError(f"{path}: not a FITS file")
+        if start.startswith(_GZIP):
+            file = _expanded(path, limit)
+        check_structure(file, path)
+        file.seek(0)
+        return stack.enter_context(fits.open(file, memmap=False, lazy_load_hdus=False))
+
+
+@contextmanager
+def open_fits(path: Path, limit: int = MAX_FITS_BYTES) -> Iterator[fits.HDUList]:
+    """Yield a file's HDUs with their data unread. Damage met in the block is an InputError."""
+    with ExitStack() as stack, _damage(path):
+        yield _open(path, limit, stack)
+
+
+@contextmanager
+def open_planes(sources: dict[str, Source]) -> Iterator[dict[str, Plane]]:
+    """Yield the array of each role, as named in EXTENSIONS, with each file opened once."""
+    with ExitStack() as stack:
+        files: dict[Path, fits.HDUList] = {}
+        planes = {}
+        for role, source in sources.items():
+            if source.path not in files:
+                files[source.path] = _open(source.path, MAX_FITS_BYTES, stack)
+            hdus = files[source.path]
+            with _damage(source.path):
+                planes[role] = _plane(source, hdus, _choose(hdus, source, role), role)
+        yield planes
+
+
+def is_image(path: Path) -> bool:
+    """Whether a path names a FITS image, as opposed to a catalogue."""
+    source = Source.parse(path)
+    check_file(file := path if path.exists() else source.path, math.inf)
+    with file.open("rb") as stream:
+        if not is_fits(stream.read(4096)):
+            return False
+    with open_fits(file) as hdus:
+        labels = (str(v).lower() for hdu in hdus for v in hdu.header["TTYPE*"].values())
+        return any(len(hdu.shape) > 1 for hdu in _images(hdus).values()) and "image" not in labels
+
+
+def _images(hdus: fits.HDUList) -> dict[int, Any]:
+    return {i: hdu for i, hdu in enumerate(hdus) if hdu.is_image and hdu.shape}
+
+
+def _chip(hdu: Any) -> str:
+    """The detector in a name such as Euclid's DET11.SCI, or ""."""
+    return hdu.name.upper().rpartition(".")[0]
+
+
+def _role(hdu: Any) -> str:
+    """The role that EXTNAME gives an array or else EXTTYPE, which Rubin's files have."""
+    names = hdu.name.upper().rpartition(".")[2], str(hdu.header.get("EXTTYPE")).upper()
+    return next((role for name in names for role, ns in EXTENSIONS.items() if name in ns), "")
+
+
+def _plane(source: Source, hdus: fits.HDUList, index: int, role: str) -> Plane:
+    shape, header = hdus[index].shape, hdus[index].header.copy()
+    if len(shape) < 2 or any(n != 1 for n in shape[:-2]) or min(shape[-2:]) < 3:
         size = " x ".join(map(str, reversed(shape)))
-        if len(shape) < 2 or any(n != 1 for n in shape[:-2]) or min(shape[-2:]) < 3:
-            raise InputError(f"{source}: expected a 2-D image, found an array of {size} pixels")
-        if max(shape) > MAX_SIDE:
-            raise InputError(
-                f"{source}: {size} pixels is over the limit of {MAX_SIDE} a side; make a cutout"
-            )
-        header = hdus[index].header.copy()
-        for key in ("BUNIT", "EXPTIME"):
-            if key not in header and key in hdus[0].header:
-                header[key] = hdus[0].header[key]
-        data = np.array(hdus[index].data, dtype=np.float64).reshape(shape[-2:])
-    return Plane(source, data, header, index)
+        raise InputError(f"{source}: expected a 2-D image, found an array of {size} pixels")
+    if index and role != "psf":  # the primary header describes the image's pixels, not the PSF's
+        inherit = header.get("INHERIT")
+        with_wcs = inherit is True and "CTYPE1" not in header
+        for card in hdus[0].header.cards:
+            key = card.keyword
+            wanted = with_wcs if _WCS_CARDS.fullmatch(key) else inherit is not False
+            wanted = wanted or key in ("BUNIT", "EXPTIME")
+            if wanted and key not in header and not _OWN_CARDS.fullmatch(key):
+                header.append(card, end=True)
+    return Plane(source, hdus, index, header, shape[-2:], _role(hdus[index]))
 
 
-def _choose(hdus: list[Any], source: Source, role: str) -> int:
-    images = {i: hdu for i, hdu in enumerate(hdus) if hdu.is_image and hdu.shape}
+def _choose(hdus: fits.HDUList, source: Source, role: str) -> int:
+    images = _images(hdus)
     if not images:
         raise InputError(f"{source}: the file holds no image")
     names = {i: hdu.name.upper() for i, hdu in images.items()}
@@ -141,12 +264,12 @@ def _choose(hdus: list[Any], source: Source, role: str) -> int:
             if wanted in (str(i), name.replace(" ", ""), f"{name},{images[i].ver}")
         ]
     else:
-        found = [i for i, name in names.items() if name in _EXTENSIONS[role]]
-        if not found:
-            # Many tools call any array SCI, so only the other roles' names rule an array out.
-            taken = {n for other, ns in _EXTENSIONS.items() if other != "image" for n in ns}
-            found = [i for i, name in names.items() if name not in taken]
-            found = [0] if role == "image" and 0 in found else found
+        # Any map of errors can stand for another, and many tools call any array SCI.
+        choices = [(role,), *([(r,) for r in NOISE_ROLES] * (role in NOISE_ROLES)), ("", "image")]
+        matches = ([i for i, hdu in images.items() if _role(hdu) in each] for each in choices)
+        found = next(filter(None, matches), [])
+        if 0 in found and (role == "image" or (role == "psf" and names[0] == "OVERSAMP")):
+            found = [0]
     if len(found) != 1:
         listed = ", ".join(f"[{i}] {name}".strip() for i, name in names.items())
         raise InputError(

@@ -6,9 +6,14 @@ import numpy as np
 from scipy import ndimage
 
 from helpers.files import InputError
+from lensh0.inputs.fitsfiles import Plane
 from lensh0.inputs.grids import grid_edges, rebin
+from lensh0.inputs.sky import SCALE_TOLERANCE, Sky
 
 CENTRING_TOLERANCE = 0.15  # pixels
+
+_OVERSAMPLING_CARDS = ("OVERSAMP", "OVERSAMPLING", "OVERSMPL", "OSAMP", "SUBSAMP", "SUPERSAM")
+_SAMPLINGS = (0.2, 50)  # samples of the PSF across an image pixel
 
 
 def core_centre(kernel: np.ndarray) -> np.ndarray:
@@ -59,3 +64,42 @@ def rescaled_kernel(kernel: np.ndarray, step: float) -> np.ndarray:
     edges = grid_edges(len(kernel) / 2, 2 * half + 1, step)
     kernel = rebin(kernel, edges, edges)
     return kernel / kernel.sum()
+
+
+def _sampling(plane: Plane, pixel_scale: float) -> tuple[float, str]:
+    """The PSF's samples across one image pixel, and the card that says so ("" if none does).
+
+    A scale in arcsec comes first, since OVERSAMP may refer to the detector's pixels.
+    """
+    sky = Sky(plane)
+    measured = sky.geometry((np.array(plane.shape[::-1]) - 1) / 2)[0]
+    scales = ({"its WCS": measured} if measured else {}) | sky.scale_cards()
+    absolute = [(pixel_scale / scale, key) for key, scale in scales.items()]
+    relative = [(factor, key) for key, factor in plane.numbers(*_OVERSAMPLING_CARDS).items()]
+    relative += [(1 / step, key) for key, step in plane.numbers("PSF_SAMP").items()]
+    samples, origin = [*absolute, *relative, (1.0, "")][0]
+    # A scale equal to the image's, beside an oversampling, was probably copied from the image.
+    for other, key in absolute[1:] + relative[:1] * (abs(samples - 1) < SCALE_TOLERANCE):
+        if abs(other / samples - 1) > 0.02:
+            raise InputError(
+                f"{origin} gives the PSF {samples:.3g} samples across an image pixel but {key} "
+                f"gives {other:.3g}; correct or remove the wrong one"
+            )
+    if not _SAMPLINGS[0] <= samples <= _SAMPLINGS[1]:
+        raise InputError(f"{origin} gives the PSF {samples:.3g} samples across an image pixel")
+    return samples, origin
+
+
+def read_kernel(plane: Plane, pixel_scale: float) -> tuple[np.ndarray, str]:
+    """The PSF on the image's pixels of `pixel_scale` arcsec, and its description."""
+    data = plane.read()
+    try:
+        samples, origin = _sampling(plane, pixel_scale)
+        kernel = centred_kernel(data)
+    except InputError as error:
+        cause = str(error).removeprefix(f"{plane.source}: ")
+        raise InputError(f"{plane.source}: {cause}") from error
+    if abs(samples - 1) < SCALE_TOLERANCE:
+        return kernel, f"{plane.label}, {'at' if origin else 'taken to be at'} the image's scale"
+    description = f"{plane.label}, resampled from {samples:.3g} samples a pixel ({origin})"
+    return rescaled_kernel(kernel, samples), description

@@ -1,33 +1,21 @@
 """One lens's pixels and measurements, read from its files into the project's units."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
+from astropy.stats import sigma_clipped_stats
 
 from helpers.files import InputError
-from lensh0.inputs import headers
-from lensh0.inputs.catalogue import LABELS, PIXEL_SCALES, ZERO_POINT, Entry
-from lensh0.inputs.fitsfiles import Plane, read_plane
-from lensh0.inputs.kernels import centred_kernel
-from lensh0.inputs.noise import estimate_noise
+from lensh0.inputs import masks
+from lensh0.inputs.entry import Companion, Entry
+from lensh0.inputs.fitsfiles import NOISE_ROLES, Plane, open_planes
+from lensh0.inputs.flux import read_flux
+from lensh0.inputs.kernels import read_kernel
+from lensh0.inputs.noise import read_noise
+from lensh0.inputs.placement import Placement, place
 
-
-@dataclass(frozen=True)
-class Companion:
-    """A galaxy or group near the lens, as the catalogue lists it.
-
-    Attributes:
-        label: "G1" to "G9".
-        position: (x, y) in arcsec, where it is seen, in the frame of the quasars' positions.
-        theta_E, theta_E_err: its Einstein radius as an isothermal sphere and the error, arcsec.
-        z: its redshift. Each of these three is None where the catalogue leaves it out.
-    """
-
-    label: str
-    position: tuple[float, float]
-    theta_E: float | None = None
-    theta_E_err: float | None = None
-    z: float | None = None
+_SKY_RADIUS = 8.0  # arcsec from the lens, beyond which its own light is negligible
+_SPACE_SEEING = 0.3  # arcsec FWHM
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +27,8 @@ class Observation:
         noise: (ny, nx), 1σ in the same unit; infinite at masked pixels.
         psf: odd, square, centred and of unit sum, at `pixel_scale`; None if not given.
         pixel_scale: arcsec.
-        positions: (n, 2) quasar (x, y), arcsec from the array's centre; n is 2 or 4.
+        positions: (n, 2) quasar (x, y), arcsec from the array's centre; n is 2 or 4, or 0
+            where the catalogue gives none.
         delays: (n - 1,) arrival times after image A, days; NaN where unmeasured.
         delay_covariance: (n - 1, n - 1), days². An unmeasured delay has a row of the identity.
         origin: (2,) this array's centre, arcsec from the centre of the array in the file.
@@ -49,6 +38,8 @@ class Observation:
         source: "quasar", or "supernova", which need not lie at the centre of its host.
         handedness: sign of the determinant of the WCS matrix; 0 if unknown. Two frames of
             opposite sign are mirror images.
+        assumed: what was read and assumed, by topic, for the user.
+        doubts: reasons that the files give not to trust a result.
 
     The delays may all be NaN, and then so may the redshifts.
     """
@@ -70,6 +61,8 @@ class Observation:
     companions: tuple[Companion, ...] = ()
     source: str = "quasar"
     handedness: int = 0
+    assumed: dict[str, str] = field(default_factory=dict)
+    doubts: tuple[str, ...] = ()
 
     @property
     def has_delays(self) -> bool:
@@ -78,104 +71,130 @@ class Observation:
 
 
 def load(entry: Entry) -> Observation:
-    """Read an entry's files, at their own pixel scale. Masked pixels are 0 in the image."""
+    """Read an entry's files and its bands', at their own pixel scales. Masked pixels are 0.
+
+    Of a mosaic only the 30" around the lens is read, and `origin` says where that lies.
+    """
     try:
         if entry.error:
             raise InputError(entry.error)
-        return _load(entry)
+        with open_planes(dict(entry.sources)) as planes:
+            lens = _load(entry, planes)
+        bands = tuple(replace(_load_band(band), source=entry.source) for band in entry.bands)
     except InputError as error:
         raise InputError(f"{entry.where}: {error}") from error
+    assumed = {f"{b.name}: {topic}": text for b in bands for topic, text in b.assumed.items()}
+    doubts = tuple(f"in the band {b.name!r}, {doubt}" for b in bands for doubt in b.doubts)
+    return replace(lens, bands=bands, assumed=lens.assumed | assumed, doubts=lens.doubts + doubts)
 
 
-def _load(entry: Entry) -> Observation:
-    planes = {role: read_plane(source, role) for role, source in entry.sources}
-    science = planes["image"]
+def _load_band(entry: Entry) -> Observation:
+    try:
+        return load(entry)
+    except InputError as error:
+        raise InputError(f"its band {entry.name!r} cannot be used: {error}") from error
+
+
+def _load(entry: Entry, planes: dict[str, Plane]) -> Observation:
+    science = planes.pop("image")
+    if science.role not in ("", "image"):
+        raise InputError(f"{science.source}: {science.label} is named as a {science.role}")
+    for roles in (NOISE_ROLES, ("mask",), ("psf",)):
+        if planes.keys().isdisjoint(roles) and (sibling := science.sibling(*roles)):
+            planes[sibling.role] = sibling
     for role, plane in planes.items():
-        if role != "image":
-            _check_companion(plane, role, science)
-    scale = entry.pixel_scale or headers.pixel_scale(science)
-    if not PIXEL_SCALES[0] <= scale <= PIXEL_SCALES[1]:
-        raise InputError(f'{science.source}: the WCS gives {scale:g}" pixels; give pixel_scale')
-    image, noise = _rates(planes, entry.exposure_time or headers.exposure_time(science))
-    gain = 10 ** (0.4 * (ZERO_POINT - entry.zero_point))
-    return Observation(
+        _check_map(plane, role, science)
+    at = place(entry, science)
+    flux, image = read_flux(science, entry, at.pixel_scale), science.read(at.window)
+    assumed = at.assumed | {"flux": flux.description}
+
+    good, assumed["mask"] = _good_pixels(entry, science, planes.get("mask"), image, at)
+    column = next((role for role in NOISE_ROLES if role in planes), "")
+    if sky := _sky_level(image, good, at):
+        image = image - sky
+        assumed["sky"] = f"{sky:.3g} subtracted, as measured beyond {_SKY_RADIUS:g}″"
+    noise = read_noise(flux, column, planes.get(column), at.window, np.where(good, image, 0), good)
+    good &= np.isfinite(noise.sigma)
+    if not good.any():
+        raise InputError(f"{science.source}: every pixel is NaN, masked or without a valid error")
+    assumed["noise"], doubts = noise.description, [noise.doubt]
+
+    psf, assumed["PSF"] = None, "none given"
+    if "psf" in planes:
+        psf, assumed["PSF"] = read_kernel(planes["psf"], at.pixel_scale)
+    elif (seeing := science.numbers("SEEING").get("SEEING", 0)) > _SPACE_SEEING:
+        doubts.append(f'the header gives a seeing of {seeing:g}", but there is no psf; give one')
+    lens = Observation(
         name=entry.name,
         z_lens=entry.z_lens,
         z_source=entry.z_source,
-        image=gain * image,
-        noise=gain * noise,
-        psf=_kernel(planes["psf"]) if "psf" in planes else None,
-        pixel_scale=scale,
-        positions=_positions(entry, science, scale),
+        image=np.where(good, flux.factor * image, 0.0),
+        noise=np.where(good, flux.factor * noise.sigma, np.inf),
+        psf=psf,
+        pixel_scale=at.pixel_scale,
+        positions=at.positions,
         delays=np.array(entry.delays),
-        delay_covariance=np.array(entry.delay_covariance),
+        delay_covariance=np.reshape(entry.delay_covariance, (len(entry.delays),) * 2),
         kappa_ext=entry.kappa_ext,
         kappa_ext_err=entry.kappa_ext_err,
+        origin=at.origin,
+        companions=at.companions,
+        source=entry.source,
+        handedness=at.handedness,
+        assumed=assumed,
+        doubts=tuple(filter(None, doubts)),
     )
+    if lens.has_delays:
+        assumed["κ_ext"] = f"{entry.kappa_ext:g} ± {entry.kappa_ext_err:g}"
+    if lens.companions:
+        assumed["companions"] = ", ".join(each.label for each in lens.companions)
+    return lens
 
 
-def _check_companion(plane: Plane, role: str, science: Plane) -> None:
+def _check_map(plane: Plane, role: str, science: Plane) -> None:
     if plane.index == science.index and plane.source.path.samefile(science.source.path):
         raise InputError(f"{plane.source}: the {role} is the image itself; name its extension")
-    if role != "psf" and plane.data.shape != science.data.shape:
-        sizes = ["{1} x {0}".format(*p.data.shape) for p in (plane, science)]
+    if role != "psf" and plane.shape != science.shape:
+        sizes = ["{1} x {0}".format(*p.shape) for p in (plane, science)]
         raise InputError(f"{plane.source}: the {role} has {sizes[0]} pixels, the image {sizes[1]}")
-    if role in ("noise", "weight") and np.mean(plane.data < 0) > 0.1:
-        raise InputError(f"{plane.source}: many pixels are negative, so it is not a {role} map")
+    suitable = ("", "image", *(NOISE_ROLES if role in NOISE_ROLES else [role]))
+    if plane.role not in suitable:
+        raise InputError(f"{plane.source}: {plane.label} is named as a {plane.role}, not a {role}")
 
 
-def _rates(planes: dict[str, Plane], seconds: float | None) -> tuple[np.ndarray, np.ndarray]:
-    """The image and its noise in e-/s, with 0 and infinity at bad pixels."""
-    science = planes["image"]
-    counts = headers.holds_counts(science)
-
-    def rate(data: np.ndarray, in_counts: bool, plane: Plane) -> np.ndarray:
-        if not in_counts:
-            return data
-        if seconds is None:
-            raise InputError(f"{plane.source}: BUNIT says counts; give exposure_time or EXPTIME")
-        return data / seconds
-
-    image = rate(science.data, counts, science)
-    good = np.isfinite(image)
-    if "mask" in planes:
-        good &= planes["mask"].data == 0
-    if plane := planes.get("noise"):
-        noise = rate(plane.data, headers.holds_counts(plane, default=counts), plane)
-    elif plane := planes.get("weight"):
-        with np.errstate(divide="ignore", invalid="ignore"):
-            noise = rate(plane.data**-0.5, counts, plane)
-    elif seconds is None:
-        raise InputError(f"{science.source}: no noise level; give noise, weight or exposure_time")
-    else:
-        try:
-            noise = estimate_noise(np.where(good, image, 0.0), good, seconds)
-        except InputError as error:
-            raise InputError(f"{science.source}: {error}") from error
-    good &= np.isfinite(noise) & (noise > 0)
-    if not good.any():
-        raise InputError(f"{science.source}: every pixel is NaN, masked or without a valid error")
-    return np.where(good, image, 0.0), np.where(good, noise, np.inf)
+def _radii(shape: tuple[int, ...], at: Placement) -> np.ndarray:
+    """Each pixel's distance, (ny, nx) in arcsec, from the quasars' mean or else the centre."""
+    x, y = at.positions.mean(0) if len(at.positions) else (0, 0)
+    rows, columns = ((np.arange(n) - (n - 1) / 2) * at.pixel_scale for n in shape)
+    return np.hypot(columns - x, rows[:, None] - y)
 
 
-def _kernel(plane: Plane) -> np.ndarray:
-    try:
-        return centred_kernel(plane.data)
-    except InputError as error:
-        raise InputError(f"{plane.source}: {error}") from error
-
-
-def _positions(entry: Entry, science: Plane, scale: float) -> np.ndarray:
-    size = np.array(science.data.shape[::-1])
-    positions = np.array(entry.positions)
-    if entry.on_sky:
-        positions = (headers.sky_to_pixels(science, positions) - (size - 1) / 2) * scale
-    reach = size * scale / 2
-    for label, (x, y) in zip(LABELS, positions, strict=False):
-        if not (abs(x) <= reach[0] and abs(y) <= reach[1]):
+def _good_pixels(
+    entry: Entry, science: Plane, mask: Plane | None, image: np.ndarray, at: Placement
+) -> tuple[np.ndarray, str]:
+    """The pixels, (ny, nx), that are finite, unsaturated and not masked, and a description."""
+    finite = np.isfinite(image)
+    bad = masks.saturated(science, image) & finite
+    counts = {"not finite": np.count_nonzero(~finite), "saturated": np.count_nonzero(bad)}
+    if mask is not None:
+        flagged, rule = masks.masked(mask, at.window, entry.mask_bits)
+        bad, counts[f"in {rule}"] = bad | flagged, np.count_nonzero(flagged)
+        reach = np.hypot(*(at.positions - at.positions.mean(0)).T).max() if entry.positions else 1
+        inner = flagged[_radii(image.shape, at) <= max(reach, at.pixel_scale)]
+        if inner.mean() > 0.7:
+            share = "every pixel" if inner.all() else f"{inner.mean():.0%} of the pixels"
             raise InputError(
-                f'image {label} at ({x:.2f}", {y:.2f}") lies outside {science.source}, which spans '
-                f'±{reach[0]:.2f}" x ±{reach[1]:.2f}"; positions are arcsec from the centre of '
-                "the array, or RA and Dec in degrees"
+                f"{mask.source}: it masks {share} between the quasars. A mask is 0 at good "
+                "pixels; if it is a bit mask, give the sum of its bad bits as mask_bits"
             )
-    return positions
+    listed = [f"{n} {cause}" for cause, n in counts.items() if n or cause.startswith("in ")]
+    return finite & ~bad, ", ".join(listed) or "none"
+
+
+def _sky_level(image: np.ndarray, good: np.ndarray, at: Placement) -> float:
+    """The sky that is left in a wide image, or 0 where it is within the noise or not in view."""
+    outer = image[good & (_radii(image.shape, at) > _SKY_RADIUS) & (image != 0)]
+    if outer.size < 2000:
+        return 0.0
+    _, median, scatter = sigma_clipped_stats(outer)
+    return float(median) if abs(median) > scatter else 0.0

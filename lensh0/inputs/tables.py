@@ -1,15 +1,14 @@
-"""One reader for the tables that users bring: CSV, TSV, ECSV and FITS.
+"""One reader for the tables that users bring: delimited text, and the formats of astronomy.
 
-Rows of a text file are numbered as an editor numbers its lines; rows of ECSV and FITS tables
-from 1. Cells stay text until they are asked for as numbers.
+Rows of delimited text are numbered as an editor numbers its lines; rows of other tables from 1.
+Cells stay text until they are asked for as numbers.
 """
 
 import csv
 import io
 import re
 import warnings
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -17,48 +16,25 @@ from astropy.io import fits
 from astropy.table import Column, Table
 
 from helpers.files import InputError
-from lensh0.inputs.columns import Columns, column_key
+from lensh0.inputs.columns import Columns, column_key, unit_factor
 from lensh0.inputs.fitsfiles import is_fits, open_fits
-from lensh0.inputs.text import (
-    MEGABYTE,
-    check_file,
-    decimal_mark,
-    decode,
-    is_comment,
-    parse_number,
-)
+from lensh0.inputs.rows import Row
+from lensh0.inputs.text import MEGABYTE, check_file, decimal_mark, decode, is_comment, is_number
 
 MAX_TABLE_BYTES = 64 * MEGABYTE
 MAX_ROWS = 200_000
 MAX_LINES_ABOVE_HEADER = 200
 
-
-@dataclass(frozen=True)
-class Row:
-    """One row's stripped cells by column. `error` is set where they cannot be told apart."""
-
-    where: str
-    cells: Mapping[str, str]
-    decimal: str = "."
-    error: str | None = None
-
-    def text(self, column: str) -> str:
-        """The cell, or "" where it is empty or the table lacks the column."""
-        return self.cells.get(column, "")
-
-    def number(self, column: str, default: float | None = None) -> float:
-        """The cell as a finite number. Without a `default` it may not be empty."""
-        if cell := self.text(column):
-            return parse_number(cell, column, self.decimal)
-        if default is None:
-            raise InputError(f"{column} is empty")
-        return default
-
-    def path(self, column: str, folder: Path) -> Path:
-        """The cell as a path relative to `folder`, with either kind of slash."""
-        if not self.text(column):
-            raise InputError(f"{column} is empty")
-        return folder / self.text(column).replace("\\", "/")
+# The start of each kind of text that astropy reads, with its name there and in messages.
+_FORMATS = {
+    r"\s*# %ECSV": ("ascii.ecsv", "ECSV"),
+    r"(?s)\s*<.{0,4000}?VOTABLE": ("votable", "VOTable"),
+    r"(?is).{0,20000}?\nByte-by-byte Description": ("ascii.mrt", "machine-readable"),
+    r"(\\.*\n|\n)*(\|.*\|[ ]*\n){1,4} [^|\n]*(\n|$)": ("ascii.ipac", "IPAC"),
+}
+# What would make the VOTable parser fetch another file, or allocate without limit.
+_UNSAFE_XML = re.compile(r"""<!ENTITY|STREAM[^>]*href|(nrows|arraysize)\s*=\s*["'][\dx]{7}""")
+_PLACEHOLDER = re.compile(r"-+|\.\.\.|nan|null", re.IGNORECASE)  # for a cell between spaces
 
 
 def read_table(path: str | Path, columns: Columns) -> list[Row]:
@@ -68,10 +44,12 @@ def read_table(path: str | Path, columns: Columns) -> list[Row]:
     data = path.read_bytes()
     if is_fits(data):
         rows = _read_fits(path, columns)
-    elif (text := decode(data, path)).lstrip().startswith("# %ECSV"):
-        rows = _read_ecsv(path, text, columns)
     else:
-        rows = _read_delimited(path, text, columns)
+        text = decode(data, path)
+        if kind := next((kind for start, kind in _FORMATS.items() if re.match(start, text)), None):
+            rows = _typed_rows(path, _read_with_astropy(path, text, *kind), columns)
+        else:
+            rows = _read_delimited(path, text, columns)
     if not rows:
         raise InputError(f"{path}: the table has no rows")
     return rows
@@ -82,16 +60,42 @@ def _check_length(path: Path, n_rows: int) -> None:
         raise InputError(f"{path}: the table has more than the limit of {MAX_ROWS:,} rows")
 
 
+def _unused(header: Sequence[str], indices: Mapping[str, int]) -> tuple[str, ...]:
+    others = (label for index, label in enumerate(header) if index not in indices.values())
+    return tuple(label for label in others if column_key(label) not in ("", "formatversion"))
+
+
+def _factors(where: str, columns: Columns, *statements: Mapping[str, str]) -> dict[str, float]:
+    """What converts each numeric column, from the units that its label or its table states."""
+    factors: dict[str, float] = {}
+    for name, stated in (pair for each in statements for pair in each.items()):
+        if name not in columns.units or not stated:
+            continue
+        factor = unit_factor(stated, wanted := columns.units[name])
+        if factor is None:
+            raise InputError(
+                f"{where}: the column {name} is in {stated}, not in {wanted or 'plain numbers'}"
+            )
+        if factors.setdefault(name, factor) != factor:
+            raise InputError(f"{where}: the column {name} has {stated} and another unit as well")
+    return factors
+
+
 def _find_header(path: Path, lines: list[str], columns: Columns) -> tuple[int, str]:
     """The index and the delimiter of the line that names the most known columns."""
     known = columns.by_key().keys()
     declared = re.fullmatch(r'"?sep=(.)"?[,;\s]*', lines[0], re.IGNORECASE)
-    delimiters = declared[1] if declared else ",;\t|"
+    delimiters = declared[1] if declared else ",;\t| "
+
+    def score(line: str, delimiter: str) -> tuple[int, bool, bool]:
+        labels = re.sub(r"\[.{0,20}?\]|\(.{2,20}?\)", "", line[:100_000])
+        keys = set(map(column_key, labels.split(delimiter.strip(" ") or None)))
+        # Words of a title may name columns too, so spaces part only a complete header.
+        complete = delimiter != " " or keys >= set(map(column_key, columns.required))
+        return len(known & keys) * complete, delimiter != " ", not line.startswith("#")
+
     scores = {
-        (index, delimiter): (
-            len(known & set(map(column_key, line[:100_000].split(delimiter)))),
-            not line.startswith("#"),
-        )
+        (index, delimiter): score(line, delimiter)
         for index, line in enumerate(lines[:MAX_LINES_ABOVE_HEADER])
         for delimiter in delimiters
     }
@@ -99,38 +103,75 @@ def _find_header(path: Path, lines: list[str], columns: Columns) -> tuple[int, s
     if scores[best][0] == 0:
         raise InputError(
             f"{path}: found no header with the columns {', '.join(columns.required)}, "
-            "separated by commas, semicolons or tabs"
+            "separated by commas, semicolons, tabs or spaces"
         )
     return best
 
 
-def _read_delimited(path: Path, text: str, columns: Columns) -> list[Row]:
+def _records(path: Path, text: str, columns: Columns) -> tuple[list[tuple[str, list[str]]], str]:
+    """The place and the cells of the header and of each later line, and the delimiter."""
     lines = io.StringIO(text).readlines() or [""]
     start, delimiter = _find_header(path, lines, columns)
-    # Strict parsing catches an unclosed quote, but would also refuse a space after a closed one.
-    padding = re.compile(rf'(?<=[^"]") +(?={re.escape(delimiter)}|$)')
-    source = (padding.sub("", line) if '"' in line else line for line in lines[start:])
+    if delimiter == " ":
+        lines[start] = re.sub(r"\s+(?=[\[(])", "", lines[start].lstrip("# "))
+        source = (line.replace("\t", " ").strip() for line in lines[start:])
+    else:
+        # Strict parsing catches an unclosed quote, but would refuse a space after a closed one.
+        padding = re.compile(rf'(?<=[^"]") +(?={re.escape(delimiter)}|$)')
+        source = (padding.sub("", line) if '"' in line else line for line in lines[start:])
     reader = csv.reader(source, delimiter=delimiter, skipinitialspace=True, strict=True)
     records = []
     number = start + 1
     try:
         for record in reader:
-            if any(cells := [cell.strip() for cell in record]):
+            cells = [cell.strip() for cell in record]
+            if any(cell.strip("-=:") for cell in cells):  # neither empty nor a rule
                 records.append((f"{path}, row {number}", cells))
                 _check_length(path, len(records) - 1)
             number = start + reader.line_num + 1
     except csv.Error as error:
         raise InputError(f"{path}, row {number}: unbalanced quotes or overlong cell") from error
-    (where, header), *body = records
+    return records, delimiter
+
+
+def _holds_units(cells: Mapping[str, str], columns: Columns) -> bool:
+    """Whether a row's numeric columns hold a unit, and no number."""
+    numeric = {name: cell for name, cell in cells.items() if name in columns.units and cell}
+    return not any(map(is_number, numeric.values())) and any(
+        cell.strip("-") and unit_factor(cell, columns.units[name]) for name, cell in numeric.items()
+    )
+
+
+def _read_delimited(path: Path, text: str, columns: Columns) -> list[Row]:
+    ((where, header), *body), delimiter = _records(path, text, columns)
     indices = columns.match(header, where)
-    body = [(w, c) for w, c in body if not is_comment(c[0]) or any(c[len(header) // 2 :])]
+
+    def by_name(cells: list[str]) -> dict[str, str]:
+        named = {name: cells[i] for name, i in indices.items() if i < len(cells)}
+        if delimiter != " ":
+            return named
+        return {n: "" if n != "name" and _PLACEHOLDER.fullmatch(c) else c for n, c in named.items()}
+
+    def is_remark(cells: list[str]) -> bool:
+        """Whether a line is a comment, and not a row that has been commented out."""
+        late = cells[len(header) // 2 :]
+        return is_comment(cells[0]) and not any(map(is_number, late) if delimiter == " " else late)
+
+    units = [{name: columns.split(header[i])[1] for name, i in indices.items()}]
+    if body and _holds_units(by_name(body[0][1]), columns):
+        where, cells = body.pop(0)
+        if len(cells) < len(header) and delimiter == " ":
+            raise InputError(f"{where}: the row of units needs a cell, such as --, in each column")
+        units.append(by_name(cells))
+    factors, unused = _factors(where, columns, *units), _unused(header, indices)
+    body = [(place, cells) for place, cells in body if not is_remark(cells)]
     if len(body) > 1 and len({len(cells) for _, cells in body}) == 1:
         # A delimiter that ends every row, but not the header, shifts nothing.
         header += [""] * (len(body[0][1]) - len(header))
-    named = [{n: c[i] for n, i in indices.items() if i < len(c)} for _, c in body]
+    named = [by_name(cells) for _, cells in body]
     decimal = decimal_mark(c for row in named for n, c in row.items() if n in columns.units)
     return [
-        Row(where, row, decimal, _misalignment(cells, header))
+        Row(where, row, decimal, _misalignment(cells, header), factors, unused)
         for (where, cells), row in zip(body, named, strict=True)
     ]
 
@@ -147,13 +188,17 @@ def _misalignment(cells: list[str], header: list[str]) -> str | None:
     return None
 
 
-def _read_ecsv(path: Path, text: str, columns: Columns) -> list[Row]:
+def _read_with_astropy(path: Path, text: str, form: str, name: str) -> Table:
+    if form == "votable" and _UNSAFE_XML.search(text):
+        raise InputError(f"{path}: the VOTable refers to other files, or declares too much data")
     try:
         with warnings.catch_warnings(action="ignore"):
-            table = Table.read(text.strip().split("\n"), format="ascii.ecsv")
+            if form != "votable":
+                return Table.read(text.strip("\n").split("\n"), format=form, guess=False)
+            xml = re.sub(r"^\s*<\?xml.*?\?>", "", text).encode()  # it is UTF-8 by now
+            return Table.read(io.BytesIO(xml), format=form, use_names_over_ids=True)
     except Exception as error:  # astropy raises many types for a damaged file
-        raise InputError(f"{path}: not a readable ECSV table ({error})") from error
-    return _typed_rows(path, table, columns)
+        raise InputError(f"{path}: not a readable {name} table ({error})") from error
 
 
 def _read_fits(path: Path, columns: Columns) -> list[Row]:
@@ -167,30 +212,27 @@ def _read_fits(path: Path, columns: Columns) -> list[Row]:
 
 def _typed_rows(path: Path, table: Table, columns: Columns) -> list[Row]:
     _check_length(path, len(table))
-    cells = {
-        name: _typed_cells(path, table.columns[index], columns.units.get(name))
-        for name, index in columns.match(table.colnames, str(path)).items()
-    }
+    indices = columns.match(table.colnames, str(path))
+    cells = {name: _typed_cells(path, table.columns[i]) for name, i in indices.items()}
+    factors = _factors(
+        str(path),
+        columns,
+        {name: columns.split(table.colnames[i])[1] for name, i in indices.items()},
+        {name: str(table.columns[i].unit or "") for name, i in indices.items()},
+    )
+    unused = _unused(table.colnames, indices)
     return [
-        Row(f"{path}, row {number}", dict(zip(cells, values, strict=True)))
-        for number, values in enumerate(zip(*cells.values(), strict=True), start=1)
+        Row(f"{path}, row {n}", dict(zip(cells, values, strict=True)), ".", None, factors, unused)
+        for n, values in enumerate(zip(*cells.values(), strict=True), start=1)
         if any(values)
     ]
 
 
-def _typed_cells(path: Path, column: Column, unit: str | None) -> list[str]:
-    """A column as text, in `unit`. Masked cells and NaN, the null of FITS, are empty."""
+def _typed_cells(path: Path, column: Column) -> list[str]:
+    """A column as text. Masked cells and NaN, the null of FITS, are empty."""
     if not isinstance(column, Column) or column.ndim != 1:
         raise InputError(f"{path}: the column {column.info.name} must hold one value a row")
-    values = np.asarray(column)
-    if unit and column.unit and column.unit != unit:
-        try:
-            values = column.unit.to(unit, values)
-        except (ValueError, TypeError) as error:
-            raise InputError(
-                f"{path}: the column {column.name} is in {column.unit}, not in {unit}"
-            ) from error
-    empty = np.ma.getmaskarray(column)
+    values, empty = np.asarray(column), np.ma.getmaskarray(column)
     if values.dtype.kind == "f":
         empty = empty | np.isnan(values)
     text = np.char.decode(values, "utf-8") if values.dtype.kind == "S" else values.astype(str)

@@ -24,7 +24,7 @@ _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?", re.ASCII)
 _MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 
 
-def check_file(path: Path, limit: int) -> None:
+def check_file(path: Path, limit: float) -> None:
     """Refuse anything but a readable regular file of 1 to `limit` bytes."""
     try:
         if not path.is_file():
@@ -74,13 +74,14 @@ def is_comment(line: str) -> bool:
     return line.startswith("#") and not re.match(r"#(N/A|[A-Z/0]+[!?])", line)
 
 
-def _plain(cell: str) -> str:
+def plain(cell: str) -> str:
+    """A cell with ASCII digits and minus signs."""
     return cell if cell.isascii() else cell.translate(_MINUS).translate(_FULL_WIDTH)
 
 
 def is_number(cell: str) -> bool:
     """Whether a cell is a finite number, with a decimal point or a decimal comma."""
-    return _NUMBER.fullmatch(_plain(cell)) is not None
+    return _NUMBER.fullmatch(plain(cell)) is not None
 
 
 def decimal_mark(cells: Iterable[str]) -> str:
@@ -90,7 +91,7 @@ def decimal_mark(cells: Iterable[str]) -> str:
     """
     marks = {
         "," if "," in cell else "."
-        for cell in map(_plain, cells)
+        for cell in map(plain, cells)
         if ("," in cell or "." in cell) and is_number(cell) and not _MAYBE_THOUSANDS.fullmatch(cell)
     }
     return "" if len(marks) > 1 else max(marks, default=".")
@@ -98,7 +99,7 @@ def decimal_mark(cells: Iterable[str]) -> str:
 
 def parse_number(cell: str, column: str, decimal: str = ".") -> float:
     """A finite number from a stripped cell, in a file whose `decimal_mark` is `decimal`."""
-    text = _plain(cell)
+    text = plain(cell)
     if not _NUMBER.fullmatch(text) or not math.isfinite(value := float(text.replace(",", "."))):
         raise InputError(f"{column} is {cell[:40]!r}, which is not a finite number")
     if _MAYBE_THOUSANDS.fullmatch(text) and text[-4] != decimal:

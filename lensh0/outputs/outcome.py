@@ -2,7 +2,7 @@
 
 import json
 import zipfile
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any, Literal
 
@@ -10,10 +10,35 @@ import numpy as np
 
 from helpers.files import InputError, atomic, check_version
 from helpers.h0.likelihood import DdtLikelihood
-from lensh0.outputs.report import Panel
 
 FORMAT_VERSION = 2
 Status = Literal["ok", "flagged", "failed", "modelled", "band"]
+
+
+@dataclass(frozen=True, eq=False)
+class Panel:
+    """What the report draws of one band of one lens.
+
+    Attributes:
+        image, model: (ny, nx), in one flux unit, with pixels `pixel_scale` arcsec wide.
+        residual: (ny, nx), in σ, with NaN where masked.
+        positions, companions, stars: (n, 2) each, arcsec from the centre of `image`.
+        title: the band's name.
+        host: the host galaxy in the source plane, with pixels `host_scale` arcsec wide.
+        psf: the PSF that the model used.
+    """
+
+    image: np.ndarray
+    residual: np.ndarray | None
+    positions: np.ndarray
+    pixel_scale: float
+    title: str = ""
+    model: np.ndarray | None = None
+    host: np.ndarray | None = None
+    psf: np.ndarray | None = None
+    host_scale: float = 0.0
+    companions: np.ndarray | None = None
+    stars: np.ndarray | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,11 +63,21 @@ class Outcome:
     export: dict[str, Any] | None = None  # the lenstronomy model of models.json, ready for JSON
     notes: tuple[str, ...] = ()  # remarks that do not put the result in doubt
     more_panels: tuple[Panel, ...] = ()  # of the further bands
+    assumed: dict[str, str] = field(default_factory=dict)  # what was read and assumed, by topic
+    positions: np.ndarray | None = None  # (n, 2) of the quasars, in the frame of `mean`
+    delays: np.ndarray | None = None  # (2, n - 1) measured delays and their errors, days
 
     @property
     def used(self) -> bool:
         """Whether the lens enters the joint H0."""
         return self.status == "ok"
+
+    def doubted(self, *doubts: str) -> "Outcome":
+        """This outcome with further reasons not to trust it, which flag a trusted one."""
+        if not any(doubts):
+            return self
+        status: Status = "failed" if self.status == "failed" else "flagged"
+        return replace(self, status=status, reason="; ".join(filter(None, (*doubts, self.reason))))
 
 
 def save_outcome(outcome: Outcome, path: Path) -> None:

@@ -12,7 +12,7 @@ from PIL import Image
 RESIDUAL_RANGE = 5.0  # σ
 RESIDUAL_COLOURS = "RdBu_r"
 
-_MAX_SIDE = 160
+_MAX_SIDE = 200
 _GREY = bytes([150, 150, 150])
 _BLUE = "#0072b2"
 
@@ -38,15 +38,24 @@ def _png(fraction: np.ndarray, colours: str, levels: int) -> str:
     return _uri("png", buffer)
 
 
-def image_uri(image: np.ndarray) -> str:
-    """An image, (ny, nx), on an asinh scale that shows the arcs beside the quasars."""
-    image = np.asarray(image, dtype=float)
+def image_uri(image: np.ndarray, like: np.ndarray | None = None) -> str:
+    """An image, (ny, nx), on an asinh scale that shows the arcs beside the quasars.
+
+    The scale is that of the image `like`, if given.
+    """
+    image, like = (np.asarray(a, dtype=float) for a in (image, image if like is None else like))
     finite = np.isfinite(image)
-    values = np.abs(image[finite & (image != 0)])
+    values = np.abs(like[np.isfinite(like) & (like != 0)])
     soft, peak = (np.median(values), values.max()) if values.size else (1.0, 1.0)
     soft = max(soft, 1e-4 * peak)
     stretched = np.arcsinh(image / soft) / np.arcsinh(peak / soft)
     return _png(np.where(finite, stretched, np.nan), "magma", 48)
+
+
+def host_uri(host: np.ndarray) -> str:
+    """A host galaxy in the source plane, (ny, nx), on a square-root scale."""
+    host = np.asarray(host, dtype=float).clip(min=0)
+    return _png(np.sqrt(host / (np.nanmax(host, initial=0) or 1)), "magma", 48)
 
 
 def residual_uri(residual: np.ndarray) -> str:

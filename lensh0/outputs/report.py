@@ -2,8 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
 from importlib.resources import files
 from pathlib import Path
 from typing import Any
@@ -13,43 +12,25 @@ import numpy as np
 import pandas as pd
 
 from helpers.files import write_text
+from helpers.lensing.distances import DAYS_PER_MPC_ARCSEC2
+from helpers.lensing.solver import fermat_differences
 from lensh0.outputs import pictures
+from lensh0.outputs.advice import advice, verdict
+from lensh0.outputs.outcome import Outcome, Panel
 
 FORMAT_VERSION = 1
-LENSES_PER_GROUP = 200
+LENSES_PER_GROUP = 100
+MOST_IN_FULL = 60  # lenses with all their pictures; the others have image and residuals
+MOST_DRAWN = 1000  # lenses with any picture
 
 _DETAILS = {
     "theta_E": "θE (″)",
     "gamma": "γ",
     "chi2_reduced": "reduced χ²",
+    "chi2_outside_cores": "χ² outside the cores",
+    "n_companions": "companions",
     "influence": "influence",
 }
-
-
-@dataclass(frozen=True, eq=False)
-class Panel:
-    """What the report draws of one band of one lens.
-
-    Attributes:
-        image, model: (ny, nx), in one flux unit, with pixels `pixel_scale` arcsec wide.
-        residual: (ny, nx), in σ, with NaN where masked.
-        positions, companions, stars: (n, 2) each, arcsec from the centre of `image`.
-        title: the band's name.
-        host: the host galaxy in the source plane, with pixels `host_scale` arcsec wide.
-        psf: the PSF that the model used.
-    """
-
-    image: np.ndarray
-    residual: np.ndarray | None
-    positions: np.ndarray
-    pixel_scale: float
-    title: str = ""
-    model: np.ndarray | None = None
-    host: np.ndarray | None = None
-    psf: np.ndarray | None = None
-    host_scale: float = 0.0
-    companions: np.ndarray | None = None
-    stars: np.ndarray | None = None
 
 
 def write_report(
@@ -58,19 +39,27 @@ def write_report(
     lenses: pd.DataFrame,
     h0: np.ndarray,
     density: np.ndarray | None,
-    panels: Mapping[int, Panel],
+    outcomes: Sequence[Outcome],
 ) -> None:
     """Write the report atomically.
 
     `summary` and `lenses` hold what summary.json and lenses.csv do. `density` is the joint
-    posterior on the grid `h0` (km/s/Mpc), or None. `panels` is keyed by row, counted from 0.
+    posterior on the grid `h0` (km/s/Mpc), or None. `outcomes` has one item for each row.
     """
     joint = _interval(summary)
     posterior = None
     if joint and density is not None:
         quantiles = (summary[key] for key in ("h0_p16", "h0_median", "h0_p84"))
         posterior = pictures.posterior_uri(h0, density, *quantiles)
-    cards = [_card(row, panels.get(i)) for i, row in enumerate(lenses.to_dict("records"))]
+    drawn = [i for i, lens in enumerate(outcomes) if lens.panel is not None]
+    drawn.sort(key=lambda i: not outcomes[i].reason)  # those with a problem come first
+    rank = {i: place for place, i in enumerate(drawn)}
+    cards = [
+        _card(row, outcomes[i], rank.get(i, MOST_DRAWN))
+        for i, row in enumerate(lenses.to_dict("records"))
+        if row["status"] != "band"
+    ]
+    counts = Counter(card["status"] for card in cards)
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
@@ -81,9 +70,12 @@ def write_report(
         joint=joint,
         posterior=posterior,
         cards=cards,
-        counts=Counter(card["status"] for card in cards),
+        counts=counts,
+        verdict=verdict(counts, len(summary.get("warnings", ()))),
+        abridged=len(drawn) > MOST_IN_FULL and (MOST_IN_FULL, MOST_DRAWN),
         group_size=LENSES_PER_GROUP,
-        has_residuals=any(panel.residual is not None for panel in panels.values()),
+        has_residuals=any(o.panel and o.panel.residual is not None for o in outcomes),
+        has_marks=any(band["marks"] for card in cards for band in card["bands"]),
         residual_range=f"{pictures.RESIDUAL_RANGE:g}",
     )
     write_text(path, page)
@@ -98,49 +90,109 @@ def _decimals(error: float) -> int:
     return min(max(1 - math.floor(math.log10(error)), 0), 5) if error > 0 else 2
 
 
-def _interval(row: Mapping[Any, Any]) -> dict[str, str] | None:
-    values = [row.get(key, math.nan) for key in ("h0_p16", "h0_median", "h0_p84")]
+def _interval(row: Mapping[Any, Any], name: str = "h0") -> dict[str, str] | None:
+    values = [row.get(f"{name}_{key}", math.nan) for key in ("p16", "median", "p84")]
     if not all(map(_finite, values)):
         return None
     low, median, high = values
-    places = max(1, _decimals(min(high - median, median - low)))
+    places = max(int(name == "h0"), _decimals(min(high - median, median - low)))
     parts = {"median": median, "plus": high - median, "minus": median - low}
     return {key: f"{value:.{places}f}" for key, value in parts.items()}
 
 
-def _measurement(value: float, error: Any) -> str:
+def _measurement(row: Mapping[Any, Any], key: str) -> str:
+    return _with_error(row.get(key), row.get(f"{key}_std"))
+
+
+def _with_error(value: Any, error: Any) -> str:
+    if not _finite(value):
+        return "–"
     if not _finite(error):
         return f"{value:.2f}"
     places = _decimals(error)
     return f"{value:.{places}f} ± {error:.{places}f}"
 
 
-def _card(row: Mapping[Any, Any], panel: Panel | None) -> dict[str, Any]:
+def _card(row: Mapping[Any, Any], outcome: Outcome, rank: int) -> dict[str, Any]:
+    """What the template shows of one lens, which is number `rank` in line for pictures."""
+    details = {}
+    if ddt := _interval(row, "ddt"):
+        details["D_dt (Mpc)"] = "{median} +{plus} −{minus}".format(**ddt)
+    for key, label in _DETAILS.items():
+        if _finite(row.get(key)):
+            count = key == "n_companions"
+            details[label] = f"{row[key]:.0f}" if count else _measurement(row, key)
+    panels = [outcome.panel, *outcome.more_panels][: None if rank < MOST_IN_FULL else 1]
     return {
         "name": row["name"],
         "status": row["status"],
-        "reason": "" if pd.isna(row.get("reason")) else row["reason"],
+        "reason": outcome.reason,
+        "advice": advice(outcome.reason),
+        "notes": outcome.notes,
         "h0": _interval(row),
-        "details": {
-            label: _measurement(row[key], row.get(f"{key}_std"))
-            for key, label in _DETAILS.items()
-            if _finite(row.get(key))
-        },
-        "panel": None if panel is None else _drawing(panel),
+        "details": details,
+        "delays": _delays(row, outcome),
+        "assumed": outcome.assumed,
+        "bands": [_band(p, rank < MOST_IN_FULL) for p in panels if p and rank < MOST_DRAWN],
     }
 
 
-def _drawing(panel: Panel) -> dict[str, Any]:
-    """A panel's pictures, with each label pushed outwards so that it leaves its quasar visible."""
+def _delays(row: Mapping[Any, Any], outcome: Outcome) -> dict[str, list[str]]:
+    """The columns of the table of delays, by heading, in days after image A."""
+    if outcome.delays is None:
+        return {}
+    labels, (values, errors) = "BCD"[: outcome.delays.shape[1]], outcome.delays
+    fermat = np.array([row.get(f"fermat_{label}", math.nan) for label in labels], dtype=float)
+    if (
+        "fermat_B" not in outcome.details
+        and outcome.mean is not None
+        and outcome.positions is not None
+    ):
+        fermat = fermat_differences(outcome.mean, outcome.positions)[0]
+    modelled = DAYS_PER_MPC_ARCSEC2 * fermat * row.get("ddt_median", math.nan)
+    columns = {
+        "measured": list(map(_with_error, values, errors)),
+        "model": [_with_error(value, math.nan) for value in modelled],
+        "if H0 = 70": [_measurement(row, f"dt_predicted_{label}") for label in labels],
+    }
+    columns = {heading: cells for heading, cells in columns.items() if set(cells) - {"–"}}
+    return {"Days after A": list(labels), **columns} if columns else {}
+
+
+def _band(panel: Panel, in_full: bool) -> dict[str, Any]:
+    """One band's pictures. Image and model share a colour scale."""
     field = np.array(panel.image.shape[::-1]) * panel.pixel_scale
-    offsets = np.asarray(panel.positions, dtype=float)
-    outwards = offsets - offsets.mean(axis=0)
-    outwards /= np.maximum(np.hypot(*outwards.T), 1e-9)[:, None]
-    percent = (50 + (100 * offsets / field + 9 * outwards) * (1, -1)).clip(5, 95).round(1)
+    width = "{:.1f}″ × {:.1f}″"
+    shown = [(f"Image, {width.format(*field)}", panel.image, pictures.image_uri(panel.image))]
+    if in_full and panel.model is not None:
+        shown.append(("Model", panel.model, pictures.image_uri(panel.model, like=panel.image)))
+    if panel.residual is not None:
+        shown.append(("Residuals", panel.residual, pictures.residual_uri(panel.residual)))
+    if in_full and panel.host is not None:
+        size = f", {panel.host.shape[1] * panel.host_scale:.2g}″ wide" * bool(panel.host_scale)
+        shown.append((f"Host{size}", panel.host, pictures.host_uri(panel.host)))
+    if in_full and panel.psf is not None:
+        shown.append(("PSF", panel.psf, pictures.image_uri(panel.psf)))
     return {
-        "image": pictures.image_uri(panel.image),
-        "residual": None if panel.residual is None else pictures.residual_uri(panel.residual),
-        "labels": list(zip("ABCD", percent.tolist(), strict=False)),
-        "shape": panel.image.shape,
-        "field": f"{field[0]:.1f}″ × {field[1]:.1f}″",
+        "title": panel.title,
+        "pictures": [(caption, array.shape, uri) for caption, array, uri in shown],
+        "labels": list(zip("ABCD", _labels(panel.positions, field), strict=False)),
+        "marks": [
+            (kind, place)
+            for kind, points in (("companion", panel.companions), ("star", panel.stars))
+            for place in _percent(np.empty((0, 2)) if points is None else points, field).tolist()
+            if min(place) >= 0 and max(place) <= 100
+        ],
     }
+
+
+def _percent(points: np.ndarray, field: np.ndarray) -> np.ndarray:
+    """Points, (n, 2) in arcsec from a picture's centre, in per cent from its top left corner."""
+    return (50 + 100 * np.reshape(points, (-1, 2)) / field * (1, -1)).round(1)
+
+
+def _labels(positions: np.ndarray, field: np.ndarray) -> list[list[float]]:
+    """Where the quasars' labels go, pushed outwards so that each leaves its quasar visible."""
+    outwards = positions - np.mean(positions, axis=0)
+    outwards /= np.maximum(np.hypot(*outwards.T), 1e-9)[:, None]
+    return _percent(positions + 0.09 * field * outwards, field).clip(5, 95).tolist()

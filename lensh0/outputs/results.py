@@ -2,8 +2,10 @@
 
 import json
 import math
+import os
 import shutil
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from importlib.metadata import version
 from pathlib import Path
@@ -11,11 +13,14 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from filelock import FileLock, Timeout
 
 from helpers import __version__
 from helpers.files import InputError, check_version, write_text
 from helpers.h0.joint import SUMMARY_KEYS, H0Posterior, joint_h0
 from helpers.lensing.model import PARAMETERS, lenstronomy_kwargs
+from helpers.simulation.prior import LABELS
+from lensh0.cosmology.consistency import ddt_quantiles
 from lensh0.outputs.names import file_stem, lens_rng, spreadsheet_safe
 from lensh0.outputs.outcome import Outcome
 from lensh0.outputs.report import write_report
@@ -32,6 +37,7 @@ _OUTPUTS = (
     "population.csv",
 )
 _SAMPLES = 4000
+_DDT_KEYS = ("ddt_median", "ddt_p16", "ddt_p84")
 _TEXT = ("name", "reason", "notes")
 
 
@@ -49,18 +55,19 @@ class Results:
 def lens_table(
     outcomes: Sequence[Outcome], omega_m: float, h0_prior: tuple[float, float]
 ) -> pd.DataFrame:
-    """One row for each lens: its status, its own H0 in km/s/Mpc, and its lens model."""
+    """One row for each lens: its status, own H0 (km/s/Mpc), D_dt (Mpc) and lens model."""
     rows = []
     for outcome in outcomes:
         row: dict[str, Any] = {key: getattr(outcome, key) for key in ("name", "status", "reason")}
-        row |= dict.fromkeys(SUMMARY_KEYS, math.nan)
+        row |= dict.fromkeys((*SUMMARY_KEYS, *_DDT_KEYS), math.nan)
         if outcome.likelihood is not None:
             row |= joint_h0([outcome.likelihood], omega_m, h0_prior).summary()
+            row |= dict(zip(_DDT_KEYS, ddt_quantiles(outcome.likelihood), strict=True))
         if outcome.mean is not None and outcome.std is not None:
             for name, mean, std in zip(PARAMETERS, outcome.mean, outcome.std, strict=True):
                 row[name], row[f"{name}_std"] = mean, std
-        rows.append(row | outcome.details | {"notes": "; ".join(outcome.notes)})
-    return pd.DataFrame(rows)
+        rows.append(row | outcome.details)
+    return pd.DataFrame(rows).assign(notes=["; ".join(outcome.notes) for outcome in outcomes])
 
 
 def versions() -> dict[str, str]:
@@ -80,11 +87,24 @@ def read_summary(out: Path) -> dict[str, Any]:
     return summary
 
 
+@contextmanager
+def sole_writer(out: Path) -> Iterator[None]:
+    """Keep other runs out of a folder. The system frees the lock if this process is killed."""
+    if out.exists() and not out.is_dir():
+        raise InputError(f"{out}: is a file, not a folder")
+    out.mkdir(parents=True, exist_ok=True)
+    try:
+        lock = FileLock(out / ".lock").acquire(timeout=0)
+    except Timeout as error:
+        message = "another run is writing to this folder; wait for it, or choose another --out"
+        raise InputError(f"{out}: {message}") from error
+    with lock:
+        yield
+
+
 def claim(out: Path, table: Path, digest: str, overwrite: bool) -> bool:
     """Make sure that writing to `out` loses nothing, and say whether it already holds this run."""
     present = [name for name in _OUTPUTS if (out / name).exists()]
-    if out.exists() and not out.is_dir():
-        raise InputError(f"{out}: is a file, not a folder")
     if any(table.resolve().is_relative_to((out / name).resolve()) for name in present):
         raise InputError(f"{table}: the results would replace this input; choose another --out")
     if overwrite or not present:
@@ -131,10 +151,24 @@ def _write_models(out: Path, outcomes: Sequence[Outcome], seed: int) -> None:
             chains.append((outcome.name, path, likelihood.z_lens, likelihood.z_source))
     if models:
         write_text(out / "models.json", _json({"lenses": models}))
+    if (out / "ddt").exists():
         write_text(
             out / "chains.csv",
             _csv(pd.DataFrame(chains, columns=["name", "samples", "z_lens", "z_source"])),
         )
+
+
+def write_template(out: Path, image: Path, outcome: Outcome) -> None:
+    """Write a catalogue of one image for the user to complete, unless the folder has one."""
+    row: dict[str, Any] = {"name": outcome.name, "z_lens": "", "z_source": ""}
+    row["image"] = os.path.relpath(image.parent.resolve() / image.name, out.resolve())
+    found = [] if outcome.positions is None else outcome.positions.round(3).tolist()
+    for label, (x, y) in zip(LABELS, found or [("", "")] * 4, strict=False):
+        row[f"x_{label}"], row[f"y_{label}"] = x, y
+    for label in LABELS[1 : len(found) or 4]:
+        row[f"dt_{label}"] = row[f"dt_err_{label}"] = ""
+    if not (out / "catalogue.csv").exists():
+        write_text(out / "catalogue.csv", _csv(pd.DataFrame([row])))
 
 
 def write_results(out: Path, results: Results, seed: int) -> None:
@@ -149,10 +183,11 @@ def write_results(out: Path, results: Results, seed: int) -> None:
     _write_models(out, results.outcomes, seed)
     if results.population is not None:
         write_text(out / "population.csv", _csv(results.population))
-    panels = {i: lens.panel for i, lens in enumerate(results.outcomes) if lens.panel is not None}
     h0, density = (
         (results.joint.h0, results.joint.density) if results.joint else (np.empty(0), None)
     )
-    write_report(out / "report.html", results.summary, results.lenses, h0, density, panels)
+    write_report(
+        out / "report.html", results.summary, results.lenses, h0, density, results.outcomes
+    )
     write_text(out / "summary.json", _json(results.summary))
     unfinished.unlink()

@@ -18,7 +18,7 @@ def test_a_quad_with_a_covariance_and_an_unmeasured_delay(entry, tmp_path):
     np.testing.assert_equal(quad.delays, (-21.5, np.nan, 4))
     assert quad.delay_covariance == ((0.0625, 0, 0.3), (0, 1, 0), (0.3, 0, 4))
     assert quad.files == (tmp_path / "sub" / "a.fits",)
-    assert (quad.zero_point, quad.kappa_ext, quad.kappa_ext_err) == (25.9463, 0, 0.025)
+    assert (quad.zero_point, quad.kappa_ext, quad.kappa_ext_err) == (None, 0, 0.025)
     assert pickle.loads(pickle.dumps(quad)).fingerprint() == quad.fingerprint()
 
 
@@ -55,9 +55,12 @@ def test_near_misses_are_reported(entry, column):
         entry(**{column: 1})
 
 
-def test_other_columns_are_ignored(entry):
-    others = dict.fromkeys(("notes", "ra", "dec", "theta_E", "id", "h0", "mag", "z_lens_err"), 1)
-    assert entry(**others).fingerprint() == entry().fingerprint()
+def test_other_columns_are_listed_and_change_nothing(entry):
+    others = ("notes", "theta_E", "id", "h0", "mag", "z_lens_err", "band", "source_id", "mag_G1")
+    others += ("sigma_v", "sigma_v_err", "aperture_x", "aperture_radius", "seeing", "r_eff")
+    found = entry(**dict.fromkeys(others, 1), source="Wong et al. 2017")
+    assert found.fingerprint() == entry().fingerprint()
+    assert found.unused == (*others, "source")
 
 
 def test_missing_files_and_columns(tmp_path):

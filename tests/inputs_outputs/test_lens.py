@@ -51,7 +51,8 @@ def test_extensions_by_role_and_counts(entry, pixels, tmp_path):
         lens = load(entry(**{"image": "m.fits"} | cells))
         assert_allclose(lens.image, pixels)
         assert_allclose(lens.noise, sigma)
-    assert_allclose(load(entry(image="m.fits", exposure_time=50)).image, 2 * pixels)
+    with pytest.raises(InputError, match="exposure_time is 50 s but the header's EXPTIME is 100"):
+        load(entry(image="m.fits", exposure_time=50))
     with pytest.raises(InputError, match=r"the file has \[1\] WHT, \[2\] SCI"):
         load(entry(image="m.fits[FLUX]"))
 
@@ -100,7 +101,7 @@ def test_scale_and_positions_from_the_wcs(entry, pixels, save):
         ({"y_A": 1.3}, {}, "image A .* lies outside"),
         ({"pixel_scale": ""}, {}, "no celestial WCS"),
         ({"pixel_scale": ""}, WCS | {"CDELT2": 0.1 / 3600}, "oblong"),
-        ({}, {"BUNIT": "MJy/sr"}, "unknown flux unit"),
+        ({}, {"BUNIT": "Jy/beam"}, "unknown flux unit"),
         ({}, {"BUNIT": "counts"}, "give exposure_time"),
     ],
 )
@@ -116,7 +117,7 @@ def test_oversized_files_are_refused_unread(entry, pixels, tmp_path):
     cards = {"SIMPLE": True, "BITPIX": -64, "NAXIS": 2, "NAXIS1": 10**5, "NAXIS2": 10**5}
     header = fits.Header(cards).tostring().encode()
     (tmp_path / "image.fits").write_bytes(header)
-    with pytest.raises(InputError, match="over the limit of 4096"):
+    with pytest.raises(InputError, match="declares 100000 x 100000 values"):
         load(entry())
     bomb = gzip.compress(header + bytes(2**21))
     for content in (bomb, bomb + gzip.compress(b"small last member")):

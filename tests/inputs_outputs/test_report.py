@@ -9,8 +9,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 from PIL import Image
 
+from lensh0.outputs import report
 from lensh0.outputs.names import file_stem, spreadsheet_safe
-from lensh0.outputs.report import Panel, write_report
+from lensh0.outputs.outcome import Outcome, Panel, load_outcome, save_outcome
+from lensh0.outputs.report import write_report
+from lensh0.outputs.results import lens_table
 
 H0 = np.linspace(50, 90, 401)
 RESULT = {"h0_p16": 68.0, "h0_median": 70.04, "h0_p84": 73.0}
@@ -27,7 +30,8 @@ def test_report_is_escaped_self_contained_and_upright(tmp_path):
     lenses = pd.DataFrame([ok, {"name": "007", "status": "failed", "reason": "a <b> c"}])
     summary = RESULT | {"n_used": 1, "n_lenses": 2, "settings": {"<k>": 1}, "warnings": ["<w>"]}
     panel = Panel(image, residual, np.array([[1.0, 0.5], [-1.0, -0.5]]), 0.1)
-    write_report(tmp_path / "r.html", summary, lenses, H0, np.exp(-((H0 - 70) ** 2)), {0: panel})
+    outcomes = [Outcome("<script>", "ok", panel=panel), Outcome("007", "failed", "a <b> c")]
+    write_report(tmp_path / "r.html", summary, lenses, H0, np.exp(-((H0 - 70) ** 2)), outcomes)
     page = (tmp_path / "r.html").read_text(encoding="utf-8")
     for text in ("&lt;script&gt;", "a &lt;b&gt; c", "&lt;k&gt;", "&lt;w&gt;", "1.081 ± 0.021"):
         assert text in page
@@ -44,10 +48,68 @@ def test_report_is_escaped_self_contained_and_upright(tmp_path):
 def test_report_of_many_failures(tmp_path):
     lenses = pd.DataFrame({"name": range(450), "status": "failed", "reason": "no such file"})
     summary = dict.fromkeys(RESULT) | {"n_used": 0, "n_lenses": 450}
-    write_report(tmp_path / "r.html", summary, lenses, H0, None, {})
+    write_report(
+        tmp_path / "r.html",
+        summary,
+        lenses,
+        H0,
+        None,
+        [Outcome("", "failed", "no such file")] * 450,
+    )
     page = (tmp_path / "r.html").read_text(encoding="utf-8")
     assert "No joint" in page and "Lenses 401 to 450" in page
+    assert "No result here can be trusted. All 450 lenses gave no result." in page
     assert page.count("no such file") == 450 and "<img" not in page
+
+
+def modelled(name="lens"):
+    image, positions = np.ones((20, 40)), np.array([[1.0, 0.5], [-1.0, -0.5]])
+    parts = {"model": image, "host": np.eye(9), "psf": np.eye(5), "host_scale": 0.1}
+    marks = {"companions": np.array([[1.0, -0.5], [9.0, 0]]), "stars": np.array([[-1.6, 0.8]])}
+    return Outcome(
+        name,
+        "modelled",
+        details={"chi2_outside_cores": 1.234, "dt_predicted_B": 12.34, "dt_predicted_B_std": 1.2},
+        panel=Panel(image, 0 * image, positions, 0.1, "<red>", **parts, **marks),
+        more_panels=(Panel(image, 0 * image, positions, 0.1, "blue", **parts),),
+        notes=("gamma is mostly the prior's",),
+        export={"lens_model_list": ["EPL"], "kwargs_lens": [{"gamma": 2.0}]},
+        assumed={"<noise>": "<a map>"},
+        delays=np.array([[np.nan], [1.0]]),
+    )
+
+
+def page_of(outcomes, tmp_path):
+    summary = dict.fromkeys(RESULT) | {"unused_columns": ["sigma_v"]}
+    write_report(
+        tmp_path / "r.html", summary, lens_table(outcomes, 0.3, (50, 90)), H0, None, outcomes
+    )
+    return (tmp_path / "r.html").read_text(encoding="utf-8")
+
+
+def test_a_stored_lens_without_delays_is_shown_whole(tmp_path):
+    save_outcome(modelled(), tmp_path / "lens.npz")
+    lens = load_outcome(tmp_path / "lens.npz")
+    assert (lens.export, lens.notes) == (modelled().export, modelled().notes)
+    page = page_of([lens, Outcome("lens-blue", "band", "a band")], tmp_path)
+    captions = ["Image, 4.0″ × 2.0″", "Model", "Residuals", "Host, 0.9″ wide", "PSF"]
+    assert re.findall("<figcaption>(.*?)<", page) == captions * 2
+    marks = re.findall(r'title="(\w+)" style="(.*?)"', page)
+    assert marks == [("companion", "left:75.0%;top:75.0%"), ("star", "left:10.0%;top:10.0%")]
+    for text in ("The lens gave a trusted model", "12.3 ± 1.2", "1.23", "mostly the prior"):
+        assert text in page
+    for text in ("&lt;red&gt;", "&lt;noise&gt;", "&lt;a map&gt;", "sigma_v"):
+        assert text in page
+    assert "measured" not in page
+
+
+def test_a_large_report_keeps_its_pictures_for_the_flagged(tmp_path, monkeypatch):
+    monkeypatch.setattr(report, "MOST_IN_FULL", 1)
+    monkeypatch.setattr(report, "MOST_DRAWN", 3)
+    last = modelled().doubted("the delays contradict the lens model")
+    cards = page_of([*map(modelled, "abcd"), last], tmp_path).split("<article")[1:]
+    assert [card.count("<img") for card in cards] == [2, 2, 0, 0, 10]
+    assert ["What to do" in card for card in cards] == [False] * 4 + [True]
 
 
 @pytest.mark.parametrize("text", ["=1+1", "+1", "-1", "@a", "\t1", " =1"])

@@ -75,7 +75,7 @@ def test_typed_tables_convert_units_and_take_nan_as_empty(tmp_path, suffix):
         ("name,delay\na,2\n", "missing required column dt_B"),
         ("name,dt_B,DT_B\na,1,2\n", "row 1: the column dt_B appears twice"),
         ("name,dt_B,zero_piont\na,1,2\n", "'zero_piont' resembles zero_point"),
-        ("name,dt_B,zero_point [mag]\na,1,2\n", "resembles zero_point"),
+        ("name,dt_B [km]\na,1\n", "the column dt_B is in km, not in d"),
         ('name,dt_B\na,1\n"b,2\nc,3\n', "row 3: unbalanced quotes"),
         ("name,dt_B\nЛинза,1\n".encode("cp1251"), "row 2: unknown text encoding"),
         (b"PK\x03\x04rest", "save the table as CSV"),

@@ -1,0 +1,84 @@
+"""Whether the lenses' distances make sense: each against the prior on H0, and all together."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.integrate import cumulative_trapezoid
+from scipy.stats import chi2
+
+from helpers.h0.joint import unit_distances
+from helpers.h0.likelihood import NODES, DdtLikelihood, nodes
+from helpers.lensing.distances import time_delay_distance
+
+_LOWEST_H0 = 25.0  # km/s/Mpc, where the flat prior on D_dt ends, as for the stored samples
+_FAR = 1.2  # factor beyond the prior's edge, from which a lens's H0 may be absurd
+_EXCLUDED = -4.5  # ln likelihood, relative to the peak: 3σ
+_CHANCE = 1e-3  # below which a disagreement is reported
+# The H0 that each slip gives, over the true one.
+_DELAY_SLIPS = {
+    "are the delays in hours": 1 / 24,
+    "are the delays in weeks": 7,
+    "are the delays in months": 30.4,
+    "are the delays in years": 365.25,
+}
+_DISTANCE_SLIPS = {
+    "are the samples in Gpc": 1e3,
+    "are the samples in kpc": 1e-3,
+    "are the samples in pc": 1e-6,
+    "are the samples in Mpc/h": 1 / 0.7,
+}
+
+
+def ddt_quantiles(likelihood: DdtLikelihood) -> np.ndarray:
+    """The median, 16th and 84th percentiles of D_dt in Mpc, under the flat prior of its samples."""
+    coarse = nodes(likelihood.centre, likelihood.width)
+    end = math.log(time_delay_distance(likelihood.z_lens, likelihood.z_source, _LOWEST_H0))
+    x = np.interp(np.linspace(0, NODES - 1, 8 * NODES), np.arange(NODES), coarse)
+    x = x[x <= max(end, likelihood.centre + 2 * likelihood.width)]
+    density = np.exp(np.interp(x, coarse, likelihood.table) + x - likelihood.centre)
+    mass = cumulative_trapezoid(density, x, initial=0)
+    return np.exp(np.interp(np.array([0.5, 0.158655, 0.841345]) * mass[-1], mass, x))
+
+
+def absurd_distance(
+    likelihood: DdtLikelihood, is_chain: bool, omega_m: float, h0_prior: tuple[float, float]
+) -> str:
+    """Whether a lens needs an H0 far outside the prior, and the likely unit of its data, or ""."""
+    (distance,), grid = (
+        unit_distances([likelihood], omega_m),
+        nodes(likelihood.centre, likelihood.width),
+    )
+    h0, (low, high) = distance / math.exp(grid[likelihood.table.argmax()]), h0_prior
+    allowed = np.log(distance / np.geomspace(low, high, 50))
+    best = np.interp(allowed, grid, likelihood.table, left=-np.inf, right=-np.inf).max()
+    if low / _FAR <= h0 <= high * _FAR or best > _EXCLUDED:
+        return ""
+    slips = _DISTANCE_SLIPS if is_chain else _DELAY_SLIPS
+    question = min(slips, key=lambda slip: abs(math.log(h0 / slips[slip] / 70)))
+    check = "that the samples are D_dt in Mpc" if is_chain else "the delays' unit, the pixel scale"
+    hint = f" ({question}?)" if 45 < h0 / slips[question] < 110 else ""
+    return (
+        f"{'the samples' if is_chain else 'the delays'} need H0 = {h0:.3g} km/s/Mpc, far outside "
+        f"the prior of {low:g} to {high:g}{hint}; check {check} and the redshifts"
+    )
+
+
+def disagreement(likelihoods: Sequence[DdtLikelihood], names: Sequence[str], omega_m: float) -> str:
+    """A warning if the lenses' values of ln H0 scatter by more than their errors allow, or ""."""
+    if (n := len(likelihoods)) < 2:
+        return ""
+    median, low, high = np.log([ddt_quantiles(lens) for lens in likelihoods]).T
+    values, weights = np.log(unit_distances(likelihoods, omega_m)) - median, 4 / (high - low) ** 2
+    offsets = values - np.average(values, weights=weights)
+    total = float(weights @ offsets**2)
+    pulls = np.abs(offsets) / np.sqrt(np.maximum(1 / weights - 1 / weights.sum(), 1e-12))
+    worst = int(pulls.argmax())
+    # In a large sample a slight excess of scatter is significant, but does not matter.
+    if chi2.sf(total, n - 1) > _CHANCE or (total < 1.5 * (n - 1) and pulls[worst] < 6):
+        return ""
+    return (
+        f"the lenses disagree on H0 (chi-square {total:.0f} for {n} lenses), so the joint error is "
+        f"too small. {names[worst]!r} lies {pulls[worst]:.1f} sigma from the others; check its "
+        "delays, redshifts and kappa_ext"
+    )

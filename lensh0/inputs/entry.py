@@ -1,0 +1,113 @@
+"""What the catalogue says of one lens, before any of its files is opened."""
+
+import hashlib
+import json
+import math
+from dataclasses import astuple, dataclass, fields
+from functools import lru_cache
+from pathlib import Path
+
+from lensh0.inputs.fitsfiles import MAX_FITS_BYTES, Source
+from lensh0.inputs.rows import KAPPA_EXT_ERR
+from lensh0.inputs.text import MEGABYTE, check_file
+
+PIXEL_SCALES = (0.005, 1.0)  # arcsec
+
+Point = tuple[float, float]
+
+
+@dataclass(frozen=True)
+class Companion:
+    """A galaxy or group near the lens, as the catalogue lists it.
+
+    Attributes:
+        label: "G1" to "G9".
+        position: (x, y) in arcsec, where it is seen, in the frame of the quasars' positions.
+        theta_E, theta_E_err: its Einstein radius as an isothermal sphere and the error, arcsec.
+        z: its redshift. Each of these three is None where the catalogue leaves it out.
+    """
+
+    label: str
+    position: Point
+    theta_E: float | None = None
+    theta_E_err: float | None = None
+    z: float | None = None
+
+
+@dataclass(frozen=True)
+class Entry:
+    """One catalogue row. With an `error`, only `name`, `where` and `band_of` are meaningful.
+
+    Attributes:
+        where: the file and the row's number, for messages.
+        sources: each role, such as "image" or "psf", with its file.
+        positions: of the quasars, (x, y) in arcsec or, if `on_sky`, (RA, Dec) in degrees.
+        sky_positions: their (RA, Dec), in a row that gives (x, y) as well.
+        centre: the lens's (RA, Dec), which finds it in a mosaic.
+        delays, delay_covariance: days, NaN where unmeasured, and days².
+        pixel_scale, exposure_time, zero_point: arcsec, s and AB mag, or None for the header's.
+        mask_bits: the sum of the mask's bits that mean "bad".
+        companions: those labelled in `companions_on_sky` have (RA, Dec) for a position.
+        band_of: the name of the lens of which this row is a further image.
+        bands: the rows that name this one in `band_of`.
+        unused: the labels of the table's columns that are not read.
+    """
+
+    name: str
+    where: str
+    error: str | None = None
+    z_lens: float = math.nan
+    z_source: float = math.nan
+    sources: tuple[tuple[str, Source], ...] = ()
+    positions: tuple[Point, ...] = ()
+    on_sky: bool = False
+    delays: tuple[float, ...] = ()
+    delay_covariance: tuple[tuple[float, ...], ...] = ()
+    pixel_scale: float | None = None
+    exposure_time: float | None = None
+    zero_point: float | None = None
+    kappa_ext: float = 0.0
+    kappa_ext_err: float = KAPPA_EXT_ERR
+    sky_positions: tuple[Point, ...] = ()
+    centre: Point | None = None
+    mask_bits: int | None = None
+    source: str = "quasar"
+    companions: tuple[Companion, ...] = ()
+    companions_on_sky: tuple[str, ...] = ()
+    band_of: str = ""
+    bands: tuple["Entry", ...] = ()
+    unused: tuple[str, ...] = ()
+
+    @property
+    def files(self) -> tuple[Path, ...]:
+        """Every file that the lens and its bands read, once each."""
+        return tuple(dict.fromkeys(s.path for row in (self, *self.bands) for _, s in row.sources))
+
+    def fingerprint(self) -> str:
+        """SHA-256 of the parsed values and the files' bytes, wherever row and files stand."""
+        values = {f.name: getattr(self, f.name) for f in fields(self)}
+        del values["where"], values["unused"]
+        values["sources"] = [(role, s.extension, file_digest(s.path)) for role, s in self.sources]
+        values["companions"] = list(map(astuple, self.companions))
+        values["bands"] = [band.fingerprint() for band in self.bands]
+        return hashlib.sha256(json.dumps(values, sort_keys=True).encode()).hexdigest()
+
+
+def file_digest(path: Path) -> str:
+    """SHA-256 of a file, or "unreadable". A mosaic is known by its start, size and date."""
+    try:
+        check_file(path, math.inf)
+        status = path.stat()
+        if status.st_size < 4 * MEGABYTE:
+            return hashlib.sha256(path.read_bytes()).hexdigest()
+        return _large_digest(path, status.st_size, status.st_mtime_ns)
+    except (OSError, ValueError):
+        return "unreadable"
+
+
+@lru_cache(maxsize=1024)  # many rows may name one file
+def _large_digest(path: Path, size: int, modified: int) -> str:
+    with path.open("rb") as file:
+        if size <= MAX_FITS_BYTES:
+            return hashlib.file_digest(file, "sha256").hexdigest()
+        return hashlib.sha256(file.read(MEGABYTE) + f"{size} {modified}".encode()).hexdigest()

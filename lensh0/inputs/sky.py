@@ -1,0 +1,133 @@
+"""Where an image's pixels lie on the sky: its WCS, pixel scale and handedness."""
+
+import math
+import re
+import warnings
+
+import numpy as np
+from astropy.coordinates import SkyCoord
+from astropy.wcs import WCS
+
+from helpers.files import InputError
+from lensh0.inputs.entry import PIXEL_SCALES
+from lensh0.inputs.fitsfiles import Plane
+
+SCALE_TOLERANCE = 0.003  # relative; H0 goes as the square of the pixel scale
+SCALE_CARDS = ("PIXELSCL", "PIXSCALE", "PIXSCAL", "PIXSCAL1", "PIXSCL", "SECPIX")  # arcsec
+
+_SIP = re.compile(r"[AB]P?_(ORDER|DMAX|\d+_\d+)")
+_LOOKUP = re.compile(r"(CPDIS|CPERR|DP|D2IM|AXISCORR).*")
+
+
+class Sky:
+    """An image's celestial WCS. Pixels are zero-based (x, y).
+
+    Attributes:
+        wcs: None if the header has no usable one, and then `problem` says why.
+        remark: what was done about distortion terms, or "".
+    """
+
+    def __init__(self, plane: Plane) -> None:
+        self.plane, self.wcs, self.remark = plane, None, ""
+        self.problem = "the header has no celestial WCS"
+        if plane.card("CD1_1", "CD1_2", "CDELT1", "PC1_1", "PC1_2") is None:
+            return
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                wcs = self._read()
+        except Exception as error:  # wcslib's errors share no base class
+            cause = str(error).strip().rpartition("\n")[2]
+            self.problem = f"unusable WCS ({cause})"
+            return
+        self.wcs = wcs if wcs.has_celestial else None
+
+    def _read(self) -> WCS:
+        """Leave out distortion terms that describe the exposures and not this image."""
+        header, drizzled = self.plane.header.copy(), "NDRIZIM" in self.plane.header
+        stale = [_SIP] * (drizzled or "-SIP" not in str(header.get("CTYPE1")))
+        stale += [_LOOKUP] * drizzled
+        for key in {key for key in header for each in stale if each.fullmatch(key)}:
+            header.remove(key, ignore_missing=True, remove_all=True)
+            self.remark = "distortion terms left over in the header are ignored"
+        for key in ("CTYPE1", "CTYPE2") if self.remark else ():
+            header[key] = str(header.get(key, "")).removesuffix("-SIP")
+        return WCS(header, self.plane.hdus, naxis=2)
+
+    def to_pixels(self, coordinates: np.ndarray) -> np.ndarray:
+        """The pixels, (n, 2), of ICRS (RA, Dec) in degrees, (n, 2)."""
+        if self.wcs is None:
+            raise InputError(
+                f"{self.plane.source}: {self.problem}; give positions as x_A, y_A, ... in place "
+                "of RA and Dec"
+            )
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                places = SkyCoord(*coordinates.T, unit="deg")
+                return np.column_stack(self.wcs.world_to_pixel(places))
+        except Exception as error:  # wcslib's errors share no base class
+            cause = f"the WCS cannot place the positions ({error})"
+            raise InputError(f"{self.plane.source}: {cause}") from error
+
+    def geometry(self, pixel: np.ndarray) -> tuple[float | None, int]:
+        """The side in arcsec and the handedness of the pixel at (x, y), which must be square to 1%.
+
+        Without a WCS they are None and 0.
+        """
+        if self.wcs is None:
+            return None, 0
+        steps = np.array([[0, 0], [0.5, 0], [-0.5, 0], [0, 0.5], [0, -0.5]])
+        world = np.radians(self.wcs.all_pix2world(pixel + steps, 0))
+        lon, lat = world[:, self.wcs.wcs.lng], world[:, self.wcs.wcs.lat]
+        up, right, left, top, bottom = np.column_stack(
+            [np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)]
+        )
+        x, y = 3600 * np.degrees([right - left, top - bottom])
+        width, height = np.linalg.norm([x, y], axis=1)
+        if not 0 < width < 1800:  # a header with no scale stands for 1 degree a pixel
+            return None, 0
+        if abs(width - height) > 0.01 * width or abs(x @ y) > 0.01 * width * height:
+            raise InputError(
+                f'{self.plane.source}: the WCS has skewed or oblong pixels ({width:.4g}" x '
+                f'{height:.4g}"); resample the image to square ones'
+            )
+        return float(f"{math.sqrt(width * height):.7g}"), int(np.sign(np.cross(x, y) @ up))
+
+    def scale_cards(self) -> dict[str, float]:
+        """The pixel scales in arcsec that the header states outside a celestial WCS."""
+        stated = self.plane.numbers(*SCALE_CARDS)
+        stated |= {key: area**0.5 for key, area in self.plane.numbers("PIXAR_A2").items()}
+        for key, area in self.plane.numbers("PIXAR_SR").items():
+            stated[key] = 3600 * math.degrees(area**0.5)
+        if self.wcs is None and self.plane.card("CD1_2", "PC2_2") in (None, 0):
+            for key, degrees in self.plane.numbers("CD2_2", "CDELT2").items():
+                if PIXEL_SCALES[0] <= 3600 * degrees <= PIXEL_SCALES[1]:
+                    stated[key] = 3600 * degrees
+        return stated
+
+    def pixel_scale(self, given: float | None, pixel: np.ndarray) -> tuple[float, int, str]:
+        """The scale in arcsec at a pixel, the handedness, and where the scale comes from.
+
+        The scale `given` by the catalogue must agree with the WCS, or else with the header's
+        other cards. Where only those contradict the WCS, `given` settles the matter.
+        """
+        measured, handedness = self.geometry(pixel)
+        stated = {"pixel_scale": given, "the WCS": measured}
+        if not (given and measured):
+            stated |= self.scale_cards()
+        values = [(name, value) for name, value in stated.items() if value]
+        if not values:
+            raise InputError(f"{self.plane.source}: {self.problem}; give pixel_scale in arcsec")
+        (origin, scale), *others = values
+        for name, value in others:
+            # Cards other than the WCS are often rounded, or nominal.
+            if abs(value / scale - 1) > (SCALE_TOLERANCE if name == "the WCS" else 0.02):
+                raise InputError(
+                    f'{self.plane.source}: {origin} gives pixels of {scale:.5g}" but {name} gives '
+                    f'{value:.5g}"; correct or remove the wrong one'
+                )
+        if not PIXEL_SCALES[0] <= scale <= PIXEL_SCALES[1]:
+            raise InputError(
+                f'{self.plane.source}: {origin} gives pixels of {scale:g}", outside '
+                f'{PIXEL_SCALES[0]:g}" to {PIXEL_SCALES[1]:g}"'
+            )
+        return scale, handedness, " and ".join(name for name, _ in values)

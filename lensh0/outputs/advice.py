@@ -1,0 +1,63 @@
+"""The report's plain words: the verdict on a run, and what to do about a flag."""
+
+import re
+from collections.abc import Mapping
+
+# For the reasons that do not themselves say what to do, by a pattern of their words.
+_ADVICE = {
+    "delays contradict|reproduce the delays": (
+        "Check that each delay belongs to the image of its label, and that dt_B is the arrival "
+        "time at B minus that at A, in days."
+    ),
+    "no light above|miss a quasar|do not give . images|hardly ever gives": (
+        "Compare the labels with the quasars in the picture. x runs along columns and y along "
+        "rows, in arcsec from the centre of the array."
+    ),
+    "noisier than any|network's (range|usual|field|training)|around the ring are masked": (
+        "The network was not trained on such a lens. Check the flux unit, noise and PSF under "
+        "'Read and assumed', and use --method fit."
+    ),
+    "effective samples of D_dt": "Give a longer chain, or one with more even weights.",
+    "count twice": "Delete one of the rows. A second image of a lens belongs in a band_of row.",
+}
+_OTHERWISE = (
+    "Check what was read and assumed, and look at the residuals. Mask what the model cannot "
+    "describe, or give a better PSF or noise map."
+)
+_GIVES_ADVICE = re.compile(
+    r"[;.] (give|use|check|correct|rename|mask|add|name|choose|delete|resample|make|--)",
+    re.IGNORECASE,
+)
+
+
+def advice(reason: str) -> list[str]:
+    """What to do about a lens's reasons, beyond what they say themselves."""
+    steps = [text for pattern, text in _ADVICE.items() if re.search(pattern, reason)]
+    if steps or not reason or _GIVES_ADVICE.search(reason):
+        return steps
+    return ["Mend that row or file, and try lensh0 check." if ", row " in reason else _OTHERWISE]
+
+
+def verdict(counts: Mapping[str, int], n_warnings: int) -> str:
+    """A few sentences on how far a run can be trusted, from its number of lenses by status."""
+    ok, modelled, flagged, failed = (
+        counts.get(status, 0) for status in ("ok", "modelled", "flagged", "failed")
+    )
+    total = ok + modelled + flagged + failed
+
+    def lenses(n: int) -> str:
+        if n == total:
+            return "The lens" if n == 1 else f"All {n} lenses"
+        return f"{n} of {total} lenses"
+
+    sentences = [
+        "No result here can be trusted." * (ok + modelled == 0),
+        f"{lenses(ok)} passed every check and gave the H₀ below." * bool(ok),
+        f"{lenses(modelled)} gave a trusted model but no H₀, for lack of time delays."
+        * bool(modelled),
+        f"{lenses(flagged)} gave a doubtful result, which is left out." * bool(flagged),
+        f"{lenses(failed)} gave no result." * bool(failed),
+        "The reasons are below, with what to do." * bool(flagged + failed),
+        f"Read the warning{'s' * (n_warnings > 1)} before you quote H₀." * bool(ok and n_warnings),
+    ]
+    return " ".join(filter(None, sentences))
