@@ -18,7 +18,7 @@ LONG := $(patsubst notebooks/%.yaml,$(OUT)/%.ipynb,$(sort $(wildcard notebooks/e
 CODE := $(INSTALLED) $(shell find helpers lensh0 -name '*.py' -o -name '*.safetensors') $(OUT)/started
 RUN = mkdir -p $(@D) && papermill --log-level WARNING --no-request-save-on-cell-execute -p profile $(PROFILE)
 
-.PHONY: figures test check validation survey chain bench notebooks install FORCE
+.PHONY: figures test check validation survey chain real-data real-lenses mock-skies bench notebooks install FORCE
 .NOTPARALLEL:
 .DELETE_ON_ERROR:
 .SECONDEXPANSION:
@@ -73,6 +73,15 @@ survey: $(CODE)
 
 chain: $(CODE)
 	$(RUN) -p run_chain True notebooks/06_forward_modelling.ipynb $(OUT)/chain.ipynb
+
+real-data: $(INSTALLED)
+	$(BIN)/python -m lensh0.study.real_data data/real
+
+real-lenses: $(CODE)
+	$(RUN) -p full True notebooks/10_real_lenses.ipynb $(OUT)/real_lenses.ipynb
+
+mock-skies: $(CODE)
+	$(RUN) notebooks/experiments/hard_lenses.ipynb $(OUT)/hard_lenses.ipynb
 
 bench: .venv/peers
 	$(BIN)/python -m tests.benchmarks $(ONLY)

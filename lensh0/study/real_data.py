@@ -1,0 +1,191 @@
+"""`make real-data`: six real lenses as a catalogue with FITS files, from their public sources.
+
+real_data.yaml says where the pixels are, and holds everything else that is known of the lenses.
+"""
+
+import ast
+import csv
+import hashlib
+import http.client
+import io
+import os
+import sys
+import urllib.error
+import urllib.request
+from functools import cache
+from importlib.resources import files
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+import yaml
+from astropy.io import fits
+
+from helpers.files import InputError, atomic, write_text
+
+_HOST = "https://raw.githubusercontent.com"
+_MAX_BYTES = 2**27
+_FILES = ("image", "noise", "psf")
+
+
+def read_facts() -> dict[str, Any]:
+    """The contents of real_data.yaml."""
+    return yaml.safe_load(files("lensh0.study").joinpath("real_data.yaml").read_bytes())
+
+
+def fetch(name: str, facts: dict[str, Any], mirror: Path | None) -> bytes:
+    """The file OWNER/REPOSITORY/PATH, from a mirror or else from GitHub, with its hash checked."""
+    owner, repository, path = name.split("/", 2)
+    commit = facts["repositories"][f"{owner}/{repository}"]
+    place = str(mirror / name) if mirror else f"{_HOST}/{owner}/{repository}/{commit}/{path}"
+    try:
+        with open(place, "rb") if mirror else urllib.request.urlopen(place, timeout=60) as file:
+            data = file.read(_MAX_BYTES)
+    except (OSError, http.client.HTTPException) as error:
+        if mirror:
+            raise InputError(f"{place}: cannot be read from LENSH0_MIRROR ({error})") from error
+        refused = isinstance(error, urllib.error.HTTPError)
+        raise InputError(
+            f"{place}: {'the server refused' if refused else 'no network connection'} ({error}). "
+            f"Try again later, or copy the repository to DIR/{owner}/{repository} at commit "
+            f"{commit[:12]} and set LENSH0_MIRROR=DIR"
+        ) from error
+    found, expected = hashlib.sha256(data).hexdigest(), facts["sha256"][name]
+    if found != expected:
+        raise InputError(
+            f"{place}: its SHA-256 is {found}, not {expected}; it is damaged, or not of commit "
+            f"{commit[:12]}"
+        )
+    return data
+
+
+def _numbers(node: ast.expr) -> Any:
+    """The value of nested lists of numbers, which may be np.nan or np.inf."""
+    match node:
+        case ast.List(items) | ast.Tuple(items):
+            return list(map(_numbers, items))
+        case ast.Constant(int() | float() as number):
+            return number
+        case ast.UnaryOp(ast.USub(), ast.Constant() | ast.Attribute() as operand):
+            return -_numbers(operand)
+        case ast.Attribute(ast.Name("np" | "numpy"), "nan" | "inf" as word):
+            return float(word)
+        case ast.Call(ast.Attribute(ast.Name("np" | "numpy"), "array"), [contents]):
+            return _numbers(contents)
+    raise ValueError(f"line {node.lineno} is not an array of plain numbers")
+
+
+def read_array(name: str, data: bytes, *keys: str) -> np.ndarray:
+    """The first of the arrays `keys` in an HDF5 or Python file. Python is parsed, and never run.
+
+    Where Python assigns a name twice, the last value counts.
+    """
+    try:
+        if name.endswith(".py"):
+            assigned = _assignments(data)
+            for key in filter(assigned.__contains__, keys):
+                return np.array(_numbers(assigned[key]), dtype=float)
+        else:
+            with h5py.File(io.BytesIO(data)) as file:
+                for key in filter(file.__contains__, keys):
+                    return np.array(file[key], dtype=float)
+    except (OSError, SyntaxError, ValueError) as error:
+        raise InputError(f"{name}: cannot read {keys[0]}: {error}") from error
+    raise InputError(f"{name}: holds no array {' or '.join(keys)}")
+
+
+def _assignments(source: bytes) -> dict[str, ast.expr]:
+    return {
+        target.id: statement.value
+        for statement in ast.parse(source).body
+        if isinstance(statement, ast.Assign)
+        for target in statement.targets
+        if isinstance(target, ast.Name)
+    }
+
+
+def _pixels(band: dict[str, Any], data: bytes) -> tuple[np.ndarray, np.ndarray]:
+    """Image and noise, (ny, nx). Without a map, noise² = rms² + max(image, 0) / exposure."""
+    name = band["pixels"]
+    image = read_array(name, data, "image_data")
+    if "rms" not in band and name.endswith(".py"):
+        noise = read_array(name, data, "noise_map")
+    else:
+        rms, exposure = band.get("rms"), band["columns"]["exposure_time"]
+        if rms is None:
+            rms = read_array(name, data, "background_rms")
+            exposure = read_array(name, data, "exposure_map", "exposure_time")
+        with np.errstate(divide="ignore", invalid="ignore"):
+            noise = np.sqrt(rms**2 + np.maximum(image, 0) / exposure)
+    for row, column in band.get("dead", ()):
+        image[row, column] = noise[row, column] = np.nan
+    return image, noise
+
+
+def _header(band: dict[str, Any], sky: list[float], shape: tuple[int, ...]) -> fits.Header:
+    header = fits.Header({"CTYPE1": "RA---TAN", "CTYPE2": "DEC--TAN", "RADESYS": "ICRS"})
+    header["CRVAL1"], header["CRVAL2"] = sky
+    header["CRPIX1"], header["CRPIX2"] = ((n + 1) / 2 for n in shape[::-1])
+    for (i, j), arcsec in np.ndenumerate(band["cd"]):
+        header[f"CD{i + 1}_{j + 1}"] = arcsec / 3600
+    header["EXPTIME"] = band["columns"]["exposure_time"]
+    if "unit" in band:
+        header["BUNIT"] = band["unit"]
+    header["COMMENT"] = "The scale and orientation are exact, and the sky position is rough."
+    return header
+
+
+def _write_table(path: Path, rows: list[dict[str, Any]]) -> None:
+    text = io.StringIO()
+    writer = csv.DictWriter(text, list({k: 0 for row in rows for k in row}), lineterminator="\n")
+    writer.writeheader()
+    writer.writerows(rows)
+    write_text(path, text.getvalue())
+
+
+def build(out: Path, mirror: Path | None = None, facts: dict[str, Any] | None = None) -> Path:
+    """Write the FITS files, published.csv and lastly tdcosmo.csv, whose path is returned.
+
+    `mirror` is a folder that holds OWNER/REPOSITORY/PATH, in place of the network. `facts` stands
+    in for real_data.yaml.
+    """
+    known = facts or read_facts()
+    contents = cache(lambda name: fetch(name, known, mirror))
+    rows, published = [], []
+    for name, lens in known["lenses"].items():
+        for number, (colour, band) in enumerate(lens["images"].items()):
+            folder, (image, noise) = f"{name}_{colour}", _pixels(band, contents(band["pixels"]))
+            psf = read_array(band["psf"], contents(band["psf"]), band["psf_array"])
+            header = _header(band, lens["sky"], image.shape)
+            header.update(OBJECT=name, FILTER=colour)
+            for role, array in zip(_FILES, (image, noise, psf / psf.sum()), strict=True):
+                with atomic(out / folder / f"{role}.fits") as scratch:
+                    fits.writeto(scratch, array.astype("f4"), None if role == "psf" else header)
+            row = {"name": folder, "band_of": name} if number else {"name": name, "band_of": ""}
+            row |= {role: f"{folder}/{role}.fits" for role in _FILES} | band["columns"]
+            for label, (x, y) in zip("ABCD", band["quasars"], strict=True):
+                row[f"x_{label}"], row[f"y_{label}"] = x, y
+            for cells in () if number else lens["columns"]:
+                row |= cells
+            rows.append(row)
+        result = lens["published"]
+        keys = ("name", "ddt_p16", "ddt_median", "ddt_p84", "gamma", "gamma_err", "source")
+        values = (name, *result["ddt"], *result["gamma"], result["source"])
+        published.append(dict(zip(keys, values, strict=True)))
+    _write_table(out / "published.csv", published)
+    _write_table(out / "tdcosmo.csv", rows)
+    return out / "tdcosmo.csv"
+
+
+def main(out: str = "data/real") -> None:
+    """Build the files, from LENSH0_MIRROR if that is set. Exits with a message on failure."""
+    mirror = os.environ.get("LENSH0_MIRROR")
+    try:
+        print(f"Wrote {build(Path(out), Path(mirror) if mirror else None)}")
+    except (InputError, OSError) as error:
+        sys.exit(f"error: {error}")
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])
