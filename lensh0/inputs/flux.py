@@ -33,8 +33,8 @@ _SPELLINGS = {
     r"\b(electrons?|counts?|cts?)\b|\be\b-?": "electron",
     r"\b(adus?|dns?)\b": "adu",
     r"\b(s|secs?|seconds?)\b": "s",
-    r"\b(nanomagg(y|ies?)|nmgy|nmaggy)\b": "(3.631e-6 Jy)",
-    r"\b(magg(y|ies)|mgy)\b": "(3631 Jy)",
+    r"\b(nanomagg(y|ies?)|nmgy|nmaggy)\b": "nanomaggie",
+    r"\b(magg(y|ies)|mgy)\b": "maggie",
     r"janskys?\b|jy\b": "Jy",
     r"\bmicroJy|\b[uµμ]Jy": "uJy",
     r"\bnanoJy|\bnJy": "nJy",
@@ -42,6 +42,8 @@ _SPELLINGS = {
     r"\bmegaJy": "MJy",
     r"\b(sr|steradians?)\b": "sr",
 }
+_MAGGIES = [u.def_unit("maggie", 3631 * u.Jy), u.def_unit("nanomaggie", 3.631e-6 * u.Jy)]
+_POWER_OF_GROUP = re.compile(r"(1 ?/ ?)?\((.+)\) ?(?:\^|\*\*) ?\(?(-?2)\)?")  # astropy cannot
 _COUNTED = (u.electron, u.adu)
 _DENSITIES = (u.Jy, u.erg / u.s / u.cm**2 / u.AA)
 _FLUXES = (
@@ -54,10 +56,13 @@ _FLUXES = (
 
 @lru_cache(maxsize=64)
 def _parse(text: str) -> u.UnitBase | None:
+    if match := _POWER_OF_GROUP.fullmatch(text):
+        inner = _parse(match[2])
+        return None if inner is None else inner ** (int(match[3]) * (-1 if match[1] else 1))
     for spelling, symbol in _SPELLINGS.items():
         text = re.sub(spelling, symbol, text, flags=re.IGNORECASE)
     try:
-        with warnings.catch_warnings(action="ignore"):
+        with warnings.catch_warnings(action="ignore"), u.add_enabled_units(_MAGGIES):
             return u.Unit(re.sub(r"(?<=[a-z])\.(?=[a-z])|(?<=\d) ?\* ?(?=[a-zA-Z(])", " ", text))
     except (ValueError, TypeError, ArithmeticError):
         return None

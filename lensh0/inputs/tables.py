@@ -134,6 +134,12 @@ def _records(path: Path, text: str, columns: Columns) -> tuple[list[tuple[str, l
     return records, delimiter
 
 
+def _is_unit(cell: str, columns: Columns) -> bool:
+    return not is_number(cell) and any(
+        unit_factor(cell, unit) for unit in {*columns.units.values()}
+    )
+
+
 def _holds_units(cells: Mapping[str, str], columns: Columns) -> bool:
     """Whether a row's numeric columns hold a unit, and no number."""
     numeric = {name: cell for name, cell in cells.items() if name in columns.units and cell}
@@ -158,11 +164,14 @@ def _read_delimited(path: Path, text: str, columns: Columns) -> list[Row]:
         return is_comment(cells[0]) and not any(map(is_number, late) if delimiter == " " else late)
 
     units = [{name: columns.split(header[i])[1] for name, i in indices.items()}]
-    if body and _holds_units(by_name(body[0][1]), columns):
-        where, cells = body.pop(0)
-        if len(cells) < len(header) and delimiter == " ":
-            raise InputError(f"{where}: the row of units needs a cell, such as --, in each column")
-        units.append(by_name(cells))
+    place, first = body[0] if body else (where, [])
+    if delimiter == " ":
+        first = first[1:] if first[:1] == ["#"] else first
+        if 0 < len(first) < len(header) and all(_is_unit(cell, columns) for cell in first):
+            raise InputError(f"{place}: the row of units needs a cell, such as --, in each column")
+    if _holds_units(by_name(first), columns) and (delimiter != " " or len(first) == len(header)):
+        units.append(by_name(first))
+        where = body.pop(0)[0]
     factors, unused = _factors(where, columns, *units), _unused(header, indices)
     body = [(place, cells) for place, cells in body if not is_remark(cells)]
     if len(body) > 1 and len({len(cells) for _, cells in body}) == 1:

@@ -61,3 +61,29 @@ def catalogue(tmp_path):
 def entry(catalogue):
     """The entry of a valid double with some cells changed."""
     return lambda **changes: read_catalogue(catalogue(changes))[0]
+
+
+@pytest.fixture(scope="session")
+def scene(gaussian):
+    """A lens in e-/s, exposed for 2000 s, as 64 x 64 pixels of 0.08": image, noise and PSF."""
+    light = 100 * gaussian((64, 64), 5)
+    for label in "AB":
+        light += 150 * gaussian((64, 64), 1.3, *(DOUBLE[f"{k}_{label}"] / 0.08 for k in "xy"))
+    noise = np.sqrt(0.01**2 + light / 2000)
+    return np.random.default_rng(2).normal(light, noise), noise, gaussian((21, 21), 1.3)
+
+
+@pytest.fixture
+def product(tmp_path):
+    """Write a FITS file from the primary cards and NAME=array or NAME=(array, cards)."""
+
+    def write(file, primary=None, **extensions):
+        data, cards = primary if isinstance(primary, tuple) else (None, primary or {})
+        hdus = [fits.PrimaryHDU(data, fits.Header(cards))]
+        for name, content in extensions.items():
+            data, cards = content if isinstance(content, tuple) else (content, {})
+            hdus.append(fits.ImageHDU(data, fits.Header(cards), name))
+        fits.HDUList(hdus).writeto(tmp_path / file, overwrite=True)
+        return file
+
+    return write

@@ -33,6 +33,7 @@ def read(tmp_path_factory):
         ("ddt,weight,format_version\n2500.5,2,1\n3000,0,1\n", [2, 0]),
         ("Samples of ddt, final\nddt,weight\n2500.5,2\n3000,3\n", [2, 3]),
         ("# weight  D_dt [Mpc]\n2 2500.5\n3   3000\n", [2, 3]),
+        ("ddt [kpc],weight\n2500500,2\n3000000,3\n", [2, 3]),
         ("ddt weight\n2500.5\t2\n3000\t3\n", [2, 3]),
         ("Title\r\nDDT;Weights\r\n2500,5;0,5\r\n3000;3\r\n".encode("utf-16"), [0.5, 3]),
         (',"ddt"\n0,2500.5\n1,3000\n', [1, 1]),

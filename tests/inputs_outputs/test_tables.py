@@ -51,17 +51,28 @@ def values(rows):
         CLEAN.replace("name,dt_B,zero_point", "# NAME,DT_b,Zero Point"),
         "sep=:\n" + CLEAN.replace(",", ":"),
         'My 5" lenses, by name\n\n' + CLEAN,
+        "The name and dt_B of each lens\n" + CLEAN.replace("name,dt_B", "name,dt_B (days)"),
+        CLEAN.replace("2.25,", "2.25,--").replace(",", "  "),
+        "# "
+        + CLEAN.replace("2.25,", "2.25,nan").replace(",", " ").replace(" -", "\t-")
+        + "# the end of it\n",
+        CLEAN.replace("point\n", "point\n,days,--\n----,---,---\n"),
+        "name,Δt_B [h],zero_point\n007,-36,25.125\nNA,54,\n1e5,72,24\nCafé,96,24\n",
+        "name,dt_B,zero_point\n,h,%\n007,-36,2512.5\nNA,54,\n1e5,72,2400\nCafé,96,2400\n",
     ],
 )
 def test_text_variants_give_the_clean_values(read, content):
     assert values(read(content)) == VALUES
 
 
-@pytest.mark.parametrize("suffix", ["ecsv", "fits", "fits.gz"])
+@pytest.mark.parametrize("suffix", ["ecsv", "fits", "fits.gz", "votable", "ipac", "mrt"])
 def test_typed_tables_convert_units_and_take_nan_as_empty(tmp_path, suffix):
     table = Table({"NAME": ["007", "NA"], "dt_B": [36.0, -48.0]}, units={"dt_B": "h"})
     table["zero_point"] = np.array([25.9463, np.nan], dtype=np.float32)
-    table.write(tmp_path / f"t.{suffix}")
+    form = {"votable": "votable", "ipac": "ascii.ipac", "mrt": "ascii.mrt"}.get(suffix)
+    if suffix == "mrt":  # which has blanks, but no NaN
+        table["zero_point"] = np.ma.array([25.9463, 1], mask=[False, True])
+    table.write(tmp_path / f"t.{suffix}", format=form)
     rows = tables.read_table(tmp_path / f"t.{suffix}", COLUMNS)
     assert values(rows) == [("007", 1.5, 25.9463), ("NA", -2, 0)]
 
@@ -76,6 +87,9 @@ def test_typed_tables_convert_units_and_take_nan_as_empty(tmp_path, suffix):
         ("name,dt_B,DT_B\na,1,2\n", "row 1: the column dt_B appears twice"),
         ("name,dt_B,zero_piont\na,1,2\n", "'zero_piont' resembles zero_point"),
         ("name,dt_B [km]\na,1\n", "the column dt_B is in km, not in d"),
+        ("name,dt_B [h]\n,yr\na,1\n", "the column dt_B has yr and another unit"),
+        ("name dt_B zero_point\n# h %\na 1 2\n", "row 2: the row of units needs a cell"),
+        ('<VOTABLE><STREAM href="rows.bin"/></VOTABLE>', "refers to other files"),
         ('name,dt_B\na,1\n"b,2\nc,3\n', "row 3: unbalanced quotes"),
         ("name,dt_B\nЛинза,1\n".encode("cp1251"), "row 2: unknown text encoding"),
         (b"PK\x03\x04rest", "save the table as CSV"),
