@@ -1,5 +1,7 @@
 """The lensh0 command. Heavy imports wait until a command runs, so that --help is quick."""
 
+import io
+import sys
 from collections.abc import Iterator, Sequence
 from concurrent.futures import BrokenExecutor
 from contextlib import contextmanager
@@ -106,6 +108,8 @@ def main(
     ] = False,
 ) -> None:
     """The Hubble constant from lensed quasars."""
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a terminal may lack letters such as κ
+        sys.stdout.reconfigure(errors="backslashreplace")
 
 
 @app.command()

@@ -201,8 +201,14 @@ def _read_text(path: Path) -> _Table:
         raise InputError(f"{path}: not a table of samples ({error})") from error
     if not records:
         raise InputError(f"{path}: found no samples")
-    width = len(header or next(iter(records.values())))
+    number, first = next(iter(records.items()))
+    width, to_mpc = len(header or first), _to_mpc(lines[:start])
     indices = _indices(path, header, width)
+    if len(first) > indices["ddt"] and not any(map(is_number, first)):
+        unit = first[indices["ddt"]]
+        if unit and (factor := unit_factor(unit, "Mpc")):  # a row of units
+            to_mpc = factor if unit.strip("-") else to_mpc
+            del records[number]
     for number, cells in records.items():
         if len(cells) != width:
             raise InputError(f"{path}, row {number}: found {len(cells)} cells, expected {width}")
@@ -213,7 +219,7 @@ def _read_text(path: Path) -> _Table:
     except ValueError:
         decimal = decimal_mark(cell for cells in records.values() for cell in cells)
         columns = _parse_cells(path, text, rows, decimal)
-    columns["ddt"] *= _to_mpc(lines[:start])
+    columns["ddt"] *= to_mpc
     return columns, rows, header or ()
 
 

@@ -54,7 +54,6 @@ _FLUXES = (
 )
 
 
-@lru_cache(maxsize=64)
 def _parse(text: str) -> u.UnitBase | None:
     if match := _POWER_OF_GROUP.fullmatch(text):
         inner = _parse(match[2])
@@ -68,19 +67,23 @@ def _parse(text: str) -> u.UnitBase | None:
         return None
 
 
+@lru_cache(maxsize=64)  # astropy's units are slow, beside reading a cutout
+def _flux_and_power(text: str) -> tuple[u.UnitBase | None, int] | None:
+    if not isinstance(unit := _parse(text), u.UnitBase):
+        return None
+    if unit in (u.dimensionless_unscaled, u.s):
+        return None, int(unit != u.s)
+    roots = ((unit ** (1 / power), power) for power in (1, 2, -2))
+    return next(((root, power) for root, power in roots if root.is_equivalent(_FLUXES)), None)
+
+
 def stated_unit(plane: Plane) -> tuple[u.UnitBase | None, int]:
     """BUNIT as a flux unit and its power: 1, 2 for a variance, or -2 for an inverse variance.
 
     Without a BUNIT the unit is None. So it is for a map of seconds, whose power is 0.
     """
-    unit = _parse(str(plane.card("BUNIT") or "").strip())
-    if unit == u.dimensionless_unscaled:
-        return None, 1
-    if unit == u.s:
-        return None, 0
-    for power in (1, 2, -2) if isinstance(unit, u.UnitBase) else ():
-        if (root := unit ** (1 / power)).is_equivalent(_FLUXES):  # type: ignore[operator]
-            return root, power
+    if found := _flux_and_power(str(plane.card("BUNIT") or "").strip()):
+        return found
     raise InputError(
         f"{plane.source}: unknown flux unit BUNIT = {plane.card('BUNIT')!r}; use ELECTRONS/S, "
         "ELECTRONS, ADU, MJy/sr, nanomaggies or a multiple of Jy"
@@ -143,10 +146,12 @@ class Flux:
         raise InputError(f"{other.source}: the map is in {unit} but the image in {self.unit}")
 
 
+@lru_cache(maxsize=64)
 def _is_counted(unit: u.UnitBase) -> bool:
     return unit.is_equivalent(_COUNTED) or _is_rate(unit)
 
 
+@lru_cache(maxsize=64)
 def _is_rate(unit: u.UnitBase) -> bool:
     return (unit * u.s).is_equivalent(_COUNTED)
 
@@ -174,7 +179,7 @@ def _header_zero_points(plane: Plane, unit: u.UnitBase, entry: Entry) -> dict[st
     """Each AB zero point of the header. For an image in counts, that of 1 count/s."""
     stated = {k: z for k, z in plane.numbers(*ZERO_POINT_CARDS).items() if 5 < z < 50}
     stated |= {key: 2.5 * math.log10(flux) for key, flux in plane.numbers("FLUXMAG0").items()}
-    if stated and unit.is_equivalent(_COUNTED):
+    if stated and _is_counted(unit) and not _is_rate(unit):
         # These cards describe the pixels as stored, unless that makes the telescope absurd.
         shift = 2.5 * math.log10(_time_of_counts(plane, entry))
         for key, value in stated.items():
@@ -223,7 +228,7 @@ def read_flux(plane: Plane, entry: Entry, pixel_scale: float) -> Flux:
             f"{key} gives {value:.3f}; correct or remove the wrong one"
         )
     factor = _factor(zero_point)
-    if unit.is_equivalent(_COUNTED):
+    if _is_counted(unit) and not _is_rate(unit):
         calibrated = header.keys() - {"PHOTFLAM", "PHOTFNU"}
         factor /= _time_of_counts(plane, entry) if calibrated else _seconds(plane, entry)
     if _is_counted(unit) and not header:

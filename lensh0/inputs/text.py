@@ -21,6 +21,8 @@ _SPACES = dict.fromkeys(map(ord, "\xa0\u202f"), " ")
 _MINUS = dict.fromkeys(map(ord, "\u2212\u2010\u2011\u2012\u2013"), "-")
 _FULL_WIDTH = {code + 0xFEE0: chr(code) for code in b"+,-.0123456789"}
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?", re.ASCII)
+_FENCE = re.compile(r"^```\w*$", re.MULTILINE)  # around a table pasted from Markdown
+_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([,. '])\d{3}(?:\1\d{3})*(?!\1)[.,]\d+")  # as in 2,500.5
 _MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 
 
@@ -56,7 +58,8 @@ def decode(data: bytes, path: Path) -> str:
         text = _decode_western(data, path)
     if "\0" in text:
         raise InputError(f"{path}: not a text file (it holds NUL bytes)")
-    return text.translate(_INVISIBLE).translate(_SPACES).replace("\r\n", "\n").replace("\r", "\n")
+    text = text.translate(_INVISIBLE).translate(_SPACES).replace("\r\n", "\n").replace("\r", "\n")
+    return _FENCE.sub("", text) if "```" in text else text
 
 
 def _decode_western(data: bytes, path: Path) -> str:
@@ -100,6 +103,8 @@ def decimal_mark(cells: Iterable[str]) -> str:
 def parse_number(cell: str, column: str, decimal: str = ".") -> float:
     """A finite number from a stripped cell, in a file whose `decimal_mark` is `decimal`."""
     text = plain(cell)
+    if grouped := _GROUPED.fullmatch(text):
+        text = text.replace(grouped[1], "")
     if not _NUMBER.fullmatch(text) or not math.isfinite(value := float(text.replace(",", "."))):
         raise InputError(f"{column} is {cell[:40]!r}, which is not a finite number")
     if _MAYBE_THOUSANDS.fullmatch(text) and text[-4] != decimal:
