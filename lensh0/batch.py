@@ -43,7 +43,7 @@ class Analysis(Settings):
     prior: Literal["broad", "network"] = "broad"  # the fit's own prior, or the network's
 
     def digest(self) -> str:
-        """Changes with the settings, the network's bytes and the code."""
+        """SHA-256 of the settings, the code and the network's file, which names the cache."""
         text = self.model_dump_json(exclude={"network"}) + source_digest(*ANALYSIS_CODE)
         return hashlib.sha256(text.encode() + network_path(self.network).read_bytes()).hexdigest()
 
@@ -60,7 +60,7 @@ def _thread_pools() -> ThreadpoolController:
 
 @contextmanager
 def _one_thread() -> Iterator[None]:
-    """Threads would change the rounding, and so the result, with the number of cores."""
+    """Compute on one thread, so that rounding does not depend on the number of cores."""
     threads = torch.get_num_threads()
     torch.set_num_threads(1)
     try:
@@ -83,7 +83,7 @@ def _with_quasars(observation: Observation) -> Observation:
 def _by_network(
     observation: Observation, network: Network, sampler: str, rng: np.random.Generator
 ) -> Outcome:
-    """The network knows one quasar behind one galaxy, in one band, with delays."""
+    """`by_network`, flagged where the lens is more than one quasar behind one galaxy."""
     if not observation.has_delays:
         raise LensFailure("there are no time delays, and so no H0; --method fit models such a lens")
     outcome = by_network(observation, network, sampler, rng)

@@ -23,7 +23,7 @@ _MAX_WIDTH = 2.2  # of the quasars, over that of the network's usual PSF
 
 
 def _range(distribution: Distribution) -> tuple[float, float]:
-    """The bounds, or 4.5 sigma where those are closer."""
+    """The range that training covers: a prior's bounds, cut to 4.5 sigma from its mean."""
     low, high = distribution.bounds
     if distribution.mean is None or distribution.std is None or distribution.log:
         return low, high
@@ -32,7 +32,7 @@ def _range(distribution: Distribution) -> tuple[float, float]:
 
 
 def no_signal(cutout: Observation) -> str:
-    """Whether there is nothing at all at the quasars' positions."""
+    """Whether the quasars lie outside the cutout, or none of them reaches 5 sigma."""
     smooth = ndimage.uniform_filter(cutout.image / cutout.noise, 3) * 3
     places = cutout.positions[:, ::-1] / cutout.pixel_scale + (len(smooth) - 1) / 2
     if np.abs(cutout.positions).max() > len(smooth) * cutout.pixel_scale / 2:

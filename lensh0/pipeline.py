@@ -36,7 +36,7 @@ from lensh0.outputs.results import (
     write_template,
 )
 
-_SLOPE_SHIFT = 0.05  # by which a real population's mean gamma may well differ from the prior's
+_SLOPE_SHIFT = 0.05  # a plausible offset of a real population's mean gamma from the prior's
 
 
 def _cosmology(omega_m: float, h0_prior: Sequence[float]) -> dict[str, Any]:

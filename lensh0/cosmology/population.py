@@ -49,14 +49,14 @@ class PopulationFit:
 
     @property
     def h0(self) -> H0Posterior:
-        """The marginal of H0, as a histogram. It knows no influence of single lenses."""
+        """The marginal posterior of H0, as a histogram. Its `influence` is empty."""
         density, edges = np.histogram(self.samples["h0"], 60, density=True)
         h0, density = (edges[1:] + edges[:-1]) / 2, density.astype(float)
         return H0Posterior(h0, density / np.trapezoid(density, h0), np.empty(0))
 
 
 class _Ensemble:
-    """n likelihoods, evaluated together."""
+    """The D_dt likelihoods of n lenses as one table, interpolated for all of them at once."""
 
     def __init__(self, likelihoods: Sequence[DdtLikelihood], interim: Distribution) -> None:
         if interim.log or not interim.std or any(lens.slope is None for lens in likelihoods):
@@ -90,7 +90,7 @@ class _Ensemble:
         return (power * constant + linear**2 / precision - np.log(precision * variance)) / 2
 
     def log_likelihood(self, ddt: np.ndarray, mu: float, sigma: float) -> float:
-        """Of all the lenses, at distances (n,) in Mpc, for gamma ~ N(mu, sigma)."""
+        """The lenses' summed log likelihood at distances (n,) in Mpc, for gamma ~ N(mu, sigma)."""
         plain, mean, variance = self.at(ddt)
         return float((plain + self.log_weight(mean, variance, mu, sigma)).sum())
 
@@ -173,7 +173,7 @@ def fit_population(
 
 
 def _degenerate(ensemble: _Ensemble, ddt: np.ndarray, mu: float, sigma: float) -> int:
-    """The number of lenses that keep few effective samples, if more than 5% do."""
+    """How many lenses the reweighting leaves with under 20 effective samples; 0 if under 5%."""
     _, mean, variance = ensemble.at(ddt)
     first, second = (ensemble.log_weight(mean, variance, mu, sigma, power) for power in (1, 2))
     # Models far out in the interim posterior were seldom drawn, whatever their weights.

@@ -119,7 +119,9 @@ class Plane:
                 value = float(text)
             except ValueError:
                 continue
-            if 0 < value < math.inf:
+            if value > 0 and not 1e-35 < value < 1e35:
+                raise InputError(f"{self.source}: the header's {key} is {value:g}, which is absurd")
+            if value > 0:
                 found[key] = value
         return found
 

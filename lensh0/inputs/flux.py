@@ -21,7 +21,7 @@ ZERO_POINT_CARDS = (
     *("MAGZERO", "MAGZP", "MAGZPT", "ZEROPT", "ZEROPNT", "ZP", "ZPT", "PHOTZP"),
     *("ABMAGZP", "ABZP", "ZPAB", "ZP_AB", "ZP_STACK"),
 )
-EXPOSURE_CARDS = ("EXPTIME", "XPOSURE", "EFFEXPTM", "TEXPTIME", "EXPOSURE")
+EXPOSURE_CARDS = ("EXPTIME", "XPOSURE", "EFFEXPTM", "TEXPTIME")
 
 _ZERO_POINT_TOLERANCE = 0.1  # mag
 _EXPOSURE_TOLERANCE = 0.02  # relative
@@ -43,7 +43,7 @@ _SPELLINGS = {
     r"\b(sr|steradians?)\b": "sr",
 }
 _MAGGIES = [u.def_unit("maggie", 3631 * u.Jy), u.def_unit("nanomaggie", 3.631e-6 * u.Jy)]
-_POWER_OF_GROUP = re.compile(r"(1 ?/ ?)?\((.+)\) ?(?:\^|\*\*) ?\(?(-?2)\)?")  # astropy cannot
+_POWER_OF_GROUP = re.compile(r"(1 ?/ ?)?\((.+)\) ?(?:\^|\*\*) ?\(?(-?2)\)?")  # as in (e/s)^2
 _COUNTED = (u.electron, u.adu)
 _DENSITIES = (u.Jy, u.erg / u.s / u.cm**2 / u.AA)
 _FLUXES = (
@@ -227,6 +227,8 @@ def read_flux(plane: Plane, entry: Entry, pixel_scale: float) -> Flux:
             f"{plane.source}: {origin} gives a zero point of {zero_point:.3f} but the header's "
             f"{key} gives {value:.3f}; correct or remove the wrong one"
         )
+    if not -50 < zero_point < 100:
+        raise InputError(f"{plane.source}: {origin} gives an absurd zero point, {zero_point:.4g}")
     factor = _factor(zero_point)
     if _is_counted(unit) and not _is_rate(unit):
         calibrated = header.keys() - {"PHOTFLAM", "PHOTFNU"}

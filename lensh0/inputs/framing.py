@@ -12,13 +12,13 @@ from lensh0.inputs.cutouts import crop, resample
 from lensh0.inputs.grids import fill
 from lensh0.inputs.observation import Observation
 
-_OFF_CENTRE = 0.25  # arcsec by which the networks expect a lens to miss the middle, at most
+_OFF_CENTRE = 0.25  # arcsec: the largest offset of a lens from its cutout's centre
 _FINEST = 0.045  # arcsec: finer pixels are binned for the fit, which they would only slow down
 _MOST_MASKED = 0.5
 
 
 def _lens_centre(observation: Observation) -> np.ndarray:
-    """The brightest peak among the quasars that is not one of them; else the array's centre."""
+    """The lens galaxy's (x, y) in arcsec: the brightest peak between the quasars, or else 0."""
     middle = observation.positions.mean(0)
     reach = min(np.hypot(*(observation.positions - middle).T).mean(), 3.0)
     near = crop(observation, 2 * reach + 0.5, middle)
@@ -41,7 +41,7 @@ def _lens_centre(observation: Observation) -> np.ndarray:
 
 
 def network_cutout(observation: Observation, recentre: bool = True) -> Observation:
-    """64 pixels of 0.08" about the lens, inside the image where it can be."""
+    """64 x 64 pixels of 0.08" around the lens, shifted by up to 0.25" to stay in the image."""
     centre = _lens_centre(observation) if recentre else np.zeros(2)
     extent = np.array(observation.image.shape[::-1]) * observation.pixel_scale
     room = np.maximum(extent - SIZE * PIXEL_SCALE, 0) / 2

@@ -18,9 +18,9 @@ FORMAT_VERSION = 1
 def as_observations(
     sample: Sample, simulation: Simulation | None = None, psfs: np.ndarray | None = None
 ) -> list[Observation]:
-    """Only what can be measured of each lens. Names follow the index of `sample.lenses`.
+    """Simulated lenses without their true parameters, named by the index of `sample.lenses`.
 
-    `psfs` (n, k, k) stands in for the instrument's own.
+    `psfs`, (n, k, k), replaces the instrument's kernels.
     """
     simulation, observations = simulation or Simulation(), []
     kernels = simulation.instrument.kernels()

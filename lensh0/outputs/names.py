@@ -1,4 +1,4 @@
-"""What follows from a lens's name: safe text, a file name and a random seed."""
+"""A lens's name as safe spreadsheet text, as a file name, and as a random seed."""
 
 import hashlib
 import re
@@ -29,7 +29,7 @@ def file_stem(name: str) -> str:
 
 
 def lens_rng(name: str, seed: int) -> np.random.Generator:
-    """Random numbers of a lens's own, the same wherever it stands in a table."""
+    """A generator seeded by the lens's name and `seed`, so that the rows' order cannot matter."""
     return np.random.default_rng(
         [seed, *hashlib.sha256(name.encode(errors="surrogatepass")).digest()]
     )

@@ -1,4 +1,4 @@
-"""What became of one lens, and the file that keeps it."""
+"""The result for one lens, and its file in the cache."""
 
 import json
 import zipfile
@@ -43,7 +43,7 @@ class Panel:
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
-    """One lens's result. A failed lens has only a name and a reason.
+    """One lens's result. A failed lens may have only a name and a reason.
 
     `mean` and `std` (11,) describe the lens model given the pixels alone, ordered as PARAMETERS,
     with the centre in arcsec from the centre of the image in the file.

@@ -12,7 +12,6 @@ import numpy as np
 import pandas as pd
 
 from helpers.files import write_text
-from helpers.lensing.distances import DAYS_PER_MPC_ARCSEC2
 from helpers.lensing.solver import fermat_differences
 from lensh0.outputs import pictures
 from lensh0.outputs.advice import advice, verdict
@@ -149,7 +148,9 @@ def _delays(row: Mapping[Any, Any], outcome: Outcome) -> dict[str, list[str]]:
         and outcome.positions is not None
     ):
         fermat = fermat_differences(outcome.mean, outcome.positions)[0]
-    modelled = DAYS_PER_MPC_ARCSEC2 * fermat * row.get("ddt_median", math.nan)
+    weights = np.where(np.isfinite(values), fermat / errors**2, 0)
+    with np.errstate(invalid="ignore"):  # the least-squares distance; NaN without delays
+        modelled = fermat * np.abs(weights @ np.nan_to_num(values)) / (weights @ fermat)
     columns = {
         "measured": list(map(_with_error, values, errors)),
         "model": [_with_error(value, math.nan) for value in modelled],

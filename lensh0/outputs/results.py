@@ -71,7 +71,7 @@ def lens_table(
 
 
 def versions() -> dict[str, str]:
-    """Of the software that a result depends on."""
+    """The versions of the software that a result depends on."""
     libraries = ("numpy", "scipy", "numba", "torch", "astropy")
     return {"lensh0": __version__, **{name: version(name) for name in libraries}}
 
@@ -103,7 +103,11 @@ def sole_writer(out: Path) -> Iterator[None]:
 
 
 def claim(out: Path, table: Path, digest: str, overwrite: bool) -> bool:
-    """Make sure that writing to `out` loses nothing, and say whether it already holds this run."""
+    """Whether `out` already holds the complete results of the run with this `digest`.
+
+    Raises InputError if writing would replace the input `table` or, without `overwrite`, the
+    results of another run.
+    """
     present = [name for name in _OUTPUTS if (out / name).exists()]
     if any(table.resolve().is_relative_to((out / name).resolve()) for name in present):
         raise InputError(f"{table}: the results would replace this input; choose another --out")

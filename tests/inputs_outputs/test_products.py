@@ -9,6 +9,8 @@ from astropy.coordinates import SkyCoord
 from astropy.io import fits
 from astropy.nddata import CCDData, InverseVariance, StdDevUncertainty, VarianceUncertainty
 from astropy.wcs import WCS, DistortionLookupTable
+from hypothesis import HealthCheck, given, settings
+from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from helpers.files import InputError
@@ -312,3 +314,27 @@ def test_an_enormous_size_in_any_header_is_refused(read, product, scene, tmp_pat
         file.write(fits.Header(header).tostring().encode() + bytes(2880))
     with pytest.raises(InputError, match="lens.fits: .*header declares"):
         read()
+
+
+CARDS = [*TAN, *SIP, "BUNIT", "EXPTIME", "MAGZERO", "FLUXMAG0", "PHOTFLAM", "PHOTPLAM", "PHOTFNU"]
+CARDS += ["GAIN", "MP_BAD", "UTYPE", "OVERSAMP", "PSF_SAMP", "PIXELSCL", "SATURATE", "INHERIT"]
+CARDS += ["EXTVER", "EXTTYPE", "NDRIZIM", "CPDIS1", "CUNIT1", "RADESYS", "EQUINOX"]
+VALUES = [0, -1, 2, 0.5, 1e-300, 1e300, True, None, "", "x", "0 Jy", "mag(AB)", "1e99 Jy", "ADU"]
+
+
+@settings(suppress_health_check=[HealthCheck.function_scoped_fixture])
+@given(
+    st.integers(0, 4), st.dictionaries(st.sampled_from(CARDS), st.sampled_from(VALUES), max_size=3)
+)
+def test_any_cards_give_sound_pixels_or_name_the_file(read, product, scene, tmp_path, index, cards):
+    others = {"WHT": 0 * scene[1] + 1e4, "MASK": np.eye(64, dtype="i2"), "PSF": scene[2]}
+    product("lens.fits", {"EXPTIME": 2000}, SCI=(scene[0], TAN), **others)
+    with fits.open(tmp_path / "lens.fits", mode="update", output_verify="ignore") as hdus:
+        hdus[index].header.update(cards)
+    try:
+        lens = read()
+    except InputError as error:
+        assert "lens.fits" in str(error)
+    else:
+        assert np.isfinite(lens.image).all() and lens.image.any() and (lens.noise > 0).all()
+        assert lens.psf.sum() == pytest.approx(1)

@@ -100,7 +100,14 @@ def test_a_stored_lens_without_delays_is_shown_whole(tmp_path):
         assert text in page
     for text in ("&lt;red&gt;", "&lt;noise&gt;", "&lt;a map&gt;", "sigma_v"):
         assert text in page
-    assert "measured" not in page
+    assert "<th>measured" not in page
+
+
+def test_the_models_delays_are_scaled_to_the_measured_ones(tmp_path):
+    fermat = {"fermat_B": 0.1, "fermat_C": 0.2, "fermat_D": -0.4}
+    lens = Outcome("a", "ok", details=fermat, delays=np.array([[12, np.nan, -39.5], [1, 1, 1]]))
+    cells = re.findall(r"<td>([^<]*)", page_of([lens], tmp_path))
+    assert cells == ["B", "12.0 ± 1.0", "10.00", "C", "–", "20.00", "D", "-39.5 ± 1.0", "-40.00"]
 
 
 def test_a_large_report_keeps_its_pictures_for_the_flagged(tmp_path, monkeypatch):
