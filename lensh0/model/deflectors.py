@@ -1,0 +1,203 @@
+"""Rays through all the deflectors, each at its own redshift (Schneider, Ehlers & Falco 1992).
+
+A ray seen at z meets plane j at z - sum of w_ij alpha_i over the planes i before it. Deflections
+alpha are those for the lens's source, and w_ij = D_ij D_s / (D_j D_is). A deflector's centre is
+given where it is seen on the sky, and is traced to its plane like any other ray.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from helpers.lensing.distances import time_delay_distance
+from lensh0.model.mass import MassPart
+from lensh0.model.parameters import Parameters
+
+CENTRE, POWER_LAW, SHEAR, SOURCE = "lens centre", "power law", "shear", "source"
+ALONG_X, ALONG_Y = -1, -2  # keys of the derivatives with the ray's own position
+OMEGA_M = 0.3  # for ratios of distances between planes, which hardly depend on it
+_OFF_CENTRE = 1e-9  # arcsec: no ray meets a singular centre
+
+Derivatives = dict[int, Any]  # by the parameter's row
+
+
+@dataclass(frozen=True)
+class Deflector:
+    """Mass parts about one centre. Without a redshift it lies in the main lens's plane."""
+
+    centre: str  # the block of its x and y
+    parts: tuple[MassPart, ...]
+    redshift: float | None = None
+
+
+class Rays(NamedTuple):
+    """Where rays (m, n) land."""
+
+    miss: np.ndarray  # complex, arcsec from the point source
+    derivatives: Derivatives  # of `miss`
+    fermat: Any  # arrival time as a potential of the main lens, arcsec^2
+
+
+def newton_step(miss: np.ndarray, derivatives: Derivatives) -> np.ndarray:
+    """The move on the sky that cancels a `miss` in the source plane, to first order."""
+    along_x, along_y = derivatives[ALONG_X], derivatives[ALONG_Y]
+    step = (along_y.conj() * miss).imag - 1j * (along_x.conj() * miss).imag
+    return step / inverse_magnification(derivatives)
+
+
+def inverse_magnification(derivatives: Derivatives) -> np.ndarray:
+    """The determinant of the lens mapping; negative at saddles."""
+    return (derivatives[ALONG_X].conj() * derivatives[ALONG_Y]).imag
+
+
+@dataclass(frozen=True)
+class Deflectors:
+    """All the mass in front of one source. The first member is the main lens."""
+
+    members: tuple[Deflector, ...]
+    z_lens: float = np.nan
+    z_source: float = np.nan
+
+    @cached_property
+    def blocks(self) -> list[str]:
+        """Every block of parameters that moves a ray or the source."""
+        own = ((d.centre, *(part.block for part in d.parts)) for d in self.members)
+        return [SOURCE, *(block for blocks in own for block in blocks)]
+
+    def redshift(self, member: Deflector) -> float:
+        """Of a member's plane. Where the lens has no redshifts, all share one plane."""
+        known = member.redshift is not None and np.isfinite(self.z_lens + self.z_source)
+        return member.redshift if known and member.redshift else self.z_lens
+
+    @cached_property
+    def _planes(self) -> tuple[list[list[Deflector]], np.ndarray, np.ndarray]:
+        """The members by plane; w (planes, planes + 1); and D_dt to the source over the lens's."""
+        redshifts = np.unique([self.redshift(member) for member in self.members])
+        if len(redshifts) == 1:
+            return [list(self.members)], np.array([[0.0, 1.0]]), np.ones(1)
+        planes = [[d for d in self.members if self.redshift(d) == z] for z in redshifts]
+        ends = np.r_[redshifts, self.z_source]
+        distance = np.full((len(planes), len(ends)), np.inf)
+        i, j = np.triu_indices(len(ends), 1)
+        distance[i, j] = time_delay_distance(ends[i], ends[j], omega_m=OMEGA_M)
+        main = distance[list(redshifts).index(self.z_lens), -1]
+        return planes, distance[:, -1:] / distance, distance[:, -1] / main
+
+    def _follow(
+        self,
+        rows: Mapping[str, slice],
+        models: np.ndarray,
+        z: np.ndarray,
+        seeds: Derivatives | None,
+        last: int,
+    ) -> tuple[list[np.ndarray], Derivatives, list[Any]]:
+        """Positions in the planes up to `last`, the last one's derivatives, and the potentials."""
+        planes, weights, _ = self._planes
+        places, potentials = [], []
+        bends: list[tuple[Any, Derivatives]] = []
+        for j in range(last + 1):
+            place, moves = z, dict(seeds or {})
+            for weight, (alpha, changes) in zip(weights[:, j].tolist(), bends, strict=False):
+                place = place - weight * alpha
+                for row, change in changes.items():
+                    moves[row] = moves.get(row, 0) - weight * change
+            places.append(place)
+            if j == last:
+                break
+            alpha, potential, changes = 0, 0, {}
+            for member in planes[j]:
+                centre, shifts = self._centre(rows, models, member, j, seeds is not None)
+                offset = place - centre + _OFF_CENTRE
+                kappa = shear = 0
+                for part in member.parts:
+                    values = models[:, rows[part.block]]
+                    if seeds is None:
+                        alpha = alpha + part.deflection(offset, values)
+                        continue
+                    fields = part.fields(offset, values)
+                    alpha, potential = alpha + fields.deflection, potential + fields.potential
+                    kappa, shear = kappa + fields.kappa, shear + fields.shear
+                    changes.update(enumerate(fields.derivatives, rows[part.block].start))
+                for row in moves.keys() | shifts.keys():
+                    move = moves.get(row, 0) - shifts.get(row, 0)
+                    changes[row] = changes.get(row, 0) + kappa * move + shear * move.conjugate()
+            bends.append((alpha, changes))
+            potentials.append(potential)
+        return places, moves, potentials
+
+    def _centre(
+        self, rows: Mapping[str, slice], models: np.ndarray, member: Deflector, j: int, vary: bool
+    ) -> tuple[np.ndarray, Derivatives]:
+        x = rows[member.centre].start
+        seen = models[:, x, None] + 1j * models[:, x + 1, None]
+        places, moves, _ = self._follow(rows, models, seen, {x: 1, x + 1: 1j} if vary else None, j)
+        return places[-1], moves
+
+    def trace(
+        self,
+        parameters: Parameters,
+        z: np.ndarray,
+        seeds: Derivatives | None = None,
+        models: np.ndarray | None = None,
+    ) -> Rays:
+        """Follow rays seen at z (m, n), for `models` (m, parameters) or the parameters' own values.
+
+        Derivatives and arrival times are computed if `seeds` is given, which holds any derivatives
+        of z itself. The calculation has the precision of z.
+        """
+        rows, (planes, weights, scale) = parameters.rows, self._planes
+        models = (parameters.values[None] if models is None else models).astype(z.real.dtype)
+        places, moves, potentials = self._follow(rows, models, z, seeds, len(planes))
+        source: Any = 0
+        for x in (rows[CENTRE].start, rows[SOURCE].start):
+            source = source + models[:, x, None] + 1j * models[:, x + 1, None]
+            moves[x], moves[x + 1] = moves.get(x, 0) - 1, moves.get(x + 1, 0) - 1j
+        miss, fermat = places[-1] - source, 0
+        if seeds is not None and z.dtype == np.complex128:
+            places[-1] = source
+            for j, potential in enumerate(potentials):
+                path = np.abs(places[j + 1] - places[j]) ** 2 / (2 * weights[j, j + 1])
+                fermat = fermat + scale[j] * (path - potential)
+        return Rays(miss, moves, fermat)
+
+    def near_images(
+        self, parameters: Parameters, z: np.ndarray, models: np.ndarray | None = None
+    ) -> Rays:
+        """`trace`, with the derivatives that `newton_step` needs."""
+        return self.trace(parameters, z, {ALONG_X: 1, ALONG_Y: 1j}, models)
+
+    def images(
+        self, parameters: Parameters, start: np.ndarray, models: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Positions and Fermat potentials (m, k) of the images near `start` (k,); NaN if lost."""
+        z = np.tile(start, (1 if models is None else len(models), 1))
+        for _ in range(12):
+            rays = self.near_images(parameters, z, models)
+            step = newton_step(rays.miss, rays.derivatives)
+            z = z + step * np.minimum(1, 0.1 / (np.abs(step) + 1e-30))
+            if np.mean(np.abs(step) > 1e-5) < 0.002:
+                break
+        apart = np.abs(z[:, :, None] - z[:, None]) + np.eye(len(start))
+        found = (np.abs(step) < 1e-3).all(1) & (apart > 1e-3).all((1, 2))
+        return np.where(found[:, None], z, np.nan), np.where(found[:, None], rays.fermat, np.nan)
+
+    def lenstronomy(self, parameters: Parameters, origin: complex = 0j) -> dict[str, Any]:
+        """The model as lenstronomy's arguments, with every position moved by `origin`."""
+        planes, entries = self._planes[0], []
+        for member in self.members:
+            j = next(j for j, plane in enumerate(planes) if member in plane)
+            centre = self._centre(parameters.rows, parameters.values[None], member, j, False)[0]
+            for part in member.parts:
+                name, arguments = part.lenstronomy(parameters[part.block], centre.item() + origin)
+                entries.append((name, arguments, self.redshift(member)))
+        names, kwargs, redshifts = map(list, zip(*entries, strict=True))
+        source = parameters.point(CENTRE) + parameters.point(SOURCE) + origin
+        model: dict[str, Any] = {"lens_model_list": names, "kwargs_lens": kwargs}
+        model |= {"source_x": source.real, "source_y": source.imag}
+        if len(planes) > 1:
+            model |= {"multi_plane": True, "lens_redshift_list": redshifts}
+            model |= {"z_lens": self.z_lens, "z_source": self.z_source}
+        return model

@@ -1,0 +1,172 @@
+"""The parts of a deflector's mass.
+
+Points, deflections and shears are complex numbers x + iy, in arcsec from the deflector's centre.
+A small move dz changes the deflection by kappa dz + shear conj(dz). Each part is evaluated for m
+models at once: `z` has the shape (m, n), and `values` (m, its number of parameters).
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from helpers.compilation import compiled
+from helpers.lensing import model as paper
+from helpers.simulation.rays import shoot
+
+
+class Fields(NamedTuple):
+    """What a part does to rays, each (m, n)."""
+
+    deflection: np.ndarray  # arcsec
+    potential: np.ndarray  # arcsec^2
+    kappa: Any
+    shear: Any
+    derivatives: list[np.ndarray]  # of the deflection, with each parameter
+
+
+@dataclass(frozen=True)
+class MassPart:
+    """A mass distribution, whose parameters are the block named `block`."""
+
+    block: str
+
+    def fields(self, z: np.ndarray, values: np.ndarray) -> Fields:
+        """The deflection and all that derives from it."""
+        raise NotImplementedError
+
+    def deflection(self, z: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """The deflection alone."""
+        return self.fields(z, values).deflection
+
+    def lenstronomy(self, values: np.ndarray, centre: complex) -> tuple[str, dict[str, float]]:
+        """lenstronomy's name and arguments for one model."""
+        raise NotImplementedError
+
+
+@compiled
+def _power_law(z: np.ndarray, models: np.ndarray, tolerance: float) -> np.ndarray:
+    """(5, m, n): the deflection, its derivatives with e1, e2 and gamma, and (B / |w|)^t.
+
+    The notation is that of helpers.lensing.model, after Tessore & Metcalf (2015).
+    """
+    out = np.empty((5, *z.shape), z.dtype)
+    for j, model in enumerate(models):
+        terms = paper.series(model, tolerance)
+        slope, t = 3 - model[paper.GAMMA], model[paper.GAMMA] - 1
+        order = np.arange(len(terms))
+        steepening = terms * np.cumsum(4 * order / (4 * order**2 - slope**2))
+        e = complex(model[paper.E1], model[paper.E2])
+        roundness = 1 - e.real**2 - e.imag**2
+        log_b = math.log(model[paper.THETA_E]) + 0.5 * math.log(roundness)
+        for i in range(z.shape[1]):
+            back = complex(z[j, i].real, -z[j, i].imag)
+            w = back.conjugate() - e * back
+            inverse = 1 / (w.real**2 + w.imag**2)
+            log_ratio = log_b + 0.5 * math.log(inverse)
+            scale, u2 = math.exp(t * log_ratio), w * w * inverse
+            v = -e.conjugate() * u2
+            f = f_v = f_gamma = 0j
+            for n in range(len(terms) - 1, -1, -1):
+                f_v, f, f_gamma = f_v * v + f, f * v + terms[n], f_gamma * v + steepening[n]
+            alpha = scale * w * f
+            for row, de in ((1, 1 + 0j), (2, 1j)):
+                relative = -de * back * w.conjugate() * inverse  # dw / w
+                d_log = -(e.conjugate() * de).real / roundness - relative.real
+                dv = -de.conjugate() * u2 + 2j * v * relative.imag
+                out[row, j, i] = alpha * (t * d_log + relative) + scale * w * f_v * dv
+            out[0, j, i], out[4, j, i] = alpha, scale
+            out[3, j, i] = alpha * log_ratio + scale * w * f_gamma
+    return out
+
+
+class PowerLaw(MassPart):
+    """lenstronomy's EPL. Parameters: theta_E (arcsec), gamma, e1, e2."""
+
+    @staticmethod
+    def _models(values: np.ndarray) -> np.ndarray:
+        models = np.zeros((len(values), len(paper.PARAMETERS)))
+        models[:, [paper.THETA_E, paper.GAMMA, paper.E1, paper.E2]] = values
+        return models
+
+    def fields(self, z: np.ndarray, values: np.ndarray) -> Fields:
+        tolerance = 1e-4 if z.dtype == np.complex64 else 1e-10
+        alpha, by_e1, by_e2, by_gamma, scale = _power_law(z, self._models(values), tolerance)
+        theta_E, t = values[:, :1], values[:, 1:2] - 1
+        kappa = (1 - t / 2) * scale.real
+        shear = ((1 - t) * alpha - kappa * z) / z.conj()
+        derivatives = [alpha * (t / theta_E), by_gamma, by_e1, by_e2]
+        return Fields(alpha, (z.conj() * alpha).real / (2 - t), kappa, shear, derivatives)
+
+    def deflection(self, z: np.ndarray, values: np.ndarray) -> np.ndarray:
+        if z.dtype != np.complex64:
+            return super().deflection(z, values)
+        # The simulator's kernel, which is vectorised, for the many rays of one image.
+        out = z.copy()
+        x, y = shoot(self._models(values)[0], z[0].real.copy(), z[0].imag.copy())
+        out.real -= x
+        out.imag -= y
+        return out
+
+    def lenstronomy(self, values: np.ndarray, centre: complex) -> tuple[str, dict[str, float]]:
+        named = dict(zip(("theta_E", "gamma", "e1", "e2"), values.tolist(), strict=True))
+        return "EPL", named | {"center_x": centre.real, "center_y": centre.imag}
+
+
+class Shear(MassPart):
+    """External shear. Parameters: gamma1, gamma2."""
+
+    def fields(self, z: np.ndarray, values: np.ndarray) -> Fields:
+        shear, back = values[:, :1] + 1j * values[:, 1:], z.conj()
+        alpha = shear * back
+        return Fields(alpha, (back * alpha).real / 2, 0.0, shear, [back, 1j * back])
+
+    def deflection(self, z: np.ndarray, values: np.ndarray) -> np.ndarray:
+        return (values[:, :1] + 1j * values[:, 1:]) * z.conj()
+
+    def lenstronomy(self, values: np.ndarray, centre: complex) -> tuple[str, dict[str, float]]:
+        gamma1, gamma2 = values.tolist()
+        return "SHEAR", dict(gamma1=gamma1, gamma2=gamma2, ra_0=centre.real, dec_0=centre.imag)
+
+
+class Sphere(MassPart):
+    """A singular isothermal sphere. Parameter: theta_E (arcsec)."""
+
+    def fields(self, z: np.ndarray, values: np.ndarray) -> Fields:
+        radius = np.abs(z)
+        unit, kappa = z * (1 / radius), values / (2 * radius)
+        return Fields(values * unit, values * radius, kappa, -kappa * unit * unit, [unit])
+
+    def deflection(self, z: np.ndarray, values: np.ndarray) -> np.ndarray:
+        return z * (values / np.abs(z))
+
+    def lenstronomy(self, values: np.ndarray, centre: complex) -> tuple[str, dict[str, float]]:
+        return "SIS", dict(theta_E=float(values[0]), center_x=centre.real, center_y=centre.imag)
+
+
+@dataclass(frozen=True)
+class Multipole(MassPart):
+    """kappa = (a cos m phi + b sin m phi) / 2r (Xu et al. 2015). Parameters: a, b (arcsec).
+
+    Beside an isothermal lens, a / theta_E is the fraction by which it moves a contour of density.
+    """
+
+    order: int
+
+    def fields(self, z: np.ndarray, values: np.ndarray) -> Fields:
+        m, radius = self.order, np.abs(z)
+        wave = unit = z * (1 / radius)
+        for _ in range(m - 1):
+            wave = wave * unit
+        cos, sin, outward = wave.real, wave.imag, unit * (1 / (1 - m * m))
+        by_a, by_b = outward * (cos - 1j * m * sin), outward * (sin + 1j * m * cos)
+        a, b = values[:, :1], values[:, 1:]
+        angular = a * cos + b * sin
+        kappa, potential = angular / (2 * radius), radius * angular / (1 - m * m)
+        return Fields(a * by_a + b * by_b, potential, kappa, -kappa * unit * unit, [by_a, by_b])
+
+    def lenstronomy(self, values: np.ndarray, centre: complex) -> tuple[str, dict[str, float]]:
+        a, b = values.tolist()
+        shape = dict(m=self.order, a_m=math.hypot(a, b), phi_m=math.atan2(b, a) / self.order)
+        return "MULTIPOLE", shape | {"center_x": centre.real, "center_y": centre.imag}
