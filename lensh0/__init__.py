@@ -11,6 +11,7 @@ from helpers import __version__ as __version__
 _PUBLIC = {
     "infer": "lensh0.pipeline.infer",
     "combine": "lensh0.pipeline.combine",
+    "check": "lensh0.pipeline.check",
     "simulate": "lensh0.mock_catalogues.simulate_catalogue",
     "train": "lensh0.network_training.train",
     "load_network": "helpers.bnn.network.load_network",

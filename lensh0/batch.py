@@ -19,6 +19,7 @@ from helpers.bnn.network import Network, load_network, network_path
 from helpers.failure import LensFailure
 from helpers.files import HELPERS, InputError, source_digest
 from helpers.settings import Settings
+from lensh0.fit.priors import BROAD
 from lensh0.inputs.entry import Entry
 from lensh0.inputs.observation import Observation, load
 from lensh0.methods import by_fit, by_network
@@ -101,7 +102,8 @@ def _by_network(
 def _measure(observation: Observation, analysis: Analysis, digest: str) -> Outcome:
     network, rng = _network(analysis.network, digest), lens_rng(observation.name, analysis.seed)
     if analysis.method == "fit":
-        return by_fit(observation, network, rng)
+        prior = BROAD if analysis.prior == "broad" else network.config.prior
+        return by_fit(observation, prior, analysis.multipoles, rng)
     return _by_network(observation, network, analysis.sampler, rng)
 
 

@@ -10,15 +10,23 @@ from helpers.failure import LensFailure
 from helpers.h0.delays import Delays
 from helpers.h0.importance import delay_fit
 from helpers.h0.likelihood import from_samples
-from helpers.lensing.model import X, Y
+from helpers.lensing.distances import DAYS_PER_MPC_ARCSEC2, time_delay_distance
+from helpers.lensing.model import GAMMA, PARAMETERS, THETA_E, X, Y
 from helpers.mixture import Mixture, effective_size, normalised, weighted_moments
+from helpers.simulation.prior import LABELS, Prior
 from lensh0 import network_checks as domain
+from lensh0.fit import products
+from lensh0.fit.checks import unusual_slope
+from lensh0.fit.priors import BROAD
 from lensh0.fit.stages import PixelFit, fit_pixels
-from lensh0.inputs.framing import fit_cutout, network_cutout
+from lensh0.inputs.framing import network_cutout
 from lensh0.inputs.observation import Observation
-from lensh0.model.image import Pixels
-from lensh0.outputs.outcome import Outcome
-from lensh0.outputs.report import Panel
+from lensh0.model.deflectors import POWER_LAW
+from lensh0.outputs.outcome import Outcome, Panel, Status
+
+_DRAWS = 1500  # of the fit's posterior, for its mean and errors
+_GROUP_SIZED = 2.0  # arcsec of theta_E
+_PRIOR_LEADS = 0.7  # the slope's error over its prior's, above which the result says so
 
 
 def delays_of(observation: Observation) -> Delays:
@@ -33,19 +41,6 @@ def delays_of(observation: Observation) -> Delays:
         o.kappa_ext,
         o.kappa_ext_err,
     )
-
-
-def fit_observation(
-    observation: Observation, network: Network, rng: np.random.Generator
-) -> tuple[PixelFit, Observation]:
-    """The pixel fit of a lens, and the cutout in whose frame it is."""
-    seen = network_cutout(observation, network.config.architecture.recentre)
-    cutout, start = fit_cutout(observation, seen), _predict(network, seen, rng)
-    means = start.means.copy()
-    means[:, [X, Y]] += seen.origin - cutout.origin
-    pixels = Pixels(cutout.image, cutout.noise, np.asarray(cutout.psf), cutout.pixel_scale)
-    start = replace(start, means=means)
-    return fit_pixels(pixels, cutout.positions, start, network.config.prior, rng), cutout
 
 
 def _predict(network: Network, cutout: Observation, rng: np.random.Generator) -> Mixture:
@@ -101,34 +96,115 @@ def by_network(
     )
 
 
-def by_fit(observation: Observation, network: Network, rng: np.random.Generator) -> Outcome:
-    fit, cutout = fit_observation(observation, network, rng)
-    posterior, good = fit.posterior, np.isfinite(cutout.noise)
-    mean, std = posterior.best, posterior.gaussian.std
-    doubts = [fit.doubt, domain.outside_prior(mean, std, posterior.prior, margin=2)]
-    likelihood = None
-    try:
-        result = delay_fit(
-            posterior.gaussian, delays_of(cutout), rng, transform=posterior.transform
-        )
-        likelihood = result.likelihood
-        doubts.append(result.problem)
-    except LensFailure as failure:
-        doubts.append(str(failure))
-    models, log_weights = posterior.transform(posterior.gaussian.sample(1500, rng))
-    if np.isfinite(log_weights).any() and effective_size(weights := normalised(log_weights)) > 20:
-        mean, covariance = weighted_moments(models, weights)
-        std = np.diag(covariance) ** 0.5
-    residual = np.where(good, (cutout.image - fit.image) / cutout.noise, np.nan)
-    details = {
-        "effective_samples": likelihood.effective_samples if likelihood else 0.0,
-        "chi2_reduced": float(
-            (residual[good] ** 2).sum() / (good.sum() - fit.problem.model.n_rigid)
-        ),
-        "flexible": float(bool(fit.problem.widths)),
-    }
-    residual = residual.clip(-6e4, 6e4).astype(np.float16)
-    outcome = _outcome(
-        cutout, doubts, mean, residual, likelihood=likelihood, std=std, details=details
+def fit_observation(
+    observation: Observation, network: Network, rng: np.random.Generator
+) -> tuple[PixelFit, Observation]:
+    """The pixel fit of a lens of a network's population, and the cutout in whose frame it is."""
+    fit = fit_pixels(observation, network.config.prior, False, rng)
+    return fit, fit.cutouts[0]
+
+
+def _small(image: np.ndarray) -> np.ndarray:
+    return image.clip(-6e4, 6e4).astype(np.float16)
+
+
+def _panel(fit: PixelFit, i: int) -> Panel:
+    cutout, band, p = fit.cutouts[i], fit.lens.bands[i], fit.lens.parameters
+    host, host_scale = products.host_image(fit.lens, i)
+    psf, unit = products.psf_image(fit.lens, i), max(1, cutout.image.max() / 6e4)
+    centres = [galaxy.centre for galaxy in band.galaxies[1:]]
+    return Panel(
+        _small(cutout.image / unit),
+        _small(products.residuals(fit, i)),
+        cutout.positions,
+        cutout.pixel_scale,
+        title=cutout.name if len(fit.cutouts) > 1 else "",
+        model=_small(band.camera.square(fit.optimum.renderings[i].total) / unit),
+        host=_small(1e3 * host / np.abs(host).max()),
+        psf=_small(1e3 * psf / psf.max()),
+        host_scale=host_scale,
+        companions=np.array([p[block] for block in centres]).reshape(-1, 2),
+        stars=np.array([p[block][:2] for block in band.stars]).reshape(-1, 2),
     )
-    return outcome if likelihood else replace(outcome, status="failed")
+
+
+def _predictions(cutout: Observation, mean: np.ndarray, std: np.ndarray) -> dict[str, float]:
+    """Columns of the Fermat potentials (k - 1,) in arcsec^2, and of their delays for H0 = 70."""
+    units = {"fermat": 1.0}
+    if np.isfinite(cutout.z_lens + cutout.z_source):
+        distance = float(time_delay_distance(cutout.z_lens, cutout.z_source))
+        units["dt_predicted"] = DAYS_PER_MPC_ARCSEC2 * distance * (1 - cutout.kappa_ext)
+    return {
+        f"{name}_{label}{suffix}": float(unit * values[j])
+        for name, unit in units.items()
+        for j, label in enumerate(LABELS[1 : len(mean) + 1])
+        for suffix, values in (("", mean), ("_std", std))
+    }
+
+
+def by_fit(
+    observation: Observation, prior: Prior, multipoles: bool, rng: np.random.Generator
+) -> Outcome:
+    """One lens by the pixel fit, under a population's `prior` or the fit's own, BROAD."""
+    fit = fit_pixels(observation, prior, multipoles, rng)
+    cutout, posterior, lens, n = fit.cutouts[0], fit.posterior, fit.lens, len(PARAMETERS)
+    doubts, pulls = [flag.message for flag in fit.flags], products.residuals(fit, 0)
+    details = {
+        "effective_samples": 0.0,
+        "chi2_reduced": float(
+            np.nansum(pulls**2) / (np.isfinite(pulls).sum() - len(lens.parameters.values))
+        ),
+        "chi2_outside_cores": products.chi2_outside_cores(fit),
+        "flexible": float(bool(lens.bands[0].blocks)),
+        "n_companions": float(len(lens.mass.members) - 1),
+    }
+    mean, std = posterior.best[:n], posterior.gaussian.std[:n]
+    models, log_weights = posterior.transform(posterior.gaussian.sample(_DRAWS, rng))
+    fermat = posterior.fermat(models, cutout.positions)
+    valid = np.isfinite(log_weights + fermat[:, 0])
+    if valid.any() and effective_size(weights := normalised(log_weights[valid])) > 20:
+        moments, covariance = weighted_moments(np.c_[models[:, :n], fermat][valid], weights)
+        errors = np.diag(covariance) ** 0.5
+        mean, std = moments[:n], errors[:n]
+        details |= _predictions(cutout, moments[n:], errors[n:])
+    elif not cutout.has_delays:
+        doubts.append(f"the lens model hardly ever gives {len(cutout.positions)} images")
+    if prior == BROAD:
+        doubts += [flag.message for flag in unusual_slope(mean[GAMMA])]
+    else:
+        doubts.append(domain.outside_prior(mean, std, prior, margin=2))
+    likelihood = None
+    status: Status = "ok" if cutout.has_delays else "modelled"
+    if cutout.has_delays:
+        try:
+            result = delay_fit(
+                posterior.gaussian,
+                delays_of(cutout),
+                rng,
+                600,
+                posterior.transform,
+                posterior.fermat,
+            )
+            likelihood, details["effective_samples"] = (
+                result.likelihood,
+                result.likelihood.effective_samples,
+            )
+            doubts.append(result.problem)
+        except LensFailure as failure:
+            doubts.append(str(failure))
+            status = "failed"
+    notes = []
+    if std[GAMMA] > _PRIOR_LEADS * lens.parameters.blocks[POWER_LAW]["gamma"].std:
+        notes.append("the ring is too faint to measure gamma, so the result leans on its prior")
+    if mean[THETA_E] > _GROUP_SIZED and not cutout.kappa_ext and not cutout.companions:
+        notes.append("a ring this large usually lies in a group or cluster; give its kappa_ext")
+    outcome = _outcome(cutout, doubts, mean, None, likelihood=likelihood, std=std, details=details)
+    panel, *more = (_panel(fit, i) for i in range(len(fit.cutouts)))
+    return replace(
+        outcome,
+        status=status if status == "failed" or outcome.used else outcome.status,
+        notes=tuple(notes),
+        export=lens.mass.lenstronomy(lens.parameters, complex(*cutout.origin)),
+        panel=panel,
+        more_panels=tuple(more),
+    )

@@ -19,6 +19,7 @@ from helpers.h0.likelihood import Form, from_samples
 from lensh0.batch import Analysis, analyse
 from lensh0.cosmology.consistency import absurd_distance, disagreement
 from lensh0.cosmology.population import Population, fit_population, slope_sensitivity
+from lensh0.fit.priors import BROAD
 from lensh0.inputs.catalogue import read_lenses
 from lensh0.inputs.chains import ChainEntry, read_chain, read_chain_table, with_convergence
 from lensh0.inputs.columns import column_key
@@ -156,7 +157,8 @@ def infer(
     settings = options | _cosmology(omega_m, h0_prior)
     settings["population"] = population and population.model_dump(mode="json", exclude_none=True)
     analysis, entries = Analysis.checked(options, "infer"), read_lenses(catalogue)
-    interim = load_network(analysis.network).config.prior.gamma
+    prior = load_network(analysis.network).config.prior
+    interim = (BROAD if (analysis.method, analysis.prior) == ("fit", "broad") else prior).gamma
     fingerprints = [entry.fingerprint() for entry in entries]
     digest = _digest(settings, analysis.digest(), fingerprints)
     with sole_writer(out):

@@ -16,7 +16,9 @@ def pulls(lenses, h0):
 
 @both_methods
 def test_tdlmc_rung_0(reference, tmp_path, method):
-    results = infer(reference / "tdlmc/rung0.csv", tmp_path, method=method, omega_m=0.27)
+    results = infer(
+        reference / "tdlmc/rung0.csv", tmp_path, method=method, omega_m=0.27, multipoles=False
+    )
     lenses = results.lenses.set_index("name")
     truth = pd.read_csv(reference / "tdlmc/truth.csv").set_index("name").loc[lenses.index]
     assert results.summary["n_used"] == 2
@@ -27,7 +29,9 @@ def test_tdlmc_rung_0(reference, tmp_path, method):
 
 @both_methods
 def test_tdlmc_rung_2_is_right_or_flagged(reference, tmp_path, method):
-    lenses = infer(reference / "tdlmc/rung2.csv", tmp_path, method=method, omega_m=0.27).lenses
+    lenses = infer(
+        reference / "tdlmc/rung2.csv", tmp_path, method=method, omega_m=0.27, multipoles=False
+    ).lenses
     assert lenses["status"].isin(["ok", "flagged"]).all()
     assert (pulls(lenses, 66.643).abs() < 2.5).all()
 
@@ -35,7 +39,7 @@ def test_tdlmc_rung_2_is_right_or_flagged(reference, tmp_path, method):
 @both_methods
 def test_drizzled_mocks(reference, tmp_path, method):
     catalogue = reference / "drizzled/catalogue.csv"
-    results = infer(catalogue, tmp_path, method=method, omega_m=0.27, workers=1)
+    results = infer(catalogue, tmp_path, method=method, omega_m=0.27, multipoles=False, workers=1)
     assert results.summary["n_used"] >= 15
     assert (pulls(results.lenses, 73.907) ** 2).mean() <= 1.8
     assert abs(results.summary["h0_median"] - 73.907) < 2 * results.summary["h0_std"]

@@ -23,6 +23,8 @@ from helpers.simulation.prior import kappa_factor
 
 # Turns draws (n, 11) into lens models (n, 11) and log weights (n,).
 Transform = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+# Gives the Fermat potentials (n, k - 1) of lens models at the images near positions (k, 2).
+Potentials = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 _DRAWS = 1000  # in a round
 _ROUNDS = 12
@@ -59,9 +61,11 @@ def delay_fit(
     rng: np.random.Generator,
     effective_samples: int = 600,
     transform: Transform | None = None,
+    fermat_of: Potentials = fermat_differences,
 ) -> DelayFit:
     """Combine one lens's posterior over models with its delays.
 
+    A model may have further parameters after the paper's 11, if `fermat_of` understands them.
     Raises LensFailure if the posterior hardly ever gives the observed number of images.
     """
     typical = float(time_delay_distance(delays.z_lens, delays.z_source))
@@ -72,7 +76,7 @@ def delay_fit(
     for _ in range(_ROUNDS):
         new = proposals[-1].sample(_DRAWS, rng)
         solved, log_weight = transform(new) if transform else (new, np.zeros(_DRAWS))
-        potentials = fermat_differences(solved, delays.positions)
+        potentials = fermat_of(solved, delays.positions)
         valid = np.isfinite(potentials[:, 0] + log_weight)
         earlier = [proposal.log_density(new[valid]) for proposal in proposals[:-1]]
         draws, models = np.r_[draws, new[valid]], np.r_[models, solved[valid]]

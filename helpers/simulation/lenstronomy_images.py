@@ -3,8 +3,13 @@
 from typing import Any
 
 import numpy as np
+from lenstronomy.Data.imaging_data import ImageData
+from lenstronomy.Data.psf import PSF
+from lenstronomy.ImSim.image_model import ImageModel
 from lenstronomy.LensModel.lens_model import LensModel
 from lenstronomy.LightModel.light_model import LightModel
+from lenstronomy.PointSource.point_source import PointSource
+from lenstronomy.Util.simulation_util import data_configure_simple
 from scipy import ndimage, signal
 
 from helpers.lensing.model import PARAMETERS, lenstronomy_kwargs
@@ -70,3 +75,18 @@ def render_with_lenstronomy(
         total = flux(lens["mag_quasar"]) * abs(lens[f"mu_{k}"]) * lens[f"microlensing_{k}"]
         image += total * ndimage.map_coordinates(kernel, within, order=5)
     return image
+
+
+def render_with_image_model(lens: Any, instrument: Instrument, samples: int = 9) -> np.ndarray:
+    """The same by lenstronomy's `ImageModel` alone, with samples^2 points in every pixel."""
+    x, y, mu, microlensing = (
+        np.array([lens[f"{name}_{label}"] for label in LABELS[: int(lens["n_images"])]])
+        for name in ("x", "y", "mu", "microlensing")
+    )
+    fluxes = flux(lens["mag_quasar"]) * np.abs(mu) * microlensing
+    data = ImageData(**data_configure_simple(instrument.size, instrument.pixel_scale, 1.0, 1.0))
+    parts = (PSF("PIXEL", kernel_point_source=instrument.kernels()[0]), _LENS, _SERSIC, _SERSIC)
+    numerics = {"supersampling_factor": samples}
+    model = ImageModel(data, *parts, PointSource(["UNLENSED"]), kwargs_numerics=numerics)
+    quasars = [{"ra_image": x, "dec_image": y, "point_amp": fluxes}]
+    return model.image(**lenstronomy_scene(lens), kwargs_ps=quasars)

@@ -50,7 +50,7 @@ def _window(x: float, y: float, inverse_radius2: float) -> float:
 
 
 @vectorised
-def _children(points: tuple, window: float, step: float) -> tuple:
+def children(points: tuple, window: float, step: float) -> tuple:
     """Split into four each cell of side `step` that the window may reach."""
     x, y, sx, sy = points
     reach, quarter = f4(((window + 0.3) * step) ** 2), f4(step / 4)
@@ -69,6 +69,18 @@ def _children(points: tuple, window: float, step: float) -> tuple:
 
 
 @vectorised
+def areas(points: tuple, window: float, step: float, coarsest: bool, finest: bool) -> np.ndarray:
+    """The area (arcsec^2) of each cell of side `step`, less the share that other lattices take."""
+    sx, sy = points[2], points[3]
+    inner, cell = f4((window * step) ** -2), f4(step * step)
+    outer, handed = f4(0) if coarsest else inner / f4(4), f4(not finest)
+    area = np.empty_like(sx)
+    for i in range(len(sx)):
+        area[i] = cell * (_window(sx[i], sy[i], outer) - handed * _window(sx[i], sy[i], inner))
+    return area
+
+
+@vectorised
 def sample(model: np.ndarray, grid: Grid, depth: int) -> Samples:
     """The quadrature for light centred on the source of `model`, with `depth` finer lattices."""
     step = grid.pixel_scale / grid.samples
@@ -82,15 +94,10 @@ def sample(model: np.ndarray, grid: Grid, depth: int) -> Samples:
     levels = []
     for level in range(depth + 1):
         sx, sy = shoot(model, x, y)
-        inner, cell = f4((grid.window * step) ** -2), f4(step * step)
-        outer = f4(0) if level == 0 else inner / f4(4)
-        handed = f4(level < depth)
-        area = np.empty_like(x)
-        for i in range(len(x)):
-            area[i] = cell * (_window(sx[i], sy[i], outer) - handed * _window(sx[i], sy[i], inner))
+        area = areas((x, y, sx, sy), grid.window, step, level == 0, level == depth)
         levels.append((x, y, sx, sy, area))
         if level < depth:
-            x, y = _children((x, y, sx, sy), grid.window, step)
+            x, y = children((x, y, sx, sy), grid.window, step)
             step /= 2
     out, start = np.empty((5, sum([len(level[0]) for level in levels])), f4), 0
     for arrays in levels:
@@ -137,6 +144,20 @@ def spread_point(x: float, y: float, flux: float, grid: Grid, out: np.ndarray) -
         for j in range(6):
             for i in range(6):
                 out[top + np.uint64(j), left + np.uint64(i)] += f4(flux) * wy[j] * wx[i]
+
+
+@vectorised
+def read_point(x: float, y: float, grid: Grid, layer: np.ndarray) -> float:
+    """The transpose of `spread_point`: a grid (side, side) summed with that point's weights."""
+    side, total = len(layer), f4(0)
+    u, v = x / grid.pixel_scale + (side - 1) / 2, y / grid.pixel_scale + (side - 1) / 2
+    if 2 <= u < side - 3 and 2 <= v < side - 3:
+        wx, wy = _spline(f4(u - int(u))), _spline(f4(v - int(v)))
+        left, top = np.uint64(int(u) - 2), np.uint64(int(v) - 2)
+        for j in range(6):
+            for i in range(6):
+                total += layer[top + np.uint64(j), left + np.uint64(i)] * wy[j] * wx[i]
+    return total
 
 
 @inlined

@@ -1,56 +1,108 @@
 """Whether a pixel fit can be trusted."""
 
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
 import numpy as np
 from scipy import ndimage
 
-from helpers.lensing import model as m
-from helpers.mixture import Mixture
-from lensh0.fit.optimise import Optimum, Problem
-from lensh0.model.layout import MODEL
+from helpers.simulation.prior import LABELS
+from lensh0.fit.companions import flux_of
+from lensh0.fit.cutouts import as_complex
+from lensh0.fit.optimise import Optimum, mass_rows
+from lensh0.inputs.observation import Observation
+from lensh0.model.deflectors import CENTRE, POWER_LAW
 
 _TOLERANCE = 0.1  # share of a pixel's light that the model may miss
-_MAX_CHI2, _MAX_BLOB, _MAX_PULL, _MIN_DETECTION = 3.0, 7.0, 6.0, 3.0
-_MAX_SHORTFALL = 1.0
+_MAX_CHI2, _MAX_BLOB, _MIN_DETECTION = 3.0, 7.0, 3.0
+_FAINT = 0.02  # of the lens galaxy's flux
 _MAX_OFFSET = 0.25  # arcsec between a quasar and its place in the catalogue
-# A host field at its widest has run out of freedom, and then gives too shallow a slope.
-_MAX_WIDTHS = {"light_field": 0.5, "quasar_shapes": 0.3, "host_field": 0.59}
+_MAX_MISS = 0.025  # arcsec rms between the quasars and the model's images
+_SLOPES = (1.65, 2.55)
+_SECOND_DEFLECTOR = 0.3  # a companion's theta_E over the main lens's
 
 
-def misfit(problem: Problem, optimum: Optimum, stated: np.ndarray) -> str:
-    """Why the model does not describe the pixels, or "". `stated` is the observer's variance."""
-    model, size = problem.model, problem.model.grid.size
-    fluxes, places = (optimum.x[model.blocks[name]] for name in ("flux", "positions"))
-    if (fluxes < _MIN_DETECTION * np.diag(optimum.covariance)[model.blocks["flux"]] ** 0.5).any():
-        return "no quasar is detected at one of the catalogue's positions"
-    offset = np.hypot(*(places.reshape(-1, 2) - problem.positions).T).max()
-    if offset > _MAX_OFFSET:
-        return f'a quasar lies {offset:.2f}" from its position in the catalogue'
-    image, good = optimum.rendering.total, np.isfinite(stated)
-    pulls = (problem.data - image) / np.sqrt(stated + (_TOLERANCE * image) ** 2)
-    chi2 = float(np.mean(pulls[good] ** 2))
-    smooth = ndimage.gaussian_filter(pulls.reshape(size, size), 1.0) * 2 * np.pi**0.5
-    row, column = np.unravel_index(np.abs(smooth).argmax(), smooth.shape)
-    blob = abs(smooth[row, column]) / max(1, 1.48 * np.median(np.abs(smooth)))
+class Flag(NamedTuple):
+    """One reason for distrust."""
+
+    code: str
+    message: str
+
+
+def _pixels(optimum: Optimum, i: int, cutout: Observation) -> Iterator[Flag]:
+    lens, image = optimum.lens, optimum.renderings[i].total
+    band, p, camera = lens.bands[i], lens.parameters, lens.bands[i].camera
+    where = f" in {cutout.name!r}" if i else ""
+    offsets = np.abs(lens.quasars(i) - as_complex(cutout.positions))
+    for label, block, offset in zip(LABELS, band.quasars, offsets, strict=False):
+        row = p.row(block, "flux")
+        if not i and p.values[row] < _MIN_DETECTION * optimum.covariance[row, row] ** 0.5:
+            yield Flag("no quasar", f"no quasar is detected at {label}; check its position")
+        elif offset > _MAX_OFFSET:
+            yield Flag("misplaced", f'quasar {label} lies {offset:.2f}" from its position{where}')
+    pulls = (camera.data - image) / np.sqrt(camera.variance + (_TOLERANCE * image) ** 2)
+    for block in band.stars:  # what a star leaves says nothing of the lens
+        pulls[np.abs(camera.places - p.point(block)) < 3 * camera.fwhm] = 0
+    width = max(1.0, 0.42 * camera.fwhm / camera.scale)
+    smooth = ndimage.gaussian_filter(camera.square(pulls), width).ravel() * 2 * np.pi**0.5 * width
+    # Far from the ring, only light that could be a galaxy of some mass matters.
+    flux = (
+        ndimage.gaussian_filter(camera.square(camera.data - image), 2 * width).ravel()
+        * 16
+        * np.pi
+        * width**2
+    )
+    far = np.abs(camera.places - p.point(band.galaxies[0].centre)) > 1.5 * p.get(
+        POWER_LAW, "theta_E"
+    )
+    matters = ~far | (np.abs(flux) > _FAINT * optimum.renderings[i].galaxies.sum())
+    good, peak = np.isfinite(camera.variance), np.abs(smooth * matters).argmax()
+    blob = abs(smooth[peak]) / max(1, 1.48 * np.median(np.abs(smooth[good])))
     if blob > _MAX_BLOB:
-        x, y = (np.array([column, row]) - (size - 1) / 2) * model.grid.pixel_scale
-        return f'the model misses light by {blob:.0f} sigma at ({x:.1f}", {y:.1f}") in the cutout'
-    # The errors of the fit hold only if its own variance covers the residuals.
-    chi2 = max(chi2, np.mean(((problem.data - image) ** 2 / problem.variance)[good]))
-    if chi2 > _MAX_CHI2:
-        return f"the model does not fit the pixels (reduced chi-square {chi2:.1f})"
-    for name, limit in _MAX_WIDTHS.items():
-        if problem.widths.get(name, 0) > limit:
-            return f"the fit needs implausibly large corrections ({name.replace('_', ' ')})"
-    if optimum.shortfall > _MAX_SHORTFALL:
-        return "the fit did not converge"
-    return ""
+        z = camera.places[peak] + complex(*cutout.origin)
+        yield Flag(
+            "unexplained light",
+            f'the model misses light by {blob:.0f} sigma at ({z.real:.1f}", {z.imag:.1f}"){where}; '
+            "mask it, or list it as a companion",
+        )
+    elif (chi2 := np.mean(pulls[good] ** 2)) > _MAX_CHI2:
+        message = f"the model does not fit the pixels{where} (reduced chi-square {chi2:.1f})"
+        yield Flag("poor fit", f"{message}; check the noise map")
 
 
-def disagreement(optimum: Optimum, network: Mixture) -> str:
-    """Which mass parameter the fit and the network disagree on, or ""."""
-    error = np.sqrt(np.diag(optimum.covariance)[MODEL] + network.std**2)
-    pulls = np.abs(optimum.x[MODEL] - network.mean) / error
-    worst = m.GAMMA1 + int(pulls[m.GAMMA1 :].argmax())
-    if pulls[worst] > _MAX_PULL:
-        return f"fit and network differ by {pulls[worst]:.0f} sigma in {m.PARAMETERS[worst]}"
-    return ""
+def _mass(optimum: Optimum) -> Iterator[Flag]:
+    lens, p = optimum.lens, optimum.lens.parameters
+    radius = p.get(POWER_LAW, "theta_E")
+    galaxies = {galaxy.centre: galaxy for galaxy in lens.bands[0].galaxies}
+    for member in lens.mass.members[1:]:
+        distance, own = abs(p.point(member.centre) - p.point(CENTRE)), p[member.parts[0].block][0]
+        if member.centre in galaxies and distance < radius and own > _SECOND_DEFLECTOR * radius:
+            share = flux_of(lens, galaxies[member.centre]) / flux_of(
+                lens, lens.bands[0].galaxies[0]
+            )
+            yield Flag(
+                "two deflectors",
+                f'a second deflector lies inside the ring, with theta_E = {own:.2f}" beside '
+                f"{radius:.2f}\" and {share:.0%} of the main one's light; the fit has only one",
+            )
+    if (miss := np.sqrt(np.mean(lens.image_offsets()[0] ** 2))) > _MAX_MISS:
+        message = f"the mass that fits the ring misses the quasars by {1000 * miss:.0f} mas"
+        yield Flag("astrometry", f"{message}; look for a companion that the model lacks")
+    # A full fit's errors include the step that is left. It may be a sigma in each parameter.
+    if optimum.shortfall > (len(mass_rows(lens)) if lens.bands[0].blocks else 1):
+        yield Flag("not converged", "the fit did not converge")
+
+
+def unusual_slope(gamma: float) -> Iterator[Flag]:
+    """A flag if the posterior's mean slope is unlike that of any known galaxy lens."""
+    if not _SLOPES[0] < gamma < _SLOPES[1]:
+        message = (
+            f"gamma is {gamma:.2f}, outside the {_SLOPES[0]} to {_SLOPES[1]} of single galaxies"
+        )
+        yield Flag("slope", f"{message}; a group, dust or a wrong PSF can cause this")
+
+
+def flags_of(optimum: Optimum, cutouts: Sequence[Observation]) -> tuple[Flag, ...]:
+    """Every way in which the model fails to describe a lens, whose bands are `cutouts`."""
+    pixels = (flag for i, cutout in enumerate(cutouts) for flag in _pixels(optimum, i, cutout))
+    return (*_mass(optimum), *pixels)

@@ -1,108 +1,119 @@
-"""Let the pixels say how wrong the PSF, the Sersic profiles and the noise map are.
+"""Let the pixels say how far the PSF and the galaxies depart from their first description.
 
-The model is linearised about the current fit. The prior widths of the flexible blocks then
-maximise the evidence (MacKay 1992), and the noise grows where residuals remain. Where the
-evidence does not call for any freedom, the model stays rigid and loses no precision.
+The model is linearised about the current fit, and the priors' widths maximise the evidence of that
+linear model (MacKay 1992), with the nonlinear parameters marginalised too.
 """
 
 from dataclasses import replace
 
 import numpy as np
-from scipy import ndimage
+from scipy import linalg
 
-from lensh0.fit.optimise import Problem, inverse
-from lensh0.model.image import Rendering
+from lensh0.fit.linear_solve import Equations, LinearTerms, inverse, whitened_factor
+from lensh0.model.band import Band, Rendering
+from lensh0.model.host import HostPixels
+from lensh0.model.lens import Lens
 
-_DECISIVE = 6.0  # gain in ln evidence that counts as a detection
-_START, _WIDEST = 0.05, 0.6
+DECISIVE = 6.0  # gain in ln evidence that counts as a detection
 # Once the model is known to be wrong somewhere, no block is trusted to be exactly right.
-_NARROWEST = {"psf_width": 0.02, "host_field": 0.03}
+_NARROWEST = {"PSF width": 0.02, "PSF core": 0.01, "host": 0.015}
 _OTHERS = 0.003
-_CORRELATED = 2.0  # pixels that share one error of the model
+_WIDEST = 0.6
+_WIDEST_LOCALLY = {"host": 30.0, "PSF": 3.0}
+_SHARED = 3.0  # terms' worth of weight that the whole block has in each local width
+_ASTROMETRY = (5e-4, 0.001, 0.002, 0.004, 0.008, 0.016, 0.032)  # arcsec
+_MISALIGNMENTS = (0.02, 0.04, 0.08)  # arcsec
+_CHUNK = 256  # host pixels whose images are held at a time
+_WORTHWHILE = 3.0  # gain in ln evidence for which a tie is loosened
 
 
-def _widths(
-    hessian: np.ndarray, pull: np.ndarray, sizes: dict[str, int], start: dict[str, float]
-) -> tuple[dict[str, float], float]:
-    """The best widths for a likelihood exp(pull.w - w.hessian.w / 2), and their ln evidence."""
-    counts = np.array(list(sizes.values()))
-    firsts = np.cumsum(counts) - counts
-    floor = np.array([_NARROWEST.get(name, _OTHERS) for name in sizes])
-    widths = np.array([start.get(name, _START) for name in sizes])
-    for _ in range(12):
-        scale = np.repeat(widths, counts)
-        covariance, log_determinant = inverse(np.eye(len(pull)) + hessian * scale * scale[:, None])
-        mean = covariance @ (pull * scale)
-        gain = float(mean @ (pull * scale) - log_determinant) / 2
-        measured = np.add.reduceat(1 - np.diag(covariance), firsts) + 1e-9
-        old = widths
-        widths = (old * np.sqrt(np.add.reduceat(mean**2, firsts) / measured)).clip(floor, _WIDEST)
-        if np.allclose(widths, old, rtol=0.05):
-            break
-    return dict(zip(sizes, widths.tolist(), strict=True)), gain
-
-
-def _large_scale_variance(pulls: np.ndarray) -> float:
-    """The variance of unit residuals (n, n) over patches, if it is clearly above 1; else 1."""
-    patches = 4 * ndimage.uniform_filter(pulls, 4, mode="constant")
-    variance = float(np.median(patches**2)) / 0.455  # the median of chi-square
-    return variance if variance > 1 + 20 / len(pulls) else 1.0
-
-
-def _variance(
-    stated: np.ndarray, residual: np.ndarray, leverage: np.ndarray, parts: np.ndarray
+def _updated(
+    band: Band, squares: np.ndarray, measured: np.ndarray, local: bool, floors: bool
 ) -> np.ndarray:
-    """The stated variance (pixels,), raised by any that grows with the light of each part.
+    """MacKay's update: a variance is the sum of squares over the number of measured terms."""
+    widths = np.empty(len(squares))
+    for block, rows in band.terms():
+        own, count = squares[rows] / block.typical**2, measured[rows] + 1e-9
+        variance, widest = own.sum() / count.sum(), 2.0 if block.name == "host" else _WIDEST
+        if local and block.neighbours is not None:
+            near, weight = block.neighbours @ own + 1e-30, block.neighbours @ count
+            usual = np.exp(np.average(np.log(near / weight), weights=count))
+            variance = (near + _SHARED * usual) / (weight + _SHARED)
+            widest = _WIDEST_LOCALLY.get(block.name.split()[0], _WIDEST)
+        narrowest = _NARROWEST.get(block.name, _OTHERS) if floors else 1e-4
+        widths[rows] = block.typical * np.clip(np.sqrt(variance), narrowest, widest)
+    return widths
 
-    Drizzled pixels scatter less than their map says, but are correlated. So the map is never
-    scaled down, and it is scaled up by what whole patches of pixels show.
+
+def best_widths(
+    equations: Equations,
+    i: int,
+    terms: LinearTerms,
+    iterations: int,
+    local: bool = True,
+    floors: bool = True,
+) -> tuple[np.ndarray, float]:
+    """The widths of band i's linear terms, and their gain in ln evidence over having none.
+
+    With `local` the widths may vary across a block. Without `floors` they may vanish.
     """
-    good, side = np.isfinite(stated), round(len(stated) ** 0.5)
-    light, host, quasars = np.abs(parts[:, good]).astype(float)
-    # Uneven drizzle coverage displaces each pixel a little, which matters where the image is steep.
-    steepness = np.square(np.gradient(parts.sum(0).reshape(side, side))).sum(0).ravel()[good]
-    terms = np.array([stated[good], steepness, light**2, host**2, quasars**2, quasars]) + 1e-30
-    terms /= (terms / stated[good]).mean(1, keepdims=True)
-    squares, kept = residual[good] ** 2, (1 - leverage[good]).clip(0.05, 1)
-    level = (squares / stated[good]).sum() / kept.sum() + 1e-6
-    plain, weights = level * stated[good], np.full(len(terms), level / len(terms))
-    for _ in range(150):  # to the most likely weights; reweighted least squares can oscillate
-        variance = weights @ terms + 1e-3 * stated[good]
-        weights *= terms @ (squares / variance**2) / (terms @ (kept / variance))
-    gain = (kept * np.log(plain / variance) + squares / plain - squares / variance).sum() / 2
-    excess = np.zeros_like(stated)
-    if gain > _DECISIVE:
-        excess[good] = weights[1] * terms[1] + _CORRELATED * weights[2:] @ terms[2:]
-    pulls = (residual / np.sqrt(stated + excess)).reshape(side, side)
-    return stated * _large_scale_variance(pulls) + excess
+    band, own = equations.lens.bands[i], equations.bands[i]
+    hessian, gradient = equations.tied(keep=i)
+    cross = np.zeros((len(band.widths), len(gradient)))
+    cross[:, own.rows] = own.cross[:, :-1]
+    through = cross @ inverse(hessian)[0]
+    reduced = terms.gram - through @ cross.T
+    pull = own.cross[:, -1] - through @ gradient + reduced @ band.coefficients
+    widths, gain = band.widths, 0.0
+    for _ in range(iterations):
+        factor = whitened_factor(reduced, widths)
+        log_determinant = 2 * np.log(np.diag(factor)).sum()
+        root = linalg.lapack.dtrtri(factor, lower=True, overwrite_c=True)[0]
+        half = root @ (widths * pull)
+        gain = float(half @ half - log_determinant) / 2
+        measured = (1 - np.einsum("ij,ij->j", root, root)).clip(0)
+        old, widths = widths, _updated(band, (widths * (half @ root)) ** 2, measured, local, floors)
+        if np.average(np.abs(np.log(widths / old)), weights=measured + 1e-9) < 0.04:
+            break
+    return widths, gain
 
 
-def retune(problem: Problem, x: np.ndarray, stated: np.ndarray) -> tuple[Problem, np.ndarray]:
-    """The problem with the widths and variance that the data favour, and x to go on from.
+def best_ties(
+    equations: Equations, astrometry: float, misalignment: float, needed: float = _WORTHWHILE
+) -> Lens:
+    """The lens with its ties as loose as the evidence asks, and no tighter than given (arcsec)."""
+    (hessian, gradient), (offsets, _, rows) = equations.untied(), equations.ties
+    covariance = inverse(hessian)[0]
+    free, spread = offsets + rows @ covariance @ gradient, rows @ covariance @ rows.T
 
-    `stated` (pixels,) is the variance that the observer gave.
+    def evidence(lens: Lens) -> float:
+        precision, log_determinant = inverse(spread + np.diag(lens.tie_widths() ** 2))
+        return -(free @ precision @ free + log_determinant) / 2
+
+    lens = equations.lens.replace(astrometry=astrometry, misalignment=misalignment)
+    for name, choices in (("misalignment", _MISALIGNMENTS), ("astrometry", _ASTROMETRY)):
+        looser = [lens.replace(**{name: each}) for each in choices if each > getattr(lens, name)]
+        best = max(looser, key=evidence)
+        lens = best if evidence(best) > evidence(lens) + needed else lens
+    return lens
+
+
+def occam_gradient(lens: Lens, i: int, rendering: Rendering, terms: LinearTerms) -> np.ndarray:
+    """d ln det K / d parameter (parameters,), through the images of band i's host pixels.
+
+    Integrating the linear terms out multiplies the posterior by det(K)^-1/2. Without this factor a
+    fit drifts to the mass that lets the host's pixels follow the noise best.
     """
-    model, n = problem.model, problem.model.n_rigid
-    widths, variance = problem.widths, problem.variance
-    everything = replace(problem, widths=dict.fromkeys(model.flexible, _START))
-    rendering: Rendering = model.render(x, everything.widths, True)
-    mean, precision = everything.normal_prior()
-    for _ in range(2):
-        hessian, gradient = replace(everything, variance=variance).normal_equations(x, rendering)
-        hessian[range(n), range(n)] += precision[:n]
-        gradient[:n] -= precision[:n] * (x - mean)[:n]
-        through = hessian[n:, :n] @ inverse(hessian[:n, :n])[0]  # integrates the rigid part out
-        reduced = hessian[n:, n:] - through @ hessian[:n, n:]
-        pull = gradient[n:] - through @ gradient[:n] + reduced @ x[n:]
-        widths, gain = _widths(reduced, pull, model.flexible, widths)
-        widths = widths if gain > _DECISIVE else {}
-        scales = [widths.get(name, 1e-9) for name in model.flexible]
-        stiffness = np.r_[np.zeros(n), np.repeat(scales, list(model.flexible.values())) ** -2.0]
-        covariance = inverse(hessian + np.diag(stiffness))[0]
-        step = covariance @ (gradient - stiffness * x)
-        residual = problem.data - rendering.total - step @ rendering.jacobian
-        used = model.free(widths)
-        rows = rendering.jacobian[used]
-        leverage = (covariance[np.ix_(used, used)] @ rows * rows).sum(0) / variance
-        variance = _variance(stated, residual, leverage, rendering.parts)
-    return replace(problem, widths=widths, variance=variance), np.r_[x[:n], x[n:] * bool(widths)]
+    band, scene, gradient = lens.bands[i], rendering.scene, np.zeros(len(lens.parameters.values))
+    slopes, weight = np.zeros((2, len(scene.rays.x)), np.float32), band.variance**-0.5
+    root = linalg.lapack.dtrtri(terms.factor, lower=True)[0]
+    root *= terms.widths
+    single = replace(terms, dense=terms.dense.astype(np.float32))
+    for block, rows in band.terms(HostPixels):
+        for first in range(rows.start, rows.stop, _CHUNK):
+            covariance = root[first:].T @ root[first:, first : min(first + _CHUNK, rows.stop)]
+            images = single.images(covariance.astype(np.float32)) * weight
+            slopes += block.slopes(band.camera, scene, first - rows.start, images)
+    for row, change in band.through_rays(lens.parameters, lens.mass, scene.rays, (0, 0), slopes):
+        gradient[row] = 2 * change.sum(dtype=float)
+    return gradient

@@ -1,156 +1,247 @@
-"""The posterior over lens models, from the Hessian at the optimum.
+"""The posterior over mass models, from the Hessian at the optimum.
 
 Quasar positions are known far better than the slope, so the posterior is a thin curved sheet. It
-is taken to be Gaussian in coordinates that flatten the sheet: a draw is bent until its images lie
-on the quasars of the Gaussian's linear model. Weights then hold the bending's Jacobian, and swap
-the optimiser's normal prior for the true one with its bounds. The Jacobian matters: a steeper slope
-enlarges the source plane, which moves a faint double's gamma up by a third of a sigma. Where the
-bending is strong, some hundred rendered draws correct the Gaussian itself.
+is taken to be Gaussian in coordinates that flatten the sheet: a draw is moved until its images lie
+where the Gaussian's linear model puts them. Weights then hold that move's Jacobian, and swap the
+optimiser's normal prior for the true one with its bounds. Where the sheet is strongly curved, some
+hundred rendered draws correct the Gaussian itself.
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy import linalg
 
-from helpers.compilation import compiled
-from helpers.lensing.derivatives import image_offsets
-from helpers.lensing.model import GAMMA, is_physical
+from helpers.lensing import model as m
+from helpers.lensing.solver import fermat_differences
 from helpers.mixture import Mixture, effective_size, normalised, weighted_moments
 from helpers.simulation.prior import Prior
-from lensh0.fit.optimise import Optimum, Problem, inverse
-from lensh0.model.layout import MODEL, log_prior_ratio, within_limits
+from lensh0.fit.linear_solve import inverse
+from lensh0.fit.optimise import Optimum, cost, mass_rows
+from lensh0.fit.priors import log_prior
+from lensh0.model.deflectors import CENTRE, POWER_LAW, SHEAR, SOURCE, newton_step
+from lensh0.model.lens import Lens
 
-_P = MODEL.stop
-_BENT = 0.2  # sigmas of bending beyond which the Gaussian is checked against the pixels
+_P = len(m.PARAMETERS)
+_STRETCH = 2.0  # the most ln Jacobian that counts; more marks a draw where the bending is singular
+_BENT = 0.2  # sigmas of curvature beyond which the Gaussian is checked against the pixels
+_FAINT_RING = 0.05  # gamma's error, below which it never is
 _RENDERED = 800  # draws for that check
 _HEAVIEST = 5  # times the mean weight, so that one stray draw cannot spoil it
 
 
-@compiled
-def _bend(draws: np.ndarray, gain: np.ndarray) -> tuple:
-    """Move draws (n, 11 + 2k) of models and quasars along `gain` until the lens equation holds."""
-    points, log_volume = draws.copy(), np.full(len(draws), -np.inf)
-    for i, point in enumerate(points):
-        for _ in range(8):
-            if not is_physical(point[:_P]):
-                break
-            offsets, derivatives = image_offsets(point[:_P], point[_P:].copy().reshape(-1, 2))
-            response = derivatives @ gain[:_P] - gain[_P:]
-            if not np.isfinite(response.sum()) or not abs(np.linalg.det(response)) > 1e-9:
-                break
-            point -= gain @ np.linalg.solve(response, offsets)
-            if np.abs(offsets).max() < 1e-4:
-                log_volume[i] = -np.log(abs(np.linalg.det(response)))
-                break
-    return points, log_volume
+def reported_rows(lens: Lens) -> np.ndarray:
+    """The paper's 11 parameters, with ln R_source for R_source, and then the rest of the mass."""
+    places = {
+        **{f"center_{axis}": (CENTRE, axis) for axis in "xy"},
+        **{f"source_{axis}": (SOURCE, axis) for axis in "xy"},
+        **{
+            name: (block, name)
+            for block in (POWER_LAW, SHEAR)
+            for name in lens.parameters.blocks[block]
+        },
+        "R_source": (lens.bands[0].host, "ln_R"),
+    }
+    rows = [lens.parameters.row(*places[name]) for name in m.PARAMETERS]
+    return np.r_[rows, np.setdiff1d(mass_rows(lens), rows)].astype(int)
 
 
 @dataclass(frozen=True, eq=False)
 class FitPosterior:
-    """The posterior of one lens's 11 parameters, given its pixels."""
+    """The posterior of one lens's mass, given its pixels.
 
-    best: np.ndarray  # (11,)
+    A model is a vector of p numbers: the paper's 11, and then any multipoles and companions.
+    """
+
+    lens: Lens  # the best model
     gaussian: Mixture  # in the flat coordinates: `transform` takes its draws
-    positions: np.ndarray  # (k, 2) of the quasars at the optimum, arcsec
-    gain: np.ndarray  # (11 + 2k, 2k): the moves that part images from quasars at least cost
+    covariance: np.ndarray  # (p, p) of the Laplace approximation, for this one choice of model
     prior: Prior
-    flexible: bool  # whether the host may depart from a Sersic profile
+
+    @cached_property
+    def rows(self) -> np.ndarray:
+        """Of the p parameters among the lens's."""
+        return reported_rows(self.lens)
+
+    @property
+    def best(self) -> np.ndarray:
+        """The most probable model (p,)."""
+        return self._models(self.lens.parameters.values[None, self.rows])[0]
+
+    @staticmethod
+    def _models(points: np.ndarray) -> np.ndarray:
+        models = points.copy()
+        models[:, m.R_SOURCE] = np.exp(points[:, m.R_SOURCE])
+        return models
+
+    def _values(self, points: np.ndarray) -> np.ndarray:
+        values = np.tile(self.lens.parameters.values, (len(points), 1))
+        values[:, self.rows] = points
+        return values.clip(*np.nan_to_num(self._wide_limits))
+
+    @cached_property
+    def _wide_limits(self) -> np.ndarray:
+        """The limits of the main lens alone: a companion's mass is cut by the weights."""
+        p = self.lens.parameters
+        limits = np.array([[-np.inf], [np.inf]]) * np.ones(len(p.values))
+        limits[:, p.rows[POWER_LAW]] = p.priors[2:, p.rows[POWER_LAW]]
+        return limits
+
+    def _offsets(self, points: np.ndarray, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """From z (n, k) to the images of models (n, p): offsets (n, 2k), and slopes (n, 2k, p)."""
+        rays = self.lens.mass.near_images(self.lens.parameters, z, self._values(points))
+        moves = np.zeros((len(self.rows) + 1, *z.shape), complex)
+        for j, row in enumerate(self.rows):
+            moves[j] = rays.derivatives.get(row, 0)
+        moves[-1] = rays.miss
+        moves = newton_step(moves, rays.derivatives)
+        moves = np.concatenate([moves.real, moves.imag], 2).transpose(1, 2, 0)
+        return moves[..., -1], moves[..., :-1]
+
+    @cached_property
+    def _sheet(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The best model's images (k,), their slopes (2k, p), and a least-squares gain (p, 2k)."""
+        p, quasars = self.lens.parameters, self.lens.quasars()
+        images = self.lens.mass.images(p, quasars)[0][0]
+        images = np.where(np.isfinite(images), images, quasars)
+        slopes = self._offsets(p.values[None, self.rows], images[None])[1][0]
+        gain = self.covariance @ slopes.T
+        return images, slopes, gain @ np.linalg.pinv(slopes @ gain, 1e-12, hermitian=True)
 
     def bend(self, draws: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Models (n, 11), image positions (n, 2k) and ln Jacobians (n,), -inf where it fails."""
-        offsets, slopes = image_offsets(self.best, self.positions)
-        flat = np.c_[draws, self.positions.ravel() + offsets + (draws - self.best) @ slopes.T]
-        points, log_volume = _bend(np.ascontiguousarray(flat), self.gain)
-        points = np.where(np.isfinite(log_volume)[:, None], points, flat)
-        return points[:, :_P], points[:, _P:], log_volume
+        """Parameters (n, p), images (n, k) and ln Jacobians (n,), which are -inf where it fails."""
+        images, slopes, gain = self._sheet
+        moves, k = (draws - self.lens.parameters.values[self.rows]) @ slopes.T, len(images)
+        targets, points = images + moves[:, :k] + 1j * moves[:, k:], draws.copy()
+        log_volume, left = np.full(len(draws), -np.inf), np.arange(len(draws))
+        with np.errstate(all="ignore"):
+            for _ in range(7):
+                offsets, local = self._offsets(points[left], targets[left])
+                response = local @ gain
+                size = np.abs(np.linalg.det(np.nan_to_num(response)))
+                sound = (size > 1e-9) & np.isfinite(size + offsets.sum(1))
+                left, offsets, size = left[sound], offsets[sound], size[sound]
+                points[left] -= (
+                    np.linalg.solve(response[sound], offsets[..., None])[..., 0] @ gain.T
+                )
+                done = np.abs(offsets).max(1) < 3e-4
+                log_volume[left[done]] = np.minimum(-np.log(size[done]), _STRETCH)
+                if not len(left := left[~done]):
+                    break
+        astray = np.abs(points - draws)[:, m.GAMMA] > 3 * self.gaussian.std[m.GAMMA]
+        log_volume[astray] = -np.inf  # it has jumped to another solution of the lens equation
+        return np.where(np.isfinite(log_volume)[:, None], points, draws), targets, log_volume
+
+    def log_prior_ratio(self, points: np.ndarray) -> np.ndarray:
+        """ln(true prior / the optimiser's normal one) of parameters (n, p), up to a constant.
+
+        Once the host has pixels, R_source is only that of its smooth part, and keeps its prior.
+        """
+        mean, std, low, high = self.lens.parameters.priors[:, self.rows]
+        pulls, rigid = ((points - mean) / std)[:, :_P], not self.lens.bands[0].blocks
+        if not rigid:
+            pulls[:, m.R_SOURCE] = 0
+        ratio = log_prior(self._models(points), self.prior, rigid) + (pulls**2).sum(1) / 2
+        ratio += rigid * points[:, m.R_SOURCE]
+        inside = np.delete((points >= low) & (points <= high), m.R_SOURCE, 1).all(1)
+        return np.where(inside, ratio, -np.inf)
 
     def transform(self, draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Lens models (n, 11) and log weights (n,) of draws from `gaussian`."""
-        models, _, log_volume = self.bend(draws)
-        return models, log_volume + log_prior_ratio(models, self.prior, self.flexible)
+        """Models (n, p) and log weights (n,) of draws from `gaussian`."""
+        points, _, log_volume = self.bend(draws)
+        return self._models(points), log_volume + self.log_prior_ratio(points)
+
+    def fermat(self, models: np.ndarray, positions: np.ndarray) -> np.ndarray:
+        """Fermat potentials (n, k - 1) of models (n, p), less the first image's; NaN if lost."""
+        if models.shape[1] == _P:  # the paper's solver also knows when there are further images
+            return fermat_differences(models, positions)
+        with np.errstate(all="ignore"):
+            mass, p = self.lens.mass, self.lens.parameters
+            fermat = mass.images(p, self._sheet[0], self._values(models))[1]
+        return fermat[:, 1:] - fermat[:, :1]
 
 
-def _others(problem: Problem) -> np.ndarray:
-    """Which of the free parameters are neither the lens model nor the quasars' positions."""
-    return np.setdiff1d(np.arange(_P, len(problem.free)), np.r_[problem.model.blocks["positions"]])
+def light_rows(lens: Lens) -> np.ndarray:
+    """The parameters that neither are reported nor are tied to those that are."""
+    tied = np.flatnonzero(np.abs(lens.ties().jacobian).sum(0))
+    return np.setdiff1d(np.arange(len(lens.parameters.values)), np.r_[reported_rows(lens), tied])
 
 
-def _excess(
-    problem: Problem, optimum: Optimum, posterior: FitPosterior, draws: np.ndarray
-) -> np.ndarray:
-    """ln(true posterior / Gaussian) at draws (n, 11), with the galaxies refitted linearly."""
-    free, places, covariance = problem.free, problem.model.blocks["positions"], optimum.covariance
-    rest = _others(problem)
-    (mean, precision), rows = problem.normal_prior(), optimum.rendering.jacobian[rest]
-    weighted, depth = rows / problem.variance, problem.model.depth(optimum.x)
-    refit = inverse(weighted @ rows.T + np.diag(precision[rest]))[0]
-    steps = (draws - posterior.best) @ np.linalg.solve(covariance[MODEL, MODEL], covariance[MODEL])
+def _excess(optimum: Optimum, posterior: FitPosterior, draws: np.ndarray) -> np.ndarray:
+    """ln(true posterior / Gaussian) at draws (n, p), with the galaxies refitted linearly."""
+    lens, rows, rest = optimum.lens, posterior.rows, light_rows(optimum.lens)
+    p, (mean, std) = lens.parameters, lens.parameters.priors[:2]
+    (band,), (rendering,) = lens.bands, optimum.renderings
+    jacobian = rendering.jacobian[np.argsort(rendering.rows)][rest]
+    weighted = jacobian / band.variance
+    refit = inverse(weighted @ jacobian.T + np.diag(std[rest] ** -2))[0]
+    values = p.values + (draws - p.values[rows]) @ np.linalg.solve(
+        posterior.covariance, optimum.covariance[rows]
+    )
+    values[:, rows] = posterior.bend(draws)[0]
     costs = []
-    for step, model, quasars, _ in zip(steps, *posterior.bend(draws), strict=True):
-        x = optimum.x.copy()
-        x[free] += step
-        x[MODEL], x[places] = model, quasars
-        x = within_limits(x)
-        image = problem.model.render(x, problem.widths, depth=depth).total
-        pull = weighted @ (problem.data - image) - (precision * (x[free] - mean))[rest]
-        costs.append(problem.cost(x, image) - pull @ refit @ pull)
+    for each in values:
+        # The draws obey the lens equation, so an exact tie would only add the bending's rounding.
+        trial = lens.replace(parameters=p.at(each), astrometry=max(lens.astrometry, 1e-3))
+        (image,) = trial.render()
+        pull = (
+            weighted @ (band.camera.data - image.total)
+            - ((trial.parameters.values - mean) / std**2)[rest]
+        )
+        costs.append(cost(trial, [image]) - pull @ refit @ pull)
     return np.nan_to_num(-np.array(costs) / 2, nan=-np.inf) - posterior.gaussian.log_density(draws)
 
 
-def _corrected(
-    problem: Problem, optimum: Optimum, posterior: FitPosterior, rng: np.random.Generator
-) -> Mixture:
+def _corrected(optimum: Optimum, posterior: FitPosterior, rng: np.random.Generator) -> Mixture:
     """The Gaussian, changed by as much as the true likelihood changes the moments of its draws."""
     gaussian = posterior.gaussian
-    draws = gaussian.sample(4 * _RENDERED, rng)
-    models, log_weights = posterior.transform(draws)
-    bent = np.abs(models - draws) / gaussian.std
-    if np.quantile(bent, 0.9, axis=0).max() < _BENT or not np.isfinite(log_weights).any():
+    if gaussian.std[m.GAMMA] < _FAINT_RING:  # a bright host cannot be refitted in one linear step
         return gaussian
-    if effective_size(weights := normalised(log_weights)) < _RENDERED:
+    draws = gaussian.sample(300, rng)
+    if (
+        np.quantile(np.abs(posterior.bend(draws)[0] - draws) / gaussian.std, 0.9, axis=0).max()
+        < _BENT
+    ):
+        return gaussian
+    draws = gaussian.sample(4 * _RENDERED, rng)
+    log_weights = posterior.transform(draws)[1]
+    if (
+        not np.isfinite(log_weights).any()
+        or effective_size(weights := normalised(log_weights)) < _RENDERED
+    ):
         return gaussian
     draws = draws[rng.choice(len(draws), _RENDERED, p=weights)]
-    weights = normalised(_excess(problem, optimum, posterior, draws)).clip(0, _HEAVIEST / _RENDERED)
+    weights = normalised(_excess(optimum, posterior, draws)).clip(0, _HEAVIEST / _RENDERED)
     weights /= weights.sum()
     if effective_size(weights) < _RENDERED / 3:
         return gaussian
-    precision, pull = inverse(gaussian.covariance)[0], np.zeros(_P)
+    precision, pull = inverse(gaussian.covariance)[0], np.zeros(draws.shape[1])
     for sign, each in ((1, weights), (-1, np.full(_RENDERED, 1 / _RENDERED))):
-        mean, covariance = weighted_moments(draws - posterior.best, each)
+        mean, covariance = weighted_moments(draws - gaussian.mean, each)
         change = sign * inverse(covariance)[0]
         precision, pull = precision + change, pull + change @ mean
     if linalg.eigvalsh(precision, inverse(gaussian.covariance)[0])[0] < 0.3:
         return gaussian
     covariance = inverse(precision)[0]
-    return Mixture(np.ones(1), (posterior.best + covariance @ pull)[None], covariance[None])
+    return Mixture(np.ones(1), (gaussian.mean + covariance @ pull)[None], covariance[None])
 
 
-def _room_shift(problem: Problem, optimum: Optimum) -> np.ndarray:
-    """From the peak's lens model (11,) to the mean's, for the room that the other parameters have.
+def posterior_at(
+    optimum: Optimum, scatter: np.ndarray, prior: Prior, rng: np.random.Generator
+) -> FitPosterior:
+    """The posterior about an optimum, with the light and the PSF integrated out.
 
-    Integrating them out multiplies the posterior by det(Hessian)^-1/2, which varies along gamma.
+    `scatter` is the covariance that the choice of model adds to the parameters.
     """
-    rest, along = _others(problem), optimum.covariance[GAMMA]
-    along, precision = along / along[GAMMA] ** 0.5, np.diag(problem.normal_prior()[1][rest])
-    x, depth, logs = optimum.x.copy(), problem.model.depth(optimum.x), []
-    for step in (0.3, -0.3):  # sigmas
-        x[problem.free] = optimum.x[problem.free] + step * along
-        rows = problem.model.render(within_limits(x), problem.widths, True, depth).jacobian[rest]
-        logs.append(inverse(rows / problem.variance @ rows.T + precision)[1])
-    return np.clip((logs[1] - logs[0]) / (2 * 0.6), -1, 1) * along[MODEL]
-
-
-def posterior_at(problem: Problem, optimum: Optimum, rng: np.random.Generator) -> FitPosterior:
-    """The posterior about an optimum, with every parameter but the lens model's integrated out."""
-    x, covariance, places = optimum.x, optimum.covariance, problem.model.blocks["positions"]
-    rows = problem.offsets(x)[1]
-    gain = covariance @ rows.T
-    gain = np.ascontiguousarray((gain @ np.linalg.inv(rows @ gain))[np.r_[MODEL, places]])
-    quasars, flexible = x[places].reshape(-1, 2), bool(problem.widths)
-    gaussian = Mixture(np.ones(1), x[None, MODEL], covariance[None, MODEL, MODEL])
-    posterior = FitPosterior(x[MODEL], gaussian, quasars, gain, problem.prior, flexible)
-    if flexible:  # `_corrected` would refit too many parameters for a linear step to hold
-        means = gaussian.means + _room_shift(problem, optimum)
-        return replace(posterior, gaussian=replace(gaussian, means=means))
-    return replace(posterior, gaussian=_corrected(problem, optimum, posterior, rng))
+    lens, rows = optimum.lens, reported_rows(optimum.lens)
+    mean, covariance = lens.parameters.values[rows], optimum.covariance[np.ix_(rows, rows)]
+    posterior = FitPosterior(
+        lens, Mixture(np.ones(1), mean[None], covariance[None]), covariance, prior
+    )
+    if lens.bands[0].blocks:
+        covariance = covariance + scatter[np.ix_(rows, rows)]
+        return replace(posterior, gaussian=Mixture(np.ones(1), mean[None], covariance[None]))
+    if len(rows) > _P or len(lens.bands) > 1:  # too many dimensions for a few hundred draws
+        return posterior
+    return replace(posterior, gaussian=_corrected(optimum, posterior, rng))

@@ -1,109 +1,133 @@
-"""Forward-model one lens, starting from the network's posterior."""
+"""The pixel fit of one lens, from a first guess to its posterior. A part is added when needed."""
 
-from dataclasses import dataclass, replace
+import logging
+from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage
 
 from helpers.failure import LensFailure
-from helpers.mixture import Mixture
 from helpers.simulation.prior import Prior
-from lensh0.fit import checks as verdict
-from lensh0.fit.evidence import retune
-from lensh0.fit.optimise import TIGHT, Optimum, Problem, optimise
+from helpers.simulation.render import depth_for
+from lensh0.fit import companions, priors, start
+from lensh0.fit.checks import Flag, flags_of
+from lensh0.fit.cutouts import camera_of
+from lensh0.fit.evidence import DECISIVE, best_ties, best_widths
+from lensh0.fit.freedom import with_freedom
+from lensh0.fit.linear_solve import Equations, linearise
+from lensh0.fit.optimise import Optimum, optimise
 from lensh0.fit.posterior import FitPosterior, posterior_at
-from lensh0.model.image import ImageModel, Pixels
-from lensh0.model.layout import HOST, LIGHT, MODEL, SKY, normal_prior, within_limits
+from lensh0.fit.rough import rough_fit, with_envelopes, with_objects
+from lensh0.fit.rounds import Brief, full_fit
+from lensh0.inputs.observation import Observation
+from lensh0.model.camera import Camera
+from lensh0.model.deflectors import POWER_LAW
+from lensh0.model.lens import EXACT, Lens
+from lensh0.model.parameters import Parameter
 
-_STARTS, _ROUNDS = 3, 3
+log = logging.getLogger(__name__)
+# Reduced chi-squares, of the rough fit and the last, below which Sersic galaxies may be enough.
+_WORTH_A_TRY, _NEARLY_FITS = 8.0, 1.3
 
 
 @dataclass(frozen=True, eq=False)
 class PixelFit:
-    """The outcome of a fit. `doubt` says why it should not be trusted, or is empty."""
+    """The outcome of a fit, in the frame of its first cutout."""
 
-    problem: Problem
     optimum: Optimum
-    doubt: str
     posterior: FitPosterior
+    cutouts: tuple[Observation, ...]  # one for each band
+    flags: tuple[Flag, ...]  # why it should not be trusted
 
     @property
-    def image(self) -> np.ndarray:
-        """The best model image (n, n) in e-/s."""
-        return self.optimum.rendering.total.reshape(self.problem.model.grid.size, -1)
+    def lens(self) -> Lens:
+        """The best model."""
+        return self.optimum.lens
 
 
-def _first_guess(problem: Problem, lens: np.ndarray) -> np.ndarray:
-    """Typical galaxies behind a lens model (11,), with the fluxes that suit the pixels."""
-    model, x = problem.model, np.zeros(problem.model.size)
-    x[:SKY] = normal_prior(problem.prior)[0]
-    x[MODEL], x[model.blocks["positions"]] = lens, problem.positions.ravel()
-    x = within_limits(x)
-    galaxies, quasars = [HOST.stop - 1, LIGHT.stop - 1], model.blocks["flux"]
-    weight = problem.variance**-0.5
-    columns = model.render(x, jacobian=True).jacobian[np.r_[galaxies, quasars]] * weight
-    amounts = np.linalg.lstsq(columns.T, problem.data * weight)[0]
-    x[galaxies] += np.log(np.maximum(amounts[:2], 0.1))
-    x[quasars] = np.maximum(amounts[2:], 0.1)
-    return within_limits(x)
+def _sampled_for_host(lens: Lens) -> Lens:
+    """With a quadrature as fine as each band's host needs, which grows with its signal to noise."""
+    for i, band in enumerate(lens.bands):
+        sky = np.median(band.camera.variance[np.isfinite(band.camera.variance)]) ** 0.5
+        flux = np.exp(lens.parameters.get(band.host, "ln_flux"))
+        lens = lens.with_band(i, depth=min(depth_for(0.013 * flux / sky), 5))
+    return lens
 
 
-def _descend(rough: Problem, lens: np.ndarray, stated: np.ndarray) -> tuple[Problem, Optimum]:
-    """Find the quasars, tie them to the lens equation, and then refine model and fit in turn."""
-    x = optimise(rough, _first_guess(rough, lens), steps=5, tolerance=10).x
-    x = optimise(replace(rough, tie=1e-3), x, steps=4, tolerance=2).x
-    problem, x = retune(replace(rough, tie=TIGHT), x, stated)
-    if problem.widths:
-        problem, x = retune(problem, optimise(problem, x, steps=3, tolerance=1).x, stated)
-    problem = replace(problem, guide=None)
-    for remaining in range(_ROUNDS - 1, -1, -1):
-        steps = 8 if problem.widths and remaining else 25
-        optimum = optimise(problem, x, steps, tolerance=0.05 if problem.widths else 0.003)
-        if not remaining or (not problem.widths and np.array_equal(problem.variance, stated)):
-            break
-        new, x = retune(problem, optimum.x, stated)
-        if optimum.shortfall < 0.2 and _alike(problem, new):
-            break
-        problem = new
-    return problem, optimum
+def _with_slope(lens: Lens, prior: Parameter) -> Lens:
+    return lens.replace(parameters=lens.parameters.add(POWER_LAW, gamma=prior))
 
 
-def _alike(old: Problem, new: Problem) -> bool:
-    good = np.isfinite(old.variance)
-    ratios = [width / old.widths.get(name, 1e-9) for name, width in new.widths.items()]
-    changes = np.abs(np.log([*ratios, np.mean(new.variance[good] / old.variance[good])]))
-    return len(old.widths) == len(new.widths) and changes.max() < 0.4
+def _rigid(lens: Lens, ties: tuple[float, float]) -> Optimum | None:
+    """The fit of Sersic galaxies and the given PSF, unless the evidence asks for more."""
+    for i, band in enumerate(lens.bands):
+        lens = lens.with_band(i, variance=band.camera.variance)
+    optimum = optimise(lens.replace(astrometry=max(ties[0], 1e-3)), 5, tolerance=3)
+    if optimum.chi2 > 1.1 * _NEARLY_FITS:
+        return None
+    lens = _sampled_for_host(optimum.lens.replace(astrometry=ties[0], misalignment=ties[1]))
+    optimum = optimise(lens, 15, tolerance=0.003)
+    loose = best_ties(optimum.equations, *ties, DECISIVE)
+    if (loose.astrometry, loose.misalignment) != ties:
+        optimum = optimise(loose, 25, tolerance=0.003)
+    log.debug("rigid: chi2 %.2f, shortfall %.3f", optimum.chi2, optimum.shortfall)
+    if optimum.chi2 > _NEARLY_FITS:
+        return None
+    free = with_freedom(optimum.lens, optimum.renderings, few=True)
+    terms = linearise(free, optimum.renderings)
+    equations = Equations.of(free, optimum.renderings, terms)
+    gain = sum(best_widths(equations, i, own, 8, False, False)[1] for i, own in enumerate(terms))
+    log.debug("linear terms gain %.1f", gain)
+    return optimum if gain < DECISIVE else None
+
+
+def _rough(
+    cameras: tuple[Camera, ...], cutouts: tuple[Observation, ...], prior: Prior, multipoles: bool
+) -> tuple[Optimum, Brief]:
+    """Every band and every object, fitted roughly."""
+    first, ties = (
+        cutouts[0],
+        (priors.ASTROMETRY, priors.MISALIGNMENT) if multipoles else (EXACT, EXACT),
+    )
+    lens = start.first_model(cameras[0], first, prior, multipoles, max(ties[1], 0.01))
+    lens = start.with_envelope(lens, 0) if multipoles else lens
+    for companion in first.companions:
+        lens = companions.with_listed(lens, companion)
+    # A Sersic profile in place of a real host would pull the slope astray.
+    slope = lens.parameters.blocks[POWER_LAW]["gamma"]
+    optimum = rough_fit(_with_slope(lens, slope._replace(std=1e-3)), 3)
+    optimum, doubtful = with_objects(optimum, 0, first.companions)
+    for i in range(1, len(cameras)):
+        lens = start.with_band(optimum.lens, cameras[i], cutouts[i], first.handedness, prior)
+        lens = companions.in_band(start.with_envelope(lens, i) if multipoles else lens, i)
+        optimum = with_objects(rough_fit(lens), i)[0]
+    return optimum, Brief(
+        slope, ties, priors.HOST_CENTRE if multipoles else 0.002, first.companions, doubtful
+    )
 
 
 def fit_pixels(
-    pixels: Pixels, positions: np.ndarray, network: Mixture, prior: Prior, rng: np.random.Generator
+    observation: Observation, prior: Prior, multipoles: bool, rng: np.random.Generator
 ) -> PixelFit:
-    """Fit a cutout whose quasars lie near `positions` (k, 2), in arcsec from its centre.
+    """Fit all the bands of a lens, under the `prior` of a population or `priors.BROAD`.
 
-    The network's posterior gives the starting points and a check, and never enters the result.
-    A fit that fails or is in doubt is started again from other draws of it.
+    Without `multipoles` the lens is a perfect ellipsoid, on which its light is centred and whose
+    images the quasars mark exactly, unless the pixels show otherwise.
     """
-    data, stated = pixels.image.ravel().astype(float), pixels.noise.ravel().astype(float) ** 2
-    nearby = ndimage.uniform_filter(pixels.image.astype(float), 3).ravel()
-    loose = stated + (0.05 * nearby) ** 2
-    model = ImageModel(pixels, len(positions))
-    rough = Problem(model, data, loose, prior, positions, tie=0.03, guide=network)
-    fits: list[PixelFit] = []
-    for lens in [network.mean, *network.sample(_STARTS - 1, rng)]:
-        try:
-            with np.errstate(all="ignore"):
-                problem, optimum = _descend(rough, lens, stated)
-                posterior = posterior_at(problem, optimum, rng)
-        except (np.linalg.LinAlgError, ValueError):  # the model left the region where it is finite
-            continue
-        doubt = verdict.misfit(problem, optimum, stated) or verdict.disagreement(optimum, network)
-        fit = PixelFit(problem, optimum, doubt, posterior)
-        if not doubt:
-            return fit
-        fits.append(fit)
-        if len(fits) == 2 and fits[0].doubt[:20] == doubt[:20]:
-            break
-        rough = replace(rough, guide=None)  # it may be the network that misleads
-    if not fits:
-        raise LensFailure("the pixel fit broke down from every starting point")
-    return min(fits, key=lambda fit: ((data - fit.image.ravel()) ** 2 / loose).sum())
+    cameras, cutouts = zip(*map(camera_of, (observation, *observation.bands)), strict=True)
+    try:
+        with np.errstate(all="ignore"):
+            optimum, brief = _rough(cameras, cutouts, prior, multipoles)
+            simple = len(cameras) == 1 and len(optimum.lens.bands[0].galaxies) == 1
+            rigid = None
+            if simple and optimum.chi2 < _WORTH_A_TRY:
+                rigid = _rigid(_with_slope(optimum.lens, brief.slope), brief.ties)
+            if rigid:
+                optimum, scatter = rigid, 0 * rigid.covariance
+            else:
+                optimum = with_envelopes(optimum)
+                optimum = optimum._replace(lens=_sampled_for_host(optimum.lens))
+                optimum, scatter = full_fit(optimum, brief, rng)
+            posterior = posterior_at(optimum, scatter, prior, rng)
+    except np.linalg.LinAlgError as error:
+        raise LensFailure("the pixel fit broke down: no lens model resembles this image") from error
+    return PixelFit(optimum, posterior, cutouts, flags_of(optimum, cutouts))

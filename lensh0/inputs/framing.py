@@ -1,19 +1,15 @@
-"""Find the lens galaxy in an observation, and cut out what the network and the fit look at."""
-
-from dataclasses import replace
+"""Find the lens galaxy in an observation, and cut out what the network looks at."""
 
 import numpy as np
 from scipy import ndimage
 
 from helpers.bnn.polar import PIXEL_SCALE, SIZE
 from helpers.files import InputError
-from helpers.simulation.psf import f160w
 from lensh0.inputs.cutouts import crop, resample
 from lensh0.inputs.grids import fill
 from lensh0.inputs.observation import Observation
 
 _OFF_CENTRE = 0.25  # arcsec: the largest offset of a lens from its cutout's centre
-_FINEST = 0.045  # arcsec: finer pixels are binned for the fit, which they would only slow down
 _MOST_MASKED = 0.5
 
 
@@ -52,11 +48,3 @@ def network_cutout(observation: Observation, recentre: bool = True) -> Observati
     if (masked := np.isinf(cutout.noise).mean()) > _MOST_MASKED:
         raise InputError(f'{masked:.0%} of the 5" around the lens is masked or beyond the image')
     return cutout
-
-
-def fit_cutout(observation: Observation, seen: Observation) -> Observation:
-    """The field of the network's cutout `seen`, in the observation's own pixels, with a PSF."""
-    cutout = seen
-    if observation.pixel_scale >= _FINEST:
-        cutout = crop(observation, SIZE * PIXEL_SCALE, seen.origin - observation.origin)
-    return cutout if cutout.psf is not None else replace(cutout, psf=f160w(cutout.pixel_scale))

@@ -22,12 +22,14 @@ from helpers.simulation.datasets import Simulation
 from helpers.simulation.instrument import flux
 from helpers.simulation.lenstronomy_images import lenstronomy_scene
 from helpers.simulation.prior import LABELS
+from lensh0.fit.priors import log_prior, normal_priors
 from lensh0.fit.stages import PixelFit
-from lensh0.model.layout import HOST, LIGHT, MODEL, log_prior_ratio, normal_prior
 
 _SHAPES = ("n_source", "e1_source", "e2_source", "R_light", "n_light", "e1_light", "e2_light")
 NAMES = (*PARAMETERS, *_SHAPES)
-_PLACES = np.r_[MODEL, HOST.start : HOST.stop - 1, LIGHT.start : LIGHT.stop - 1]
+MODEL = slice(0, len(PARAMETERS))
+_HOST, _LIGHT = ("ln_n", "e1", "e2"), ("ln_R", "ln_n", "e1", "e2")  # the fit's names for _SHAPES
+_LOGS = [i for i, name in enumerate(NAMES) if name.startswith(("R_", "n_"))]
 _SAMPLES = 3  # along a pixel's side
 _CORE = 0.02  # arcsec; a sharper cusp would make the likelihood jump from sample to sample
 
@@ -73,15 +75,18 @@ class LenstronomyFit:
     def log_probability(self, point: np.ndarray) -> float:
         """At the 11 lens parameters and the galaxies' 7 shape parameters, up to a constant."""
         x, y = lenstronomy_images(point[MODEL])[0].T
-        if len(x) != self.k:
+        if len(x) != self.k or point[_LOGS].min() <= 0:
             return -np.inf
         lens = dict(zip(NAMES, point, strict=True)) | {"mag_source": 22, "mag_light": 18}
         scene = self._scene(lens, x, y, np.ones(self.k))
         self.likelihood.reset_point_source_cache()
         pixels = self.likelihood.likelihood_data_given_model(**scene, source_marg=False)[0]
-        mean, std = (values[_PLACES] for values in normal_prior(self.prior))
-        prior = log_prior_ratio(point[None, MODEL], self.prior, False)[0]
-        return float(pixels + prior - (((point - mean) / std) ** 2).sum() / 2)
+        normal, shapes = normal_priors(self.prior), point.copy()
+        shapes[_LOGS] = np.log(point[_LOGS])
+        priors = [*(normal["host"][name] for name in _HOST), *(normal["light"][n] for n in _LIGHT)]
+        mean, std = np.array(priors).T[:2]
+        galaxies = -(((shapes[MODEL.stop :] - mean) / std) ** 2).sum() / 2 - shapes[_LOGS[1:]].sum()
+        return float(pixels + log_prior(point[None, MODEL], self.prior)[0] + galaxies)
 
     def sample(
         self, fit: PixelFit, steps: int, rng: np.random.Generator, walkers: int = 40
@@ -90,9 +95,13 @@ class LenstronomyFit:
 
         The walkers start from our `fit`, with its errors made half as large again.
         """
-        covariance = 1.5**2 * fit.optimum.covariance[np.ix_(_PLACES, _PLACES)]
-        start = rng.multivariate_normal(fit.optimum.x[_PLACES], covariance, walkers)
+        p, band = fit.lens.parameters, fit.lens.bands[0]
+        rows = [*fit.posterior.rows[MODEL], *(p.row(band.host, name) for name in _HOST)]
+        rows += [p.row(band.galaxies[0].profiles[0], name) for name in _LIGHT]
+        covariance = 1.5**2 * fit.optimum.covariance[np.ix_(rows, rows)]
+        start = rng.multivariate_normal(p.values[rows], covariance, walkers)
         start[:, MODEL] = fit.posterior.bend(start[:, MODEL])[0]
+        start[:, _LOGS] = np.exp(start[:, _LOGS])
         moves = [(emcee.moves.DEMove(), 0.7), (emcee.moves.DEMove(gamma0=0.2), 0.3)]
         sampler = emcee.EnsembleSampler(*start.shape, self.log_probability, moves=moves)
         state = emcee.State(

@@ -36,6 +36,7 @@ ROOT = Path(__file__).parents[2]
 PROFILES = ("figures", "smoke", "retrain", "paper")
 SEEDS = {"test": 2021, "validation": 2022, "survey": 2023}
 EXPOSURES = {"A1": 0.5, "A2": 1, "A3": 2}  # the paper's networks, and their orbits
+PAPER_LENSES = {"multipoles": False, "prior": "network"}  # the fit's settings for them
 Lenses = Literal["test", "validation", "survey"]
 Renderer = Literal["lensh0", "lenstronomy", "drizzled"]
 TRAINING_CODE = (*SIMULATION_CODE, HELPERS / "mixture.py", HELPERS / "bnn")
@@ -190,7 +191,7 @@ class Study:
         observations = as_observations(sample, simulation, psfs)
         sampler = "emcee" if self.profile == "paper" else "fast"
         analysis = Analysis.checked(
-            {"method": method, "network": path, "sampler": sampler}, "trial"
+            {"method": method, "network": path, "sampler": sampler} | PAPER_LENSES, "trial"
         )
         outcomes = analyse(observations, analysis, self.data / "cache", self.workers)
         return Trial(simulation, sample, observations, outcomes)

@@ -18,7 +18,7 @@ from lensh0.methods import fit_observation
 from lensh0.outputs.mocks import as_observations
 from lensh0.study.lenstronomy_fit import NAMES, LenstronomyFit
 
-FIT = Analysis(method="fit", network="A2")
+FIT = Analysis(method="fit", network="A2", multipoles=False, prior="network")
 SAMPLE = simulate(40, seed=5)
 LENSES, OBSERVATIONS = SAMPLE.lenses, as_observations(SAMPLE)
 
@@ -59,12 +59,6 @@ def test_deeper_images_give_a_tighter_slope():
     assert widths[0] > 1.2 * widths[1] > 1.2**2 * widths[2]
 
 
-def with_a_neighbour(lens):
-    rows, columns = np.indices(lens.image.shape)
-    blob = 8 * np.exp(-np.hypot(rows - 50, columns - 14) / 2.5)
-    return replace(lens, image=lens.image + blob.astype("float32"))
-
-
 def mislabelled(lens):
     return replace(lens, positions=lens.positions[[3, 1, 2, 0]])
 
@@ -76,7 +70,7 @@ def pure_noise(lens):
 
 @pytest.mark.parametrize(
     "spoil, reason",
-    [(with_a_neighbour, "misses light"), (mislabelled, "label"), (pure_noise, "no light")],
+    [(mislabelled, "label"), (pure_noise, "no light")],
 )
 def test_a_wrong_model_is_never_ok(spoil, reason):
     lens = OBSERVATIONS[by_host(4, 3)]

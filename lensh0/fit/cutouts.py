@@ -1,0 +1,111 @@
+"""The part of an image that is fitted, with its bad pixels masked and a PSF to start from."""
+
+from copy import copy
+from dataclasses import replace
+
+import numpy as np
+from scipy import ndimage
+
+from helpers.failure import LensFailure
+from helpers.simulation.psf import f160w
+from lensh0.fit.noise import saturated_pixels, sharp_pixels
+from lensh0.inputs.cutouts import crop, resample
+from lensh0.inputs.observation import Observation
+from lensh0.model.camera import Camera
+
+_FIELD = 9.6  # arcsec that are fitted if the image has them, to take in close neighbours
+_BEYOND = 0.8  # arcsec of sky that are needed beyond the outermost quasar
+_USUAL_SIDE, MAX_SIDE = 240, 400  # pixels; a lens that needs more than the second is binned
+_MOFFAT = 2.5  # beta
+
+
+def as_complex(points: np.ndarray) -> np.ndarray:
+    """x + iy of points (..., 2)."""
+    return np.asarray(points, float) @ np.array([1, 1j])
+
+
+def fitted_cutout(observation: Observation) -> Observation:
+    """A square about the lens, in the image's own pixels unless those would exceed MAX_SIDE."""
+    scale, places = observation.pixel_scale, observation.positions
+    middle = (places.max(0) + places.min(0)) / 2
+    needed = 2 * (1.2 * np.hypot(*(places - middle).T).max() + _BEYOND)
+    extent = np.array(observation.image.shape[::-1]) * scale
+    side = min(max(min(_FIELD, _USUAL_SIDE * scale), needed), extent.max())
+    room = np.maximum(extent - side, 0) / 2
+    if side / scale > MAX_SIDE + 0.5:
+        factor = int(np.ceil(side / scale / MAX_SIDE))
+        size = round(side / scale / factor)
+        return resample(observation, factor * scale, size, middle.clip(-room, room))
+    return crop(observation, side, middle.clip(-room, room))
+
+
+def quasar_light(camera: Camera, places: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+    """A linear fit of point sources near `places` (k,), each on a smooth pedestal.
+
+    Returns their image (pixels,), their fluxes (k,), and a robust chi-square of their cores.
+    """
+    nudge, k = 0.2 * camera.scale, len(places)
+    layers = camera.spread_points(np.r_[places, places + nudge, places + 1j * nudge])
+    images = camera.convolve(layers, camera.transfer).astype(float)
+    offsets = camera.places - places[:, None]
+    near = np.abs(offsets) < max(2 * camera.fwhm, 0.2)
+    used = near.any(0) & np.isfinite(camera.variance)
+    nearest = np.abs(offsets).argmin(0) == np.arange(k)[:, None]
+    basis = np.concatenate([images, nearest, nearest * offsets.real, nearest * offsets.imag])
+    weight = (camera.variance + (0.1 * camera.data) ** 2)[used] ** -0.5
+    amounts = np.linalg.lstsq((basis[:, used] * weight).T, camera.data[used] * weight, 1e-8)[0]
+    pulls = (camera.data[used] - amounts @ basis[:, used]) * weight
+    light, fluxes = amounts[: 3 * k] @ images, amounts[: 3 * k].reshape(3, k).sum(0)
+    return light, fluxes, float(np.log1p(pulls**2).mean()) if used.any() else 0.0
+
+
+def _guessed_psf(cutout: Observation) -> np.ndarray:
+    """HST's F160W PSF or a Moffat profile, whichever fits the quasars' cores best."""
+    scale, places = cutout.pixel_scale, as_complex(cutout.positions)
+    half = min(round(3 / scale), len(cutout.image) // 2)
+    fine = (np.arange(3 * (2 * half + 1)) - (3 * half + 1)) / 3  # pixels
+    kernels = [np.array(f160w(scale))] if 0.03 < scale < 0.14 else []
+    for fwhm in np.geomspace(1, max(1.5 / scale, 6), 16):
+        profile = (
+            1 + 4 * (2 ** (1 / _MOFFAT) - 1) * (fine**2 + fine[:, None] ** 2) / fwhm**2
+        ) ** -_MOFFAT
+        kernels.append(ndimage.uniform_filter(profile, 3)[1::3, 1::3])
+    misfits = []
+    for kernel in kernels:
+        camera = Camera(cutout.image, cutout.noise, kernel / kernel.sum(), scale)
+        peak = ndimage.maximum_filter(cutout.image, 3).ravel()[
+            camera.pixel_at(places.real, places.imag)
+        ]
+        light = quasar_light(camera, places)[0]
+        near = (np.abs(camera.places - places[:, None]) < max(0.4, 5 * scale)).any(0)
+        rough = ndimage.laplace(camera.square(camera.data - light)).ravel()
+        misfits.append(np.abs(rough[near & np.isfinite(camera.variance)]).sum() / peak.sum())
+    best = kernels[int(np.argmin(misfits))]
+    return best / best.sum()
+
+
+def masked(camera: Camera, bad: np.ndarray) -> Camera:
+    """With some more pixels (pixels,) left out. Their values become their neighbours' median."""
+    other = copy(camera)
+    other.variance = np.where(bad, np.inf, camera.variance)
+    other.data = np.where(
+        bad, ndimage.median_filter(camera.square(camera.data), 5).ravel(), camera.data
+    )
+    return other
+
+
+def camera_of(observation: Observation) -> tuple[Camera, Observation]:
+    """The camera of the fitted cutout, and that cutout."""
+    cutout = fitted_cutout(observation)
+    if cutout.psf is None:
+        cutout = replace(cutout, psf=_guessed_psf(cutout))
+    camera = Camera(cutout.image, cutout.noise, np.asarray(cutout.psf), cutout.pixel_scale)
+    places = as_complex(cutout.positions)
+    cores = (np.abs(camera.places - places[:, None]) < 1.5 * camera.fwhm).any(0)
+    pulls = camera.square(camera.data / np.sqrt(camera.variance))
+    smooth = 3 * ndimage.uniform_filter(pulls, 3).ravel()
+    if smooth[cores].max() - np.percentile(smooth, 25) < 5:
+        raise LensFailure("there is no light above the noise at any quasar's position")
+    sharp = sharp_pixels(camera, camera.data, camera.variance) & ~cores
+    camera = masked(camera, sharp)
+    return masked(camera, saturated_pixels(camera)), cutout

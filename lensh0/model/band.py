@@ -1,0 +1,216 @@
+"""One band of a lens: its light, PSF and frame, rendered with analytic derivatives.
+
+All bands share the mass, whose frame is the first band's. Each has its own light.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from helpers.compilation import f4
+from helpers.simulation.quadrature import Samples
+from lensh0.model.camera import Camera
+from lensh0.model.deflectors import Deflectors, Derivatives
+from lensh0.model.host import HOST_GRID, HostPixels
+from lensh0.model.light import Galaxy, lensed_samples, sersic_flux, sersic_slopes, unlensed_samples
+from lensh0.model.linear import Layers, LinearBlock, Scene
+from lensh0.model.parameters import Parameters
+from lensh0.model.psf import PsfModes, PsfPixels, QuasarPixels
+
+HOST_OFFSET = "host offset"  # of the host's centre from the point source, in the source plane
+_NUDGE = 1e-3  # arcsec, for derivatives with a point source's position
+_STEEPEST = 30.0  # of a ray's derivatives; a sample beside a singular centre would dominate them
+
+
+class Rendering(NamedTuple):
+    """Flat images (pixels,) in e-/s."""
+
+    total: np.ndarray
+    galaxies: np.ndarray  # unlensed
+    host: np.ndarray
+    points: np.ndarray  # quasars and stars
+    scene: Scene
+    host_flux: np.ndarray  # at each of scene.rays
+    rows: np.ndarray  # (m,) the parameters that the image depends on
+    jacobian: np.ndarray  # (m, pixels); empty unless asked for
+
+
+@dataclass(frozen=True, eq=False)
+class Band:
+    """The strings name blocks of parameters. A point source's block holds x, y and flux."""
+
+    name: str
+    camera: Camera
+    variance: np.ndarray  # (pixels,) with which the fit weighs the residuals
+    quasars: tuple[str, ...]
+    galaxies: tuple[Galaxy, ...]  # the lens galaxy comes first
+    host: str
+    sky: str
+    stars: tuple[str, ...] = ()
+    frame: str | None = None  # x, y, angle and ln scale, from this band to the first
+    mirrored: bool = False
+    depth: int = 2  # finer lattices at the host's cusp
+    blocks: tuple[LinearBlock, ...] = ()
+    widths: np.ndarray = field(default_factory=lambda: np.empty(0))  # of every linear term's prior
+    coefficients: np.ndarray = field(default_factory=lambda: np.empty(0))
+
+    def terms(self, *kinds: type) -> Iterator[tuple[Any, slice]]:
+        """The linear blocks of some kinds, or all, each with its place among the coefficients."""
+        start = 0
+        for block in self.blocks:
+            rows = slice(start, start := start + len(block.typical))
+            if not kinds or isinstance(block, kinds):
+                yield block, rows
+
+    def to_lens_frame(self, p: Parameters, z: np.ndarray) -> tuple[np.ndarray, Derivatives]:
+        """Points of this band in the mass's frame, and their derivatives with the frame's block."""
+        if self.frame is None:
+            return z, {}
+        x, y, angle, ln_scale = p[self.frame].tolist()
+        turned = complex(np.exp(ln_scale + 1j * angle)) * (z.conj() if self.mirrored else z)
+        seeds = enumerate((1, 1j, 1j * turned, turned), p.rows[self.frame].start)
+        return turned + complex(x, y), dict(seeds)
+
+    def from_lens_frame(self, p: Parameters, z: complex) -> complex:
+        """The inverse of `to_lens_frame`."""
+        if self.frame is None:
+            return z
+        x, y, angle, ln_scale = p[self.frame].tolist()
+        turned = (z - complex(x, y)) / complex(np.exp(ln_scale + 1j * angle))
+        return turned.conjugate() if self.mirrored else turned
+
+    def _at_edge(self, p: Parameters, points: Samples) -> tuple[Samples, np.ndarray]:
+        """Points weighted by the share of the light beyond the image that is there.
+
+        Also returns the derivative of ln(weight) with that share. Many simulators have no light
+        beyond the image for the PSF to bring in, and in real images it is only extrapolated.
+        """
+        share, edge = f4(p.get(self.sky, "beyond")), f4(self.camera.size / 2)
+        outward = np.maximum(np.abs(points.x), np.abs(points.y)) / f4(self.camera.scale) - edge
+        outside = (outward * f4(self.camera.grid.samples) + f4(0.5)).clip(0, 1)
+        weight = 1 + (share - 1) * outside
+        return points._replace(area=points.area * weight), outside / weight
+
+    def _galaxies(self, p: Parameters, vary: bool) -> tuple[np.ndarray, dict[int, np.ndarray]]:
+        """The layer of all unlensed galaxies, and the layers of its derivatives."""
+        total: Any = 0
+        changes: dict[int, np.ndarray] = {}
+        for galaxy in self.galaxies:
+            depth = 6 if galaxy is self.galaxies[0] else 4
+            points = unlensed_samples(p.point(galaxy.centre), self.camera.grid, depth)
+            points, beyond = self._at_edge(p, points)
+            x, light = p.rows[galaxy.centre].start, np.zeros_like(points.area)
+            fluxes: Derivatives = {}
+            for profile in galaxy.profiles:
+                light += (flux := sersic_flux(p[profile], points))
+                if vary:
+                    along_x, along_y, *rest = (flux * s for s in sersic_slopes(p[profile], points))
+                    fluxes[x], fluxes[x + 1] = (
+                        fluxes.get(x, 0) - along_x,
+                        fluxes.get(x + 1, 0) - along_y,
+                    )
+                    fluxes.update(enumerate(rest, p.rows[profile].start))
+            if vary:
+                fluxes[p.row(self.sky, "beyond")] = light * beyond
+            layer, *others = self.camera.spread(points, [light, *fluxes.values()])
+            total = total + layer
+            for row, other in zip(fluxes, others, strict=True):
+                changes[row] = changes.get(row, 0) + other
+        for block, rows in self.terms(Layers):
+            total = total + np.tensordot(self.coefficients[rows].astype(f4), block.layers, 1)
+        return total, changes
+
+    def through_rays(
+        self, p: Parameters, mass: Deflectors, rays: Samples, fixed: Any, growing: np.ndarray
+    ) -> Iterator[tuple[int, np.ndarray]]:
+        """Each parameter's row, and the derivative with it of a quantity at each of n rays.
+
+        The quantity's gradient (2, n) in the source plane has a `fixed` part, and a `growing` part
+        that belongs to the host's pixels, whose grids grow with the source plane.
+        """
+        along_x, along_y = fixed[0] + growing[0], fixed[1] + growing[1]
+        outward = growing[0] * rays.source_x + growing[1] * rays.source_y
+        rates = next((block.grid.rates(p) for block, _ in self.terms(HostPixels)), None)
+        sky = self.to_lens_frame(p, (rays.x + 1j * rays.y)[None])
+        moves = mass.trace(p, *sky).derivatives
+        for block, own in ((HOST_OFFSET, (-1, -1j)), (HOST_GRID, (0j,))):
+            moves.update(enumerate(own, p.rows[block].start) if block in p.blocks else ())
+        for row, move in moves.items():
+            dx, dy = (np.clip(a, -_STEEPEST, _STEEPEST).astype(f4) for a in (move.real, move.imag))
+            change = (along_x * dx + along_y * dy).ravel()
+            yield row, change if rates is None else change - f4(rates[row]) * outward
+
+    def _host(self, p: Parameters, mass: Deflectors, vary: bool) -> tuple:
+        """The host's layer, the layers of its derivatives, its rays and their fluxes."""
+        offset = p.point(HOST_OFFSET) if HOST_OFFSET in p.blocks else 0j
+
+        def land(z: np.ndarray) -> np.ndarray:
+            return mass.trace(p, self.to_lens_frame(p, z[None])[0]).miss[0] - offset
+
+        points, beyond = self._at_edge(p, lensed_samples(land, self.camera.grid, self.depth))
+        x, y = points.source_x, points.source_y
+        smooth, pixels = sersic_flux(p[self.host], points), np.zeros((3, len(x)), f4)
+        for block, rows in self.terms(HostPixels):
+            pixels += block.brightness(self.coefficients[rows], x, y, p)
+        pixels *= points.area
+        flux = smooth + pixels[0]
+        fluxes: Derivatives = {}
+        if vary:
+            along_x, along_y, *rest = (smooth * s for s in sersic_slopes(p[self.host], points))
+            fluxes.update(enumerate(rest, p.rows[self.host].start))
+            fluxes[p.row(self.sky, "beyond")] = flux * beyond
+            fluxes.update(self.through_rays(p, mass, points, (along_x, along_y), pixels[1:]))
+        layer, *others = self.camera.spread(points, [flux.copy(), *fluxes.values()], quick=True)
+        return layer, dict(zip(fluxes, others, strict=True)), points, flux
+
+    def transfers(self) -> tuple[Any, Any]:
+        """The PSF's transfer functions for point sources and for extended light."""
+        shared, extra = self.camera.transfer, 0
+        for block, rows in self.terms(PsfModes, PsfPixels):
+            if getattr(block, "galaxies_only", False):
+                extra = extra + block.change(self.coefficients[rows])
+            else:
+                shared = shared + block.change(self.coefficients[rows])
+        return shared, shared + extra
+
+    def quasar_pixels(self, places: np.ndarray) -> np.ndarray:
+        """What `QuasarPixels` add to the images (k, pixels) of the point sources at `places`."""
+        images = np.zeros((len(places), self.camera.size**2))
+        for block, rows in self.terms(QuasarPixels):
+            table = block.table(self.coefficients[rows])
+            for k, flux in block.fluxes.items():
+                images[k] += flux * block.image(self.camera, table, places[k].real, places[k].imag)
+        return images
+
+    def render(self, p: Parameters, mass: Deflectors, jacobian: bool = False) -> Rendering:
+        """The model image, and if asked its derivatives with the nonlinear parameters."""
+        camera, (sharp, blurred) = self.camera, self.transfers()
+        galaxies, changes = self._galaxies(p, jacobian)
+        host, host_changes, rays, host_flux = self._host(p, mass, jacobian)
+        sources = np.array([p[block] for block in (*self.quasars, *self.stars)])
+        places, fluxes = sources[:, 0] + 1j * sources[:, 1], sources[:, 2]
+        units, fine = camera.spread_points(places), self.quasar_pixels(places)
+        spectra = camera.spectra(np.array([galaxies, host, np.tensordot(fluxes, units, 1)], f4))
+        extended = camera.pixels(spectra[:2] * blurred).astype(float)
+        points = camera.pixels(spectra[2:] * sharp)[0] + fine.sum(0)
+        total = extended.sum(0) + points + p.get(self.sky, "level")
+        scene = Scene(rays, spectra[0] + spectra[1], spectra[2], blurred, sources, p)
+        images: dict[int, np.ndarray] = {}
+        if jacobian:
+            layers = np.array([*changes.values(), *host_changes.values()])
+            for row, image in zip(
+                [*changes, *host_changes], camera.convolve(layers, blurred), strict=True
+            ):
+                images[row] = images.get(row, 0) + image
+            images[p.row(self.sky, "level")] = np.ones(len(total))
+            firsts = np.array([p.rows[block].start for block in (*self.quasars, *self.stars)])
+            for axis, nudge in enumerate((_NUDGE, 1j * _NUDGE)):
+                layers = camera.spread_points(places + nudge) - camera.spread_points(places - nudge)
+                moved = camera.convolve(layers, sharp) * fluxes[:, None] / 2
+                moved += self.quasar_pixels(places + nudge) - fine
+                images.update(zip(firsts + axis, moved / _NUDGE, strict=True))
+            images.update(zip(firsts + 2, camera.convolve(units, sharp), strict=True))
+        rows, matrix = np.array(list(images), int), np.array(list(images.values()), float)
+        return Rendering(total, extended[0], extended[1], points, scene, host_flux, rows, matrix)

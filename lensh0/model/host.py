@@ -1,0 +1,180 @@
+"""The host galaxy in pixels: quadratic B-splines on grids in the source plane.
+
+A steeper mass profile enlarges the source plane and leaves the image almost alone. The grids grow
+with it, so that the prior on the host favours no slope. Their size is free as well, or the fit
+would change the slope to get the resolution that it wants.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from helpers.compilation import f4, inlined, vectorised
+from helpers.simulation import quadrature
+from helpers.simulation.quadrature import Grid, Samples
+from lensh0.model.camera import Camera
+from lensh0.model.linear import LinearBlock, Scene
+from lensh0.model.parameters import Parameters
+
+HOST_GRID = "host grid"  # the block of ln(size of the pixels), which the evidence chooses
+_CHUNK = 128  # nodes whose layers are held at a time
+
+
+@inlined
+def _weights(t: float) -> tuple:
+    """Of the three nodes about a point that lies -1/2 <= t <= 1/2 from the middle one."""
+    return f4(0.5) * (f4(0.5) - t) ** 2, f4(0.75) - t * t, f4(0.5) * (f4(0.5) + t) ** 2
+
+
+@inlined
+def _gradients(t: float) -> tuple:
+    return t - f4(0.5), f4(-2) * t, t + f4(0.5)
+
+
+@vectorised
+def _interpolate(table: np.ndarray, u: np.ndarray, v: np.ndarray) -> np.ndarray:
+    """(3, n): a spline and its slopes at columns u and rows v. It is zero beyond the table."""
+    out, end = np.zeros((3, len(u)), f4), len(table) - 1.5
+    for k in range(len(u)):
+        if 0.5 < u[k] < end and 0.5 < v[k] < end:
+            column, row = int(u[k] + 0.5), int(v[k] + 0.5)
+            s, t = u[k] - f4(column), v[k] - f4(row)
+            wx, wy, dx, dy = _weights(s), _weights(t), _gradients(s), _gradients(t)
+            for j in range(3):
+                for i in range(3):
+                    value = table[row + j - 1, column + i - 1]
+                    out[0, k] += value * wx[i] * wy[j]
+                    out[1, k] += value * dx[i] * wy[j]
+                    out[2, k] += value * wx[i] * dy[j]
+    return out
+
+
+@vectorised
+def collect(side: int, u: np.ndarray, v: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Sum values (m, n) at columns u and rows v onto the nodes (m, side, side) of a spline."""
+    out = np.zeros((len(values), side, side))
+    for k in range(len(u)):
+        if 0.5 < u[k] < side - 1.5 and 0.5 < v[k] < side - 1.5:
+            column, row = int(u[k] + 0.5), int(v[k] + 0.5)
+            wx, wy = _weights(u[k] - f4(column)), _weights(v[k] - f4(row))
+            for m in range(len(values)):
+                for j in range(3):
+                    for i in range(3):
+                        out[m, row + j - 1, column + i - 1] += values[m, k] * wx[i] * wy[j]
+    return out
+
+
+@vectorised
+def _layers(
+    index: np.ndarray, n: int, u: np.ndarray, v: np.ndarray, rays: Samples, grid: Grid
+) -> np.ndarray:
+    """The lensed light (n, side, side) of the nodes that `index` numbers from 0 to n - 1."""
+    out, end = quadrature.blank(grid, n), len(index) - 1.5
+    for k in range(len(u)):
+        if 0.5 < u[k] < end and 0.5 < v[k] < end and rays.area[k] != 0:
+            column, row = int(u[k] + 0.5), int(v[k] + 0.5)
+            wx, wy = _weights(u[k] - f4(column)), _weights(v[k] - f4(row))
+            for j in range(3):
+                for i in range(3):
+                    node = index[row + j - 1, column + i - 1]
+                    if 0 <= node < n:
+                        flux = rays.area[k] * wx[i] * wy[j]
+                        quadrature.spread_point(rays.x[k], rays.y[k], flux, grid, out[node])
+    return out
+
+
+@vectorised
+def _slopes(
+    index: np.ndarray, layers: np.ndarray, u: np.ndarray, v: np.ndarray, rays: Samples, grid: Grid
+) -> np.ndarray:
+    """(2, n): derivatives with each ray's u and v of the sum of `layers` times `_layers`."""
+    out, end = np.zeros((2, len(u)), f4), len(index) - 1.5
+    for k in range(len(u)):
+        if 0.5 < u[k] < end and 0.5 < v[k] < end and rays.area[k] != 0:
+            column, row = int(u[k] + 0.5), int(v[k] + 0.5)
+            s, t = u[k] - f4(column), v[k] - f4(row)
+            wx, wy, dx, dy = _weights(s), _weights(t), _gradients(s), _gradients(t)
+            for j in range(3):
+                for i in range(3):
+                    node = index[row + j - 1, column + i - 1]
+                    if 0 <= node < len(layers):
+                        value = quadrature.read_point(rays.x[k], rays.y[k], grid, layers[node])
+                        out[0, k] += rays.area[k] * value * dx[i] * wy[j]
+                        out[1, k] += rays.area[k] * value * wx[i] * dy[j]
+    return out
+
+
+@dataclass(frozen=True, eq=False)
+class SourceGrid:
+    """A square lattice in the source plane, centred on the host."""
+
+    spacing: float  # arcsec
+    side: int
+    start: Parameters  # at which the spacing holds
+    growth: dict[str, np.ndarray]  # d ln(size of the source plane) / d parameter, by block
+
+    def _size(self, p: Parameters) -> float:
+        blocks = sorted(self.growth.keys() & p.blocks.keys())
+        return max(1 + float(sum(self.growth[b] @ (p[b] - self.start[b]) for b in blocks)), 0.2)
+
+    def step(self, p: Parameters) -> float:
+        """The spacing in arcsec, grown with the source plane."""
+        free = p[HOST_GRID] - self.start[HOST_GRID] if HOST_GRID in p.blocks else [0]
+        return self.spacing * self._size(p) * float(np.exp(free[0]))
+
+    def rates(self, p: Parameters) -> np.ndarray:
+        """d ln(step) / d parameter, (parameters,)."""
+        rates = np.zeros(len(p.values))
+        for block in self.growth.keys() & p.blocks.keys():
+            rates[p.rows[block]] = self.growth[block] / self._size(p)
+        if HOST_GRID in p.blocks:
+            rates[p.rows[HOST_GRID]] = 1
+        return rates
+
+    def locate(self, x: np.ndarray, y: np.ndarray, p: Parameters) -> tuple:
+        """Columns and rows of points in the source plane, in arcsec from the host's centre."""
+        inverse, middle = f4(1 / self.step(p)), f4((self.side - 1) / 2)
+        return x * inverse + middle, y * inverse + middle
+
+
+@dataclass(frozen=True, eq=False)
+class HostPixels(LinearBlock):
+    """Surface brightness (e-/s/arcsec^2) at some nodes of one grid, added to the Sersic host."""
+
+    grid: SourceGrid
+    used: np.ndarray  # (side, side) bool
+
+    @property
+    def _index(self) -> np.ndarray:
+        index = np.full(self.used.shape, -1)
+        index[self.used] = np.arange(len(self.typical))
+        return index
+
+    def brightness(
+        self, coefficients: np.ndarray, x: np.ndarray, y: np.ndarray, p: Parameters
+    ) -> np.ndarray:
+        """(3, n): the brightness at points of the source plane, and its gradient per arcsec."""
+        table = np.zeros(self.used.shape, f4)
+        table[self.used] = coefficients
+        out = _interpolate(table, *self.grid.locate(x, y, p))
+        out[1:] /= f4(self.grid.step(p))
+        return out
+
+    def columns(self, camera: Camera, scene: Scene) -> np.ndarray:
+        rays, n = scene.rays, len(self.typical)
+        u, v = self.grid.locate(rays.source_x, rays.source_y, scene.parameters)
+        out = np.empty((n, camera.size**2), f4)
+        for first in range(0, n, _CHUNK):
+            layers = _layers(self._index - first, min(_CHUNK, n - first), u, v, rays, camera.grid)
+            out[first : first + _CHUNK] = camera.convolve(layers, scene.transfer)
+        return out
+
+    def slopes(self, camera: Camera, scene: Scene, first: int, images: np.ndarray) -> np.ndarray:
+        """How the sum of `images` (m, pixels) times the `columns` from `first` on depends on rays.
+
+        Returns its derivatives (2, rays) with where each ray lands, per arcsec.
+        """
+        rays, layers = scene.rays, camera.correlate(images, scene.transfer)
+        u, v = self.grid.locate(rays.source_x, rays.source_y, scene.parameters)
+        slopes = _slopes(self._index - first, layers, u, v, rays, camera.grid)
+        return slopes / f4(self.grid.step(scene.parameters))

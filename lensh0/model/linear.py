@@ -1,0 +1,59 @@
+"""Linear blocks: many terms whose coefficients have a normal prior about zero."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from scipy import sparse, spatial
+
+from helpers.simulation.quadrature import Samples
+from lensh0.model.parameters import Parameters
+
+
+class Scene(NamedTuple):
+    """What a band's last rendering leaves for the columns of its linear blocks."""
+
+    rays: Samples  # of the host, with source positions measured from its centre
+    galaxies: torch.Tensor  # spectrum of the extended light, before the PSF
+    points: torch.Tensor  # the same of the quasars and stars
+    transfer: torch.Tensor  # of the PSF that the extended light sees
+    quasars: np.ndarray  # (k, 3): x, y and flux
+    parameters: Parameters
+
+
+@dataclass(frozen=True, eq=False)
+class LinearBlock:
+    """A basis of n terms. The evidence chooses the factor by which each prior is `typical`.
+
+    Terms with `places` (n, 2) share their factor with those within about one unit of them.
+    Without places the whole block has one factor.
+    """
+
+    name: str
+    typical: np.ndarray  # (n,) a coefficient that changes the brightness there by its own size
+    places: np.ndarray | None
+
+    def columns(self, camera: Any, scene: Scene) -> Any:
+        """The image of each term, (n, pixels), as an array or a sparse matrix."""
+        raise NotImplementedError
+
+    @cached_property
+    def neighbours(self) -> sparse.csr_array | None:
+        """Gaussian weights (n, n) between terms that lie close together."""
+        if self.places is None:
+            return None
+        tree = spatial.cKDTree(self.places)
+        pairs = tree.sparse_distance_matrix(tree, 2.5, output_type="ndarray")
+        return sparse.csr_array((np.exp(-0.5 * pairs["v"] ** 2), (pairs["i"], pairs["j"])))
+
+
+@dataclass(frozen=True, eq=False)
+class Layers(LinearBlock):
+    """Fixed patterns of unlensed light."""
+
+    layers: np.ndarray  # (n, side, side)
+
+    def columns(self, camera: Any, scene: Scene) -> np.ndarray:
+        return camera.convolve(self.layers, scene.transfer)

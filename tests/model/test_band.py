@@ -1,0 +1,123 @@
+"""A band's image and its derivatives, with every kind of part in it."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from helpers.simulation.datasets import simulate
+from helpers.simulation.render import render, scenes
+from lensh0.fit import companions, start
+from lensh0.fit.cutouts import camera_of
+from lensh0.fit.evidence import occam_gradient
+from lensh0.fit.freedom import with_freedom
+from lensh0.fit.linear_solve import linearise
+from lensh0.fit.priors import BROAD
+from lensh0.model.band import HOST_OFFSET
+from lensh0.model.deflectors import CENTRE, POWER_LAW, SHEAR, SOURCE
+from lensh0.model.host import HOST_GRID
+from lensh0.model.mock_skies import mock_sky
+from lensh0.model.parameters import Parameter, position
+from lensh0.outputs.mocks import as_observations
+
+
+@pytest.fixture(scope="module")
+def lens():
+    """Two bands, two planes, a satellite, a star, and linear terms that are not zero."""
+    seen = mock_sky(1, 0)[0]
+    lens = start.first_model(*camera_of(seen), BROAD, True, 0.02)
+    lens = companions.with_listed(start.with_envelope(lens, 0), seen.companions[0])
+    lens = companions.with_galaxy(lens, 0, "dwarf", companions.Blob(1.9 + 0.6j, 0.1, 10))
+    lens = companions.with_mass(lens, lens.bands[0].galaxies[1].centre, Parameter(0.1, 0.1))
+    lens = companions.with_star(lens, 0, "one", -2 + 1j, 20)
+    mirror = replace(
+        seen, image=seen.image.T, noise=seen.noise.T, positions=seen.positions[:, ::-1]
+    )
+    lens = start.with_band(lens, *camera_of(mirror), 0, BROAD)
+    p = lens.parameters.add(HOST_GRID, change=Parameter(0, 1))
+    lens = lens.replace(parameters=p.add(HOST_OFFSET, **position(0.02j, 1)))
+    lens, rng = with_freedom(lens, lens.render()), np.random.default_rng(0)
+    for i, band in enumerate(lens.bands):
+        lens = lens.with_band(i, coefficients=rng.normal(0, band.widths), depth=5)
+    return lens
+
+
+def test_the_papers_lens_is_the_simulators_image():
+    sample = simulate(1, seed=4)
+    truth, sky = sample.lenses.iloc[0], scenes(sample.lenses)
+    lens = start.first_model(*camera_of(as_observations(sample)[0]), BROAD, False, 0.02)
+    p, band = lens.parameters, replace(lens.bands[0], depth=6)
+    for block, values in {
+        CENTRE: truth[["center_x", "center_y"]],
+        band.galaxies[0].centre: truth[["center_x", "center_y"]],
+        SOURCE: truth[["source_x", "source_y"]],
+        POWER_LAW: truth[["theta_E", "gamma", "e1", "e2"]],
+        SHEAR: truth[["gamma1", "gamma2"]],
+        band.sky: [0, 1],
+        **dict(zip(band.quasars, sky.quasars[0], strict=False)),
+        **{
+            block: [*np.log(shape[:2]), *shape[2:4], np.log(shape[4])]
+            for block, shape in (
+                (band.host, sky.host[0]),
+                (*band.galaxies[0].profiles, sky.light[0]),
+            )
+        },
+    }.items():
+        p = p.set(block, **dict(zip(p.blocks[block], values, strict=True)))
+    assert band.render(p, lens.mass).total == pytest.approx(render(sample.lenses).ravel(), rel=2e-3)
+
+
+@pytest.mark.parametrize("i", [0, 1])
+def test_the_jacobian_matches_finite_differences(lens, i):
+    p, band = lens.parameters, lens.bands[i]
+    r, names = band.render(p, lens.mass, True), [(b, n) for b in p.blocks for n in p.blocks[b]]
+    analytic = dict(zip(r.rows, r.jacobian, strict=True))
+    for row, name in enumerate(names):
+        step = (np.arange(len(names)) == row) * (0.5 if name[1] == "flux" else 1e-3)
+        up, down = (band.render(p.at(p.values + s * step), lens.mass).total for s in (1, -1))
+        difference = (up - down) / (2 * step[row])
+        error = np.linalg.norm(analytic.get(row, 0) - difference)
+        assert error < 0.03 * np.linalg.norm(difference) + 0.02, name
+
+
+def test_the_ties_match_finite_differences(lens):
+    p = lens.parameters
+    for block, place in zip(
+        lens.bands[0].quasars, lens.mass.images(p, lens.quasars())[0][0], strict=True
+    ):
+        p = p.set(block, x=place.real, y=place.imag)
+    lens, k = lens.replace(parameters=p), 2 * len(lens.quasars())
+    for row, analytic in enumerate(lens.ties().jacobian.T):
+        step = 1e-6 * (np.arange(len(p.values)) == row)
+        up, down = (lens.replace(parameters=p.at(p.values + s * step)).ties()[0] for s in (1, -1))
+        assert analytic[:k] == pytest.approx((up - down)[:k] / 2e-6, abs=1e-3), row
+
+
+def test_the_linear_terms_images_are_what_they_render(lens):
+    band, renderings = lens.bands[0], lens.render()
+    terms, rng = linearise(lens, renderings)[0], np.random.default_rng(1)
+    assert len({type(block) for block in band.blocks}) == 5
+    for block, rows in band.terms():
+        step = np.zeros(len(band.widths))
+        step[rows] = rng.normal(0, band.widths[rows])
+        moved = replace(band, coefficients=band.coefficients + step).render(
+            lens.parameters, lens.mass
+        )
+        change = (moved.total - renderings[0].total) * band.variance**-0.5
+        error = np.linalg.norm(terms.images(step[:, None])[0] - change)
+        assert error < 0.02 * np.linalg.norm(change) + 0.01, block.name
+
+
+def test_the_occam_gradient_matches_finite_differences(lens):
+    one, p = lens.replace(bands=lens.bands[:1]), lens.parameters
+    (rendering,) = one.render()
+    gradient = occam_gradient(one, 0, rendering, linearise(one, [rendering])[0])
+    for row in (p.row(HOST_GRID, "change"), p.row(SHEAR, "gamma1")):
+        logs = []
+        for sign in (1, -1):  # the grid and the rays move; the light that the PSF acts on stays
+            moved = one.replace(
+                parameters=p.at(p.values + sign * 2e-3 * (np.arange(len(p.values)) == row))
+            )
+            scene = moved.render()[0].scene._replace(galaxies=rendering.scene.galaxies)
+            logs.append(linearise(moved, [rendering._replace(scene=scene)])[0].log_determinant)
+        assert gradient[row] == pytest.approx((logs[0] - logs[1]) / 4e-3, rel=0.05, abs=0.3)
