@@ -167,8 +167,11 @@ def by_fit(
         errors = np.diag(covariance) ** 0.5
         mean, std = moments[:n], errors[:n]
         details |= _predictions(cutout, moments[n:], errors[n:])
-    elif not cutout.has_delays:
-        doubts.append(f"the lens model hardly ever gives {len(cutout.positions)} images")
+    elif prior == BROAD or not cutout.has_delays:  # a network's sharp bounds may thin the draws
+        doubts.append(
+            f"few models about the best one give {len(cutout.positions)} images within the prior, "
+            "so the errors are unknown"
+        )
     if prior == BROAD:
         doubts += [flag.message for flag in unusual_slope(mean[GAMMA])]
     else:

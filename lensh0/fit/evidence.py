@@ -62,7 +62,8 @@ def best_widths(
     cross = np.zeros((len(band.widths), len(gradient)))
     cross[:, own.rows] = own.cross[:, :-1]
     through = cross @ inverse(hessian)[0]
-    reduced = terms.gram - through @ cross.T
+    reduced = -through @ cross.T
+    reduced += terms.gram
     pull = own.cross[:, -1] - through @ gradient + reduced @ band.coefficients
     widths, gain = band.widths, 0.0
     for _ in range(iterations):
@@ -73,6 +74,7 @@ def best_widths(
         gain = float(half @ half - log_determinant) / 2
         measured = (1 - np.einsum("ij,ij->j", root, root)).clip(0)
         old, widths = widths, _updated(band, (widths * (half @ root)) ** 2, measured, local, floors)
+        del factor, root  # before the next ones are made
         if np.average(np.abs(np.log(widths / old)), weights=measured + 1e-9) < 0.04:
             break
     return widths, gain

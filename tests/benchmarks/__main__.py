@@ -10,13 +10,15 @@ import torch
 
 from lensh0.study.profiles import ROOT
 from lensh0.study.records import record
-from tests.benchmarks import rendering, scale, stages
+from tests.benchmarks import real, rendering, scale, stages
 
 BENCHMARKS = {
     "rendering": rendering.run,
     "solver": stages.solver,
     "h0": stages.h0,
     "fit": stages.fit,
+    "real_band": real.band,
+    "pixels": real.pixels,
     "training": stages.training,
     "scale": scale.run,
 }

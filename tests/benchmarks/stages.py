@@ -67,7 +67,7 @@ def h0():
 @threadpool_limits.wrap(1)
 def fit():
     sample = simulate(20, seed=0)
-    ours = _per_lens(as_observations(sample), network="A2", method="fit")
+    ours = _per_lens(as_observations(sample), method="fit", multipoles=False)
     lens, noise = sample.lenses.iloc[0], sample.images[0] - render(sample.lenses[:1])[0]
     peer = LenstronomyFit(lens, noise, sample.noise[0], Simulation())
     call = seconds(partial(peer.log_probability, lens[list(NAMES)].to_numpy(float)), 51)
