@@ -9,11 +9,13 @@ from lensh0.fit.cutouts import masked
 from lensh0.fit.detection import Blob
 from lensh0.fit.optimise import Optimum, optimise
 from lensh0.inputs.observation import Companion
+from lensh0.model.deflectors import CENTRE, POWER_LAW
 from lensh0.model.lens import Lens
 
 log = logging.getLogger(__name__)
 SETTLED = 0.003  # arcsec between the quasars and the model's images, after the first steps
 _SEARCHES = 2  # for companions, each after the last one's have been fitted
+_OUTSIDE = 1.5  # Einstein radii, beyond which a compact object is likelier a star than a satellite
 _SECOND_PROFILE = 30.0  # gain in chi-square for which the lens light gets another component
 
 
@@ -58,9 +60,13 @@ def with_objects(
         variance = noise.opened_variance(lens.bands[i], optimum.renderings[i])
         lens = rough_fit(lens.with_band(i, variance=variance), 1, 6).lens
         for galaxy in lens.bands[i].galaxies[1:]:
-            if galaxy.centre in massive:
+            p = lens.parameters
+            apart = abs(p.point(galaxy.centre) - p.point(CENTRE)) / p.get(POWER_LAW, "theta_E")
+            # A star that had not yet shrunk to a point in the last search gets a second look.
+            star = companions.is_star(lens, i, galaxy) and galaxy.centre not in redshifts
+            if galaxy.centre in massive and not (star and apart > _OUTSIDE):
                 continue
-            if galaxy.centre not in redshifts and companions.is_star(lens, i, galaxy):
+            if star:
                 place, flux = lens.parameters.point(galaxy.centre), companions.flux_of(lens, galaxy)
                 lens = companions.without_galaxy(lens, i, galaxy)
                 lens = companions.with_star(lens, i, galaxy.centre, place, flux)

@@ -92,9 +92,9 @@ def sole_writer(out: Path) -> Iterator[None]:
     """Keep other runs out of a folder. The system frees the lock if this process is killed."""
     if out.exists() and not out.is_dir():
         raise InputError(f"{out}: is a file, not a folder")
-    out.mkdir(parents=True, exist_ok=True)
+    (out / CACHE).mkdir(parents=True, exist_ok=True)
     try:
-        lock = FileLock(out / ".lock").acquire(timeout=0)
+        lock = FileLock(out / CACHE / ".lock").acquire(timeout=0)
     except Timeout as error:
         message = "another run is writing to this folder; wait for it, or choose another --out"
         raise InputError(f"{out}: {message}") from error

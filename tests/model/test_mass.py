@@ -87,7 +87,8 @@ def test_the_exported_model_gives_our_rays_and_delays_in_lenstronomy(planes):
     z = RAYS[0] + origin
     x, y = peer.ray_shooting(z.real, z.imag, kwargs)
     assert np.abs(mass.trace(p, RAYS).miss - (x + 1j * y - source)).max() < 1e-6
-    found = [mass.images(p, start[None]) for start in 1.1 * np.exp(1j * np.arange(12) / 2)]
+    starts = np.outer([0.4, 0.7, 1.1, 1.6], np.exp(1j * np.arange(12) / 2)).ravel()
+    found = [mass.images(p, start[None]) for start in starts]
     z, fermat = np.array([(z.item(), f.item()) for z, f in found if np.isfinite(f)]).T
     times = peer.arrival_time((z + origin).real, (z + origin).imag, kwargs)
     ours = DAYS_PER_MPC_ARCSEC2 * time_delay_distance(0.5, 2.0) * (fermat - fermat[0]).real
