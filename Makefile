@@ -27,7 +27,7 @@ figures: $(EXPERIMENTS) $(NOTEBOOKS)
 
 install: $(INSTALLED)
 
-# Two lenses compile numba's kernels, which round a little differently in the process that does so.
+# Two lenses compile numba's kernels, so that parallel workers find them in the cache.
 $(INSTALLED): requirements.txt pyproject.toml
 	$(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet --requirement requirements.txt

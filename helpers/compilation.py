@@ -43,6 +43,9 @@ def _warn_of_no_cache() -> None:
 
 def _cached_njit(**options: Any) -> Callable[[Callable], Any]:
     """`numba.njit` with a cache on disk, wherever one can be written."""
+    # A kernel that is not inlined has one copy in each caller, each optimised in its own way, and
+    # the first to be loaded serves them all. Rounding would depend on what the process ran before.
+    options["forceinline"] = True
 
     def decorate(function: Callable) -> Any:
         try:

@@ -41,7 +41,7 @@ def _peaks(band: Band, r: Rendering) -> tuple[np.ndarray, np.ndarray, np.ndarray
     """
     camera, good = band.camera, np.isfinite(band.camera.variance)
     residual = camera.square(np.where(good, camera.data - r.total, 0))
-    variance = camera.square(np.where(good, camera.variance, np.median(camera.variance[good])))
+    variance = camera.square(np.where(good, camera.variance, camera.sky_variance))
     score, errors = np.zeros_like(residual), camera.square(rough_errors(r))
     for sigma in np.array([1.1, 0.45]) * camera.fwhm / camera.scale:
         near, around = (ndimage.gaussian_filter(residual, n * sigma) for n in (1, 3))

@@ -208,7 +208,7 @@ def _light_patterns(lens: Lens, band: Band, few: bool) -> list[LinearBlock]:
     if not few:
         axis = np.linspace(-1, 1, quadrature.blank(camera.grid, 1).shape[-1], dtype=f4)
         x, y = np.meshgrid(axis, axis)
-        noise = np.median(camera.variance[np.isfinite(camera.variance)]) ** 0.5
+        noise = camera.sky_variance**0.5
         blocks.append(Layers("sky", np.full(3, 5 * noise), None, np.array([x, y, x * y])))
     return blocks
 

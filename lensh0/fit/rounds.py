@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lensh0.fit import companions, noise
+from lensh0.fit import companions, noise, start
 from lensh0.fit.alternatives import scatter_of_models, scatter_of_rounds
 from lensh0.fit.detection import Blob
 from lensh0.fit.evidence import best_ties, best_widths, occam_gradient
@@ -83,7 +83,7 @@ def full_fit(
     for n in range(_ROUNDS):
         before = lens.parameters.get(POWER_LAW, "gamma")
         if n == 1:
-            lens = lens.replace(parameters=lens.parameters.add(POWER_LAW, gamma=brief.slope))
+            lens = start.with_slope(lens, brief.slope)
         if fresh := n < 2 or (n == 3 and not easy):
             lens = companions.reweighed(lens, brief.listed)
             lens = companions.without_empty_masses(lens, optimum) if n == 3 else lens

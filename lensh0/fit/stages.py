@@ -19,10 +19,10 @@ from lensh0.fit.posterior import FitPosterior, posterior_at
 from lensh0.fit.rough import rough_fit, with_envelopes, with_objects
 from lensh0.fit.rounds import Brief, full_fit
 from lensh0.inputs.observation import Observation
+from lensh0.model.binned_camera import BinnedCamera
 from lensh0.model.camera import Camera
 from lensh0.model.deflectors import POWER_LAW
 from lensh0.model.lens import EXACT, Lens
-from lensh0.model.parameters import Parameter
 
 log = logging.getLogger(__name__)
 # Reduced chi-squares, of the rough fit and the last, below which Sersic galaxies may be enough.
@@ -47,14 +47,10 @@ class PixelFit:
 def _sampled_for_host(lens: Lens) -> Lens:
     """With a quadrature as fine as each band's host needs, which grows with its signal to noise."""
     for i, band in enumerate(lens.bands):
-        sky = np.median(band.camera.variance[np.isfinite(band.camera.variance)]) ** 0.5
+        sky = band.camera.sky_variance**0.5
         flux = np.exp(lens.parameters.get(band.host, "ln_flux"))
         lens = lens.with_band(i, depth=min(depth_for(0.013 * flux / sky), 5))
     return lens
-
-
-def _with_slope(lens: Lens, prior: Parameter) -> Lens:
-    return lens.replace(parameters=lens.parameters.add(POWER_LAW, gamma=prior))
 
 
 def _rigid(lens: Lens, ties: tuple[float, float]) -> Optimum | None:
@@ -94,7 +90,7 @@ def _rough(
         lens = companions.with_listed(lens, companion)
     # A Sersic profile in place of a real host would pull the slope astray.
     slope = lens.parameters.blocks[POWER_LAW]["gamma"]
-    optimum = rough_fit(_with_slope(lens, slope._replace(std=1e-3)), 3)
+    optimum = rough_fit(start.with_slope(lens, slope._replace(std=1e-3)), 3)
     optimum, doubtful = with_objects(optimum, 0, first.companions)
     for i in range(1, len(cameras)):
         lens = start.with_band(optimum.lens, cameras[i], cutouts[i], first.handedness, prior)
@@ -120,12 +116,14 @@ def fit_pixels(
             simple = len(cameras) == 1 and len(optimum.lens.bands[0].galaxies) == 1
             rigid = None
             if simple and optimum.chi2 < _WORTH_A_TRY:
-                rigid = _rigid(_with_slope(optimum.lens, brief.slope), brief.ties)
+                lens = start.with_slope(start.without_blur(optimum.lens), brief.slope)
+                binned = lens.with_band(0, camera=BinnedCamera(lens.bands[0].camera))
+                rigid = _rigid(lens, brief.ties) or _rigid(binned, brief.ties)
             if rigid:
                 optimum, scatter = rigid, 0 * rigid.covariance
             else:
                 optimum = with_envelopes(optimum)
-                optimum = optimum._replace(lens=_sampled_for_host(optimum.lens))
+                optimum = optimum._replace(lens=_sampled_for_host(start.without_blur(optimum.lens)))
                 optimum, scatter = full_fit(optimum, brief, rng)
             posterior = posterior_at(optimum, scatter, prior, rng)
     except np.linalg.LinAlgError as error:

@@ -9,7 +9,7 @@ from lensh0.fit.cutouts import as_complex, quasar_light
 from lensh0.fit.noise import loose_variance
 from lensh0.fit.priors import MULTIPOLES, normal_priors
 from lensh0.inputs.observation import Observation
-from lensh0.model.band import HOST_OFFSET, Band
+from lensh0.model.band import BLUR, HOST_OFFSET, Band
 from lensh0.model.camera import Camera
 from lensh0.model.deflectors import CENTRE, POWER_LAW, SHEAR, SOURCE, Deflector, Deflectors
 from lensh0.model.lens import Lens
@@ -77,11 +77,11 @@ def lens_centre(camera: Camera, quasars: np.ndarray, prior: Prior) -> complex:
         bright, faint = quasars[np.argsort(-fluxes)]
         along = (camera.places - bright) / (faint - bright)
         pulls = np.hypot(np.maximum(np.abs(along.real - 0.62) - 0.2, 0) / 0.08, along.imag / 0.12)
-    floor = np.median(camera.variance[np.isfinite(camera.variance)])
     # Under a quasar the rest of the light is unknown, and counts for little.
     rest = (camera.data - light).clip(0) - 0.15 * np.abs(light)
     width = max(0.08, 0.5 * camera.fwhm) / camera.scale
-    smooth = ndimage.gaussian_filter(camera.square(rest), width).ravel().clip(0) + floor**0.5
+    smooth = ndimage.gaussian_filter(camera.square(rest), width).ravel().clip(0)
+    smooth += camera.sky_variance**0.5
     return complex(camera.places[np.argmax(smooth * np.exp(-(pulls**2) / 2))])
 
 
@@ -101,6 +101,8 @@ def _new_band(
     p = p.add(band.host, **normal["host"], ln_flux=level).add(
         band.host, ln_R=normal["host"]["ln_R"]._replace(high=largest)
     )
+    # If the quasars are wider than their PSF, the host would else shrink to mend them.
+    p = p.add(f"{name} {BLUR}", variance=Parameter(0, 0.5, 0, 4))
     p = p.add(band.sky, level=Parameter(0, total), beyond=Parameter(1, 0.5, 0.01, 3))
     return band, p
 
@@ -124,6 +126,17 @@ def _with_fluxes(lens: Lens, i: int) -> tuple[Lens, float]:
         p = p.set(block, flux=max(flux, 1e-3 * np.abs(amounts[2:-1]).max()))
     lens = lens.replace(parameters=p.set(band.sky, level=amounts[-1]))
     return lens.with_band(i, variance=variance), float(np.log1p(squares / loose / 9).sum())
+
+
+def without_blur(lens: Lens) -> Lens:
+    """Without the rough fit's one correction of the PSF."""
+    blocks = (f"{band.name} {BLUR}" for band in lens.bands)
+    return lens.replace(parameters=lens.parameters.without(*blocks))
+
+
+def with_slope(lens: Lens, prior: Parameter) -> Lens:
+    """With another prior on gamma."""
+    return lens.replace(parameters=lens.parameters.add(POWER_LAW, gamma=prior))
 
 
 def with_envelope(lens: Lens, i: int) -> Lens:

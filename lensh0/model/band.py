@@ -20,6 +20,7 @@ from lensh0.model.parameters import Parameters
 from lensh0.model.psf import PsfModes, PsfPixels, QuasarPixels
 
 HOST_OFFSET = "host offset"  # of the host's centre from the point source, in the source plane
+BLUR = "quasar blur"  # after a band's name: variance added to the point sources' PSF, over its own
 _NUDGE = 1e-3  # arcsec, for derivatives with a point source's position
 _STEEPEST = 30.0  # of a ray's derivatives; a sample beside a singular centre would dominate them
 
@@ -187,6 +188,9 @@ class Band:
     def render(self, p: Parameters, mass: Deflectors, jacobian: bool = False) -> Rendering:
         """The model image, and if asked its derivatives with the nonlinear parameters."""
         camera, (sharp, blurred) = self.camera, self.transfers()
+        blur = p.rows.get(f"{self.name} {BLUR}")
+        if blur:
+            sharp = sharp * (float(p.values[blur.start]) * camera.blur_rate).exp()
         galaxies, changes = self._galaxies(p, jacobian)
         host, host_changes, rays, host_flux = self._host(p, mass, jacobian)
         sources = np.array([p[block] for block in (*self.quasars, *self.stars)])
@@ -205,6 +209,8 @@ class Band:
             ):
                 images[row] = images.get(row, 0) + image
             images[p.row(self.sky, "level")] = np.ones(len(total))
+            if blur:
+                images[blur.start] = camera.pixels(spectra[2:] * sharp * camera.blur_rate)[0]
             firsts = np.array([p.rows[block].start for block in (*self.quasars, *self.stars)])
             for axis, nudge in enumerate((_NUDGE, 1j * _NUDGE)):
                 layers = camera.spread_points(places + nudge) - camera.spread_points(places - nudge)

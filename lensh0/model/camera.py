@@ -9,6 +9,7 @@ from helpers.compilation import f4
 from helpers.simulation import quadrature
 from helpers.simulation.quadrature import Grid, Samples
 
+SIGMA_PER_FWHM = 0.42
 _WINGS = 3.9  # arcsec out to which a PSF matters
 
 
@@ -41,6 +42,18 @@ class Camera:
     def places(self) -> np.ndarray:
         """x + iy (pixels,) of the pixels' centres, in arcsec from the image's."""
         return (self.axis + 1j * self.axis[:, None]).ravel()
+
+    @property
+    def sky_variance(self) -> float:
+        """That of a typical unmasked pixel, (e-/s)^2."""
+        return float(np.median(self.variance[np.isfinite(self.variance)]))
+
+    @cached_property
+    def blur_rate(self) -> torch.Tensor:
+        """d ln(transfer) / d variance of a Gaussian blur, in units of the PSF's own variance."""
+        size = len(self.transfer)
+        squares = torch.fft.rfftfreq(size) ** 2 + torch.fft.fftfreq(size)[:, None] ** 2
+        return -2 * (np.pi * SIGMA_PER_FWHM * self.fwhm / self.scale) ** 2 * squares
 
     @cached_property
     def fwhm(self) -> float:
