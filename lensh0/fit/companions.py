@@ -21,6 +21,7 @@ from lensh0.model.parameters import Parameter, position
 
 log = logging.getLogger(__name__)
 _WEIGHED = 8  # doubtful blobs that are tested for mass
+_STAR_WEIGHS = 2.0  # gain in ln evidence for which a star gets mass
 FOUND = "object"  # in the names of those that the catalogue does not list
 _NEGLIGIBLE = 0.015  # arcsec of theta_E
 _WINGS = 1.3  # arcsec beyond the image's edge from which a listed galaxy's light may reach in
@@ -49,7 +50,7 @@ def with_galaxy(lens: Lens, i: int, name: str, blob: Blob) -> Lens:
 
 def with_star(lens: Lens, i: int, name: str, place: complex, flux: float) -> Lens:
     """With a point source in band i."""
-    block = f"{lens.bands[i].name} {name} star"
+    block = f"{name} star"
     p = lens.parameters.add(block, **position(place, 0.1, 0.4), flux=Parameter(flux, 10 * flux))
     return lens.replace(parameters=p).with_band(i, stars=(*lens.bands[i].stars, block))
 
@@ -176,8 +177,13 @@ def in_band(lens: Lens, i: int) -> Lens:
 
 
 def with_weighed(optimum: Optimum, terms: list[LinearTerms], doubtful: list[Blob]) -> Lens | None:
-    """With the doubtful blob whose mass the ring and the quasars show best, if any is decisive."""
+    """With the star or doubtful blob whose mass the ring and the quasars show best, if any.
+
+    A compact satellite looks like a star. Its light is beyond doubt, so less evidence will do.
+    """
     lens, p = optimum.lens, optimum.lens.parameters
+    stars = {Blob(p.point(b), 0.0, p.get(b, "flux")): b for b in lens.bands[0].stars}
+    doubtful = [*(blob for blob in stars if blob.flux > 0), *doubtful]
     known = np.array([p.point(galaxy.centre) for galaxy in lens.bands[0].galaxies])
     reach = 1.4 * p.get(POWER_LAW, "theta_E")  # further out, a mass would only mend other misfits
     doubtful = [blob for blob in doubtful if abs(blob.place - known[0]) < reach]
@@ -211,9 +217,13 @@ def with_weighed(optimum: Optimum, terms: list[LinearTerms], doubtful: list[Blob
             expected,
             gain,
         )
-        gains.append(gain if mass > 0.15 * expected else 0)
-    if max(gains) < 2 * DECISIVE:
+        needed = _STAR_WEIGHS if blob in stars else 2 * DECISIVE
+        gains.append(gain if mass > 0.15 * expected and gain > needed else 0)
+    if not any(gains):
         return None
-    lens = with_galaxy(lens, 0, f"{FOUND} weighed", doubtful[int(np.argmax(gains))])
+    if (blob := doubtful[int(np.argmax(gains))]) in stars:
+        others = tuple(block for block in lens.bands[0].stars if block != stars[blob])
+        lens = lens.replace(parameters=p.without(stars[blob])).with_band(0, stars=others)
+    lens = with_galaxy(lens, 0, f"{FOUND} weighed", blob)
     galaxy = lens.bands[0].galaxies[-1]
     return with_mass(lens, galaxy.centre, mass_from_light(lens, galaxy)).replace(tilt=None)

@@ -36,15 +36,21 @@ def mass_rows(lens: Lens) -> np.ndarray:
     return np.r_[tuple(lens.parameters.rows[block] for block in lens.mass.blocks)]
 
 
+def penalty(lens: Lens) -> float:
+    """-2 ln of the nonlinear parameters' prior and ties, up to a constant."""
+    (mean, std), ties = lens.parameters.priors[:2], lens.ties()
+    pulls = np.r_[(lens.parameters.values - mean) / std, ties.offsets / ties.widths]
+    occam = 0 if lens.tilt is None else lens.tilt @ (lens.parameters.values - mean)
+    return float(pulls @ pulls + occam)
+
+
 def cost(lens: Lens, renderings: list[Rendering]) -> float:
     """-2 ln posterior, up to a constant."""
-    (mean, std), ties = lens.parameters.priors[:2], lens.ties()
-    pulls = [(lens.parameters.values - mean) / std, ties.offsets / ties.widths]
+    pulls = []
     for band, rendering in zip(lens.bands, renderings, strict=True):
         pulls.append((band.camera.data - rendering.total) / np.sqrt(band.variance))
         pulls.append(band.coefficients / band.widths)
-    occam = 0 if lens.tilt is None else lens.tilt @ (lens.parameters.values - mean)
-    return float(sum(each @ each for each in pulls) + occam)
+    return float(sum(each @ each for each in pulls)) + penalty(lens)
 
 
 def moved(equations: Equations, terms: list[LinearTerms], step: np.ndarray) -> Lens:

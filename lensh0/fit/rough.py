@@ -7,15 +7,18 @@ import numpy as np
 from lensh0.fit import companions, detection, noise, start
 from lensh0.fit.cutouts import masked
 from lensh0.fit.detection import Blob
-from lensh0.fit.optimise import Optimum, optimise
-from lensh0.inputs.observation import Companion
-from lensh0.model.deflectors import CENTRE, POWER_LAW
+from lensh0.fit.optimise import Optimum, optimise, penalty
+from lensh0.fit.spikes import spike_kernel
+from lensh0.inputs.observation import Observation
+from lensh0.model.deflectors import POWER_LAW
 from lensh0.model.lens import Lens
 
 log = logging.getLogger(__name__)
 SETTLED = 0.003  # arcsec between the quasars and the model's images, after the first steps
 _SEARCHES = 2  # for companions, each after the last one's have been fitted
-_OUTSIDE = 1.5  # Einstein radii, beyond which a compact object is likelier a star than a satellite
+_FITS = 1.15  # reduced chi-square below which a rough fit needs no other start and no spikes
+_BETTER_START = 20.0  # gain in chi-square for which another start is preferred
+_RING_WIDTH = 0.35  # Einstein radii on either side
 _SECOND_PROFILE = 30.0  # gain in chi-square for which the lens light gets another component
 
 
@@ -40,42 +43,84 @@ def _cleaned(optimum: Optimum, i: int) -> Optimum:
     return optimum._replace(lens=optimum.lens.with_band(i, **changes))
 
 
-def with_objects(
-    optimum: Optimum, i: int, listed: tuple[Companion, ...] = ()
-) -> tuple[Optimum, list[Blob]]:
-    """Add band i's galaxies and stars, and return the blobs that are in doubt.
+def with_spikes(optimum: Optimum, i: int) -> Optimum:
+    """With any diffraction spikes added to band i's PSF."""
+    band = optimum.lens.bands[i]
+    if optimum.chi2 < _FITS or (spikes := spike_kernel(band, optimum.renderings[i])) is None:
+        return optimum
+    camera = band.camera.with_kernel(band.camera.kernel + spikes)
+    return rough_fit(optimum.lens.with_band(i, camera=camera), 1, 2)
 
-    The galaxies of the first band get mass, and so do those `listed` without one.
+
+def _misfit(optimum: Optimum) -> float:
+    """-2 ln posterior of the first band, with errors that do not depend on the model."""
+    lens, camera = optimum.lens, optimum.lens.bands[0].camera
+    allowed = camera.variance + (0.02 * camera.data) ** 2
+    squares = (camera.data - optimum.renderings[0].total) ** 2 / allowed
+    return float(9 * np.log1p(squares / 9).sum()) + penalty(lens)
+
+
+def best_start(optimum: Optimum, supernova: bool) -> Optimum:
+    """The best of a one-band rough fit and of fits from other starts, if it leaves much unfitted.
+
+    Two images say little of the mass's shape, and a supernova little of where its host is.
     """
-    redshifts = {companions.centre_of(optimum.lens, each): each.z for each in listed}
-    for search in range(_SEARCHES):
+    if optimum.chi2 < _FITS or len(optimum.lens.bands[0].quasars) == 4:
+        return optimum
+    trials = [rough_fit(lens, 2, 5) for lens in start.other_starts(optimum.lens, supernova)]
+    best = min(trials, key=_misfit)
+    log.debug("other starts gain %s", [round(_misfit(optimum) - _misfit(each)) for each in trials])
+    return best if _misfit(best) < _misfit(optimum) - _BETTER_START else optimum
+
+
+def _off_the_ring(lens: Lens, i: int, blob: Blob) -> bool:
+    p = lens.parameters
+    radius = abs(blob.place - p.point(lens.bands[i].galaxies[0].centre))
+    return abs(radius / p.get(POWER_LAW, "theta_E") - 1) > _RING_WIDTH
+
+
+def _classified(lens: Lens, i: int, listed: dict[str, float | None]) -> Lens:
+    """With band i's objects as stars if they are points, and else with mass in the first band.
+
+    `listed` has the redshifts of those in the catalogue, which are galaxies whatever their size.
+    """
+    massive = {member.centre for member in lens.mass.members}
+    for galaxy in lens.bands[i].galaxies[1:]:
+        if companions.is_star(lens, i, galaxy) and galaxy.centre not in listed:
+            place, flux = lens.parameters.point(galaxy.centre), companions.flux_of(lens, galaxy)
+            lens = companions.without_galaxy(lens, i, galaxy)
+            lens = companions.with_star(lens, i, galaxy.centre, place, flux)
+        elif not i and galaxy.centre not in massive:
+            prior = companions.mass_from_light(lens, galaxy)
+            lens = companions.with_mass(lens, galaxy.centre, prior, listed.get(galaxy.centre))
+    return lens
+
+
+def with_objects(optimum: Optimum, i: int, cutout: Observation) -> tuple[Optimum, list[Blob]]:
+    """Add the galaxies and stars of band i, which is `cutout`, and return the blobs in doubt."""
+    listed = {companions.centre_of(optimum.lens, each): each.z for each in cutout.companions}
+    searches, number = 0, 0
+    while searches < _SEARCHES:
         optimum = _cleaned(optimum, i)
         lens, (blobs, doubtful) = optimum.lens, detection.find_blobs(optimum, i)
-        massive = {member.centre for member in lens.mass.members}
-        if not blobs and set(redshifts) <= massive:
+        if not blobs and set(listed) <= {member.centre for member in lens.mass.members}:
             break
-        for j, blob in enumerate(blobs):
+        # A galaxy that the model lacks bends the ring, and leaves false blobs there.
+        apart = [blob for blob in blobs if _off_the_ring(lens, i, blob)]
+        first = not number and not i
+        if first and 0 < len(apart) < len(blobs):
+            blobs = apart
+        else:
+            searches += 1
+        for blob in blobs:
             log.debug("found %s", blob)
-            lens = companions.with_galaxy(lens, i, f"{companions.FOUND} {search}.{j}", blob)
+            lens = companions.with_galaxy(lens, i, f"{companions.FOUND} {number}", blob)
+            number += 1
         variance = noise.opened_variance(lens.bands[i], optimum.renderings[i])
         lens = rough_fit(lens.with_band(i, variance=variance), 1, 6).lens
-        for galaxy in lens.bands[i].galaxies[1:]:
-            p = lens.parameters
-            apart = abs(p.point(galaxy.centre) - p.point(CENTRE)) / p.get(POWER_LAW, "theta_E")
-            # A star that had not yet shrunk to a point in the last search gets a second look.
-            star = companions.is_star(lens, i, galaxy) and galaxy.centre not in redshifts
-            if galaxy.centre in massive and not (star and apart > _OUTSIDE):
-                continue
-            if star:
-                place, flux = lens.parameters.point(galaxy.centre), companions.flux_of(lens, galaxy)
-                lens = companions.without_galaxy(lens, i, galaxy)
-                lens = companions.with_star(lens, i, galaxy.centre, place, flux)
-            elif not i:
-                prior = companions.mass_from_light(lens, galaxy)
-                lens = companions.with_mass(
-                    lens, galaxy.centre, prior, redshifts.get(galaxy.centre)
-                )
-        optimum = rough_fit(lens, 2, 6)
+        optimum = rough_fit(_classified(lens, i, listed), 2, 6)
+        if first:
+            optimum = best_start(optimum, cutout.source == "supernova")
     return optimum, doubtful
 
 

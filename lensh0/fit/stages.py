@@ -16,7 +16,7 @@ from lensh0.fit.freedom import with_freedom
 from lensh0.fit.linear_solve import Equations, linearise
 from lensh0.fit.optimise import Optimum, optimise
 from lensh0.fit.posterior import FitPosterior, posterior_at
-from lensh0.fit.rough import rough_fit, with_envelopes, with_objects
+from lensh0.fit.rough import best_start, rough_fit, with_envelopes, with_objects, with_spikes
 from lensh0.fit.rounds import Brief, full_fit
 from lensh0.inputs.observation import Observation
 from lensh0.model.binned_camera import BinnedCamera
@@ -91,11 +91,12 @@ def _rough(
     # A Sersic profile in place of a real host would pull the slope astray.
     slope = lens.parameters.blocks[POWER_LAW]["gamma"]
     optimum = rough_fit(start.with_slope(lens, slope._replace(std=1e-3)), 3)
-    optimum, doubtful = with_objects(optimum, 0, first.companions)
+    optimum = best_start(with_spikes(optimum, 0), first.source == "supernova")
+    optimum, doubtful = with_objects(optimum, 0, first)
     for i in range(1, len(cameras)):
         lens = start.with_band(optimum.lens, cameras[i], cutouts[i], first.handedness, prior)
         lens = companions.in_band(start.with_envelope(lens, i) if multipoles else lens, i)
-        optimum = with_objects(rough_fit(lens), i)[0]
+        optimum = with_objects(with_spikes(rough_fit(lens), i), i, cutouts[i])[0]
     return optimum, Brief(
         slope, ties, priors.HOST_CENTRE if multipoles else 0.002, first.companions, doubtful
     )

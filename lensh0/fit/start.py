@@ -1,5 +1,7 @@
 """A first model, from the quasars' positions and the light between them."""
 
+from collections.abc import Iterator
+
 import numpy as np
 from scipy import ndimage
 
@@ -18,6 +20,7 @@ from lensh0.model.mass import MassPart, Multipole, PowerLaw, Shear
 from lensh0.model.parameters import Parameter, Parameters, position
 
 ROUGH = 0.02  # arcsec between the quasars and the model's images, while the fit is rough
+_ELONGATION = 0.18  # ellipticity of the other starts
 _FRAME_MISFIT = 0.1  # arcsec rms by which two bands' catalogued positions may disagree
 
 
@@ -66,23 +69,42 @@ def _main_lens(
     return Deflector(CENTRE, tuple(parts)), p
 
 
+def _between_four(places: np.ndarray, quasars: np.ndarray, prior: Prior) -> np.ndarray:
+    """How likely a quad's lens is at each place, from 0 to about 1.
+
+    Its images surround it at similar distances. Their positions say more, unless a companion has
+    moved them.
+    """
+    offsets = quasars[:, None] - places + 1e-9
+    scatter, lopsided = np.log(np.abs(offsets)).std(0), np.abs((offsets / np.abs(offsets)).mean(0))
+    chances = np.exp(-((scatter / 0.25) ** 2 + ((lopsided - 0.5).clip(0) / 0.08) ** 2) / 2)
+    deflector, p = _main_lens(complex(places[chances.argmax()]), quasars, prior, False)
+    expected = fit_positions(Deflectors((deflector,)), p, quasars, 1.0).point(CENTRE)
+    pulls = np.abs(places - expected) / (0.17 * np.abs(quasars - expected).mean())
+    return chances * (0.25 + np.exp(-(pulls**2) / 2))
+
+
+def _between_two(places: np.ndarray, bright: complex, faint: complex) -> np.ndarray:
+    """The same for a double, whose lens is near the line between them, and nearer the faint one."""
+    along = (places - bright) / (faint - bright)
+    pulls = np.hypot(np.maximum(np.abs(along.real - 0.62) - 0.2, 0) / 0.08, along.imag / 0.12)
+    return np.exp(-(pulls**2) / 2)
+
+
 def lens_centre(camera: Camera, quasars: np.ndarray, prior: Prior) -> complex:
     """The brightest light that is not the quasars', near where their positions put a lens."""
     light, fluxes, _ = quasar_light(camera, quasars)
     if len(quasars) == 4:
-        deflector, p = _main_lens(complex(quasars.mean()), quasars, prior, False)
-        expected = fit_positions(Deflectors((deflector,)), p, quasars, 1.0).point(CENTRE)
-        pulls = np.abs(camera.places - expected) / (0.17 * np.abs(quasars - expected).mean())
+        chances = _between_four(camera.places, quasars, prior)
     else:
-        bright, faint = quasars[np.argsort(-fluxes)]
-        along = (camera.places - bright) / (faint - bright)
-        pulls = np.hypot(np.maximum(np.abs(along.real - 0.62) - 0.2, 0) / 0.08, along.imag / 0.12)
+        chances = _between_two(camera.places, *quasars[np.argsort(-fluxes)])
     # Under a quasar the rest of the light is unknown, and counts for little.
     rest = (camera.data - light).clip(0) - 0.15 * np.abs(light)
     width = max(0.08, 0.5 * camera.fwhm) / camera.scale
-    smooth = ndimage.gaussian_filter(camera.square(rest), width).ravel().clip(0)
-    smooth += camera.sky_variance**0.5
-    return complex(camera.places[np.argmax(smooth * np.exp(-(pulls**2) / 2))])
+    smooth = ndimage.gaussian_filter(camera.square(rest), width).clip(0) + camera.sky_variance**0.5
+    best = complex(camera.places[np.argmax(smooth.ravel() * chances)])
+    near = np.abs(camera.places - best) < 1.5 * width * camera.scale  # the chances drag the peak
+    return complex(camera.places[np.argmax(smooth.ravel() * near)])
 
 
 def _new_band(
@@ -119,7 +141,8 @@ def _with_fluxes(lens: Lens, i: int) -> tuple[Lens, float]:
         amounts = np.linalg.lstsq(weighted @ images.T, weighted @ camera.data)[0]
         squares = (camera.data - amounts @ images) ** 2
         variance = loose + squares / 9
-    for block, amount in zip((band.galaxies[0].profiles[0], band.host), amounts, strict=False):
+    lights = [(block, amounts[0]) for galaxy in band.galaxies for block in galaxy.profiles]
+    for block, amount in (*lights, (band.host, amounts[1])):
         flux = np.exp(p.get(block, "ln_flux")) * max(amount, 1e-3)
         p = p.add(block, ln_flux=flux_prior(flux)).set(block, ln_flux=np.log(flux))
     for block, flux in zip(band.quasars, amounts[2:], strict=False):
@@ -173,17 +196,27 @@ def first_model(
     lens = Lens(p, mass, (band,), ROUGH, misalignment)
     if cutout.source != "supernova":
         return _with_fluxes(lens, 0)[0]
-    p = p.add(HOST_OFFSET, **position(0j, 0.3))
-    offsets = [
-        0,
-        *(
-            r * np.exp(2j * np.pi * k / n)
-            for r, n in ((0.12, 6), (0.25, 10), (0.42, 12))
-            for k in range(n)
-        ),
-    ]
-    trials = [lens.replace(parameters=p.set(HOST_OFFSET, x=z.real, y=z.imag)) for z in offsets]
-    return min((_with_fluxes(trial, 0) for trial in trials), key=lambda pair: pair[1])[0]
+    return _with_host_placed(lens.replace(parameters=p.add(HOST_OFFSET, **position(0j, 0.3))))
+
+
+def _with_host_placed(lens: Lens) -> Lens:
+    """With a supernova's host at the best of some places about it."""
+    rings = ((0, 1), (0.12, 6), (0.25, 10), (0.42, 12))  # radius in arcsec, and number
+    offsets = [r * np.exp(2j * np.pi * k / n) for r, n in rings for k in range(n)]
+    trials = (lens.parameters.set(HOST_OFFSET, x=z.real, y=z.imag) for z in offsets)
+    fits = (_with_fluxes(lens.replace(parameters=p), 0) for p in trials)
+    return min(fits, key=lambda pair: pair[1])[0]
+
+
+def other_starts(lens: Lens, supernova: bool) -> Iterator[Lens]:
+    """A one-band model with its mass elongated in each of four directions, and a typical host."""
+    host = lens.bands[0].host
+    typical = {name: each.mean for name, each in lens.parameters.blocks[host].items()}
+    for e in _ELONGATION * 1j ** np.arange(4):
+        p = lens.parameters.set(POWER_LAW, e1=e.real, e2=e.imag).set(SHEAR, gamma1=0, gamma2=0)
+        p = fit_positions(lens.mass, p.set(host, **typical), lens.quasars())
+        trial = lens.replace(parameters=p, astrometry=ROUGH)
+        yield _with_host_placed(trial) if supernova else _with_fluxes(trial, 0)[0]
 
 
 def _frame(own: np.ndarray, first: np.ndarray, mirrored: bool) -> tuple[complex, complex, float]:

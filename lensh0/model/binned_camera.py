@@ -23,7 +23,7 @@ class BinnedCamera(Camera):
         kernel, spline = camera.kernel, np.array([1, 26, 66, 26, 1]) / 120
         for axis in (0, 1):
             kernel = ndimage.correlate1d(kernel, spline, axis, mode="mirror")
-        self.transfer = quadrature.transfer(kernel, self.grid)
+        self.transfer = camera.with_kernel(kernel).transfer
         self._side = quadrature.blank(self.grid, 0).shape[-1]
 
     def _pixels_from_edge(self, arcsec: np.ndarray) -> np.ndarray:

@@ -1,5 +1,6 @@
 """One image as it was observed, and the way from light on the sky to its pixels."""
 
+from copy import copy
 from functools import cached_property
 
 import numpy as np
@@ -60,6 +61,12 @@ class Camera:
         """Of a Gaussian as peaked as the PSF's core, in arcsec."""
         core = self.kernel[self.kernel > 0.2 * self.kernel.max()]
         return float(np.sqrt(core.sum() / (0.8 * 1.133 * core.max()))) * self.scale
+
+    def with_kernel(self, kernel: np.ndarray) -> "Camera":
+        """With another PSF of the same shape."""
+        other = copy(self)
+        other.kernel, other.transfer = kernel, quadrature.transfer(kernel, self.grid)
+        return other
 
     def square(self, pixels: np.ndarray) -> np.ndarray:
         """A flat image as (n, n)."""
