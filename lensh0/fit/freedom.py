@@ -10,11 +10,10 @@ from helpers.compilation import f4
 from helpers.simulation import quadrature
 from lensh0.fit.cutouts import as_complex
 from lensh0.fit.noise import first_variance
-from lensh0.fit.optimise import mass_rows
-from lensh0.model.band import HOST_OFFSET, Band, Rendering
+from lensh0.model.band import Band, Rendering
 from lensh0.model.camera import Camera
-from lensh0.model.deflectors import POWER_LAW, SOURCE
-from lensh0.model.host import HostPixels, SourceGrid, collect
+from lensh0.model.deflectors import POWER_LAW
+from lensh0.model.host import HostPixels, SourceGrid, SourceScale, collect
 from lensh0.model.lens import Lens
 from lensh0.model.light import sersic_flux, unlensed_samples
 from lensh0.model.linear import Layers, LinearBlock
@@ -25,6 +24,7 @@ _DENSE_VALUES = 6e7  # in the host's images of one lens, at 8 bytes each
 _HOST_TERMS, _SPECKLE_TERMS, _CORE_TERMS = 1500, (1200, 800), 180
 _SPIKE = 15.0  # the most by which a spike outshines the PSF's envelope
 _UNDERSAMPLED = 2.6  # the PSF's FWHM in pixels
+_SCALE_RAYS = 300
 _FEW = 0.07  # of those budgets, for a first look
 _HOST_CONTRAST, _PSF_ERROR = 0.12, 0.04  # expected, for deciding which terms can be measured
 
@@ -213,22 +213,12 @@ def _light_patterns(lens: Lens, band: Band, few: bool) -> list[LinearBlock]:
     return blocks
 
 
-def _growth(lens: Lens, band: Band, r: Rendering) -> dict[str, np.ndarray]:
-    """d ln(size of the source plane) / d parameter, from the rays through the ring."""
+def _source_scale(lens: Lens, band: Band, r: Rendering) -> SourceScale:
+    """From the rays through the brightest eighth of the ring."""
     p, camera = lens.parameters, band.camera
-    weight = np.abs(r.host) / np.sqrt(camera.variance + (0.1 * r.total) ** 2)
-    ring = np.argsort(-weight)[: camera.size**2 // 8 : 3]
-    rays = lens.mass.trace(p, band.to_lens_frame(p, camera.places[None, ring])[0], {})
-    miss = rays.miss[0] - (p.point(HOST_OFFSET) if HOST_OFFSET in p.blocks else 0)
-    growth = np.zeros(len(p.values))
-    weight = (weight[ring] + 1e-30) / (np.abs(miss) ** 2 + np.median(np.abs(miss)) ** 2)
-    for row in mass_rows(lens):
-        growth[row] = (weight * (miss.conj() * rays.derivatives[row]).real).sum()
-    growth /= (weight * np.abs(miss) ** 2).sum()
-    blocks = {block: growth[p.rows[block]] for block in lens.mass.blocks}
-    if HOST_OFFSET in p.blocks:  # it moves the rays just as the source's position does
-        blocks[HOST_OFFSET] = blocks[SOURCE]
-    return blocks
+    weight = np.abs(r.host) / np.sqrt(camera.variance + (0.1 * r.total) ** 2) + 1e-30
+    ring = np.argsort(-weight)[: camera.size**2 // 8 : max(1, camera.size**2 // 8 // _SCALE_RAYS)]
+    return SourceScale(lens.mass, p, band.to_lens_frame(p, camera.places[ring])[0], weight[ring])
 
 
 def _host_pixels(lens: Lens, band: Band, r: Rendering, few: bool) -> list[LinearBlock]:
@@ -239,7 +229,7 @@ def _host_pixels(lens: Lens, band: Band, r: Rendering, few: bool) -> list[Linear
     weight = rays.area * inside / first_variance(band, r)[pixel]
     residual = (camera.data - r.total)[pixel] / camera.scale**2
     values = np.array([rays.area, r.host_flux, weight, weight * residual], f4)
-    reach, growth = max(p.get(POWER_LAW, "theta_E"), 0.8), _growth(lens, band, r)
+    reach, scale = max(p.get(POWER_LAW, "theta_E"), 0.8), _source_scale(lens, band, r)
     learnt = [band.widths[rows] / block.typical for block, rows in band.terms(HostPixels)]
     contrast = (
         np.clip(2 * np.median(np.concatenate(learnt)), 0.04, 0.3) if learnt else _HOST_CONTRAST
@@ -248,7 +238,7 @@ def _host_pixels(lens: Lens, band: Band, r: Rendering, few: bool) -> list[Linear
     spacing = (0.4 if few else 0.2) * max(camera.fwhm, 1.5 * camera.scale)
     while spacing < 0.45 * reach or not levels:
         side = 2 * math.ceil(reach / spacing) + 3
-        grid = SourceGrid(spacing, side, p, growth)
+        grid = SourceGrid(spacing, side, scale)
         sums = collect(side, *grid.locate(rays.source_x, rays.source_y, p), values)
         area, flux, weights, pull = sums
         brightness = np.sqrt(ndimage.gaussian_filter((flux / (area.clip(0) + 1e-12)) ** 2, 0.7))

@@ -5,9 +5,8 @@ import numpy as np
 from helpers.compilation import f4
 from helpers.simulation.quadrature import Samples
 from lensh0.fit.stages import PixelFit
-from lensh0.model.band import HOST_OFFSET
 from lensh0.model.deflectors import POWER_LAW
-from lensh0.model.host import HostPixels
+from lensh0.model.host import HOST_OFFSET, HostPixels
 from lensh0.model.lens import Lens
 from lensh0.model.light import sersic_flux
 

@@ -13,9 +13,9 @@ from lensh0.fit.freedom import with_freedom
 from lensh0.fit.linear_solve import Equations, LinearTerms, linearise
 from lensh0.fit.optimise import Optimum, optimise, refitted
 from lensh0.inputs.observation import Companion
-from lensh0.model.band import HOST_OFFSET, Rendering
+from lensh0.model.band import Rendering
 from lensh0.model.deflectors import POWER_LAW
-from lensh0.model.host import HOST_GRID
+from lensh0.model.host import HOST_GRID, HOST_OFFSET
 from lensh0.model.lens import Lens
 from lensh0.model.parameters import Parameter, Parameters, position
 

@@ -11,9 +11,10 @@ from lensh0.fit.cutouts import as_complex, quasar_light
 from lensh0.fit.noise import loose_variance
 from lensh0.fit.priors import MULTIPOLES, normal_priors
 from lensh0.inputs.observation import Observation
-from lensh0.model.band import BLUR, HOST_OFFSET, Band
+from lensh0.model.band import BLUR, Band
 from lensh0.model.camera import Camera
 from lensh0.model.deflectors import CENTRE, POWER_LAW, SHEAR, SOURCE, Deflector, Deflectors
+from lensh0.model.host import HOST_OFFSET
 from lensh0.model.lens import Lens
 from lensh0.model.light import Galaxy
 from lensh0.model.mass import MassPart, Multipole, PowerLaw, Shear

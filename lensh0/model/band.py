@@ -13,13 +13,12 @@ from helpers.compilation import f4
 from helpers.simulation.quadrature import Samples
 from lensh0.model.camera import Camera
 from lensh0.model.deflectors import Deflectors, Derivatives
-from lensh0.model.host import HOST_GRID, HostPixels
+from lensh0.model.host import HOST_GRID, HOST_OFFSET, HostPixels
 from lensh0.model.light import Galaxy, lensed_samples, sersic_flux, sersic_slopes, unlensed_samples
 from lensh0.model.linear import Layers, LinearBlock, Scene
 from lensh0.model.parameters import Parameters
 from lensh0.model.psf import PsfModes, PsfPixels, QuasarPixels
 
-HOST_OFFSET = "host offset"  # of the host's centre from the point source, in the source plane
 BLUR = "quasar blur"  # after a band's name: variance added to the point sources' PSF, over its own
 _NUDGE = 1e-3  # arcsec, for derivatives with a point source's position
 _STEEPEST = 30.0  # of a ray's derivatives; a sample beside a singular centre would dominate them
@@ -133,7 +132,7 @@ class Band:
         """
         along_x, along_y = fixed[0] + growing[0], fixed[1] + growing[1]
         outward = growing[0] * rays.source_x + growing[1] * rays.source_y
-        rates = next((block.grid.rates(p) for block, _ in self.terms(HostPixels)), None)
+        rates = next((block.grid.scale.rates(p) for block, _ in self.terms(HostPixels)), None)
         sky = self.to_lens_frame(p, (rays.x + 1j * rays.y)[None])
         moves = mass.trace(p, *sky).derivatives
         for block, own in ((HOST_OFFSET, (-1, -1j)), (HOST_GRID, (0j,))):

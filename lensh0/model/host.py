@@ -13,9 +13,11 @@ from helpers.compilation import f4, inlined, vectorised
 from helpers.simulation import quadrature
 from helpers.simulation.quadrature import Grid, Samples
 from lensh0.model.camera import Camera
+from lensh0.model.deflectors import Deflectors, Derivatives
 from lensh0.model.linear import LinearBlock, Scene
 from lensh0.model.parameters import Parameters
 
+HOST_OFFSET = "host offset"  # of the host's centre from the point source, in the source plane
 HOST_GRID = "host grid"  # the block of ln(size of the pixels), which the evidence chooses
 _CHUNK = 128  # nodes whose layers are held at a time
 
@@ -104,32 +106,59 @@ def _slopes(
     return out
 
 
+class SourceScale:
+    """The size of the source plane, over that for the parameters `start`.
+
+    It is the weighted rms distance from the host's centre at which some fixed rays land. They are
+    seen at `places` (n,), in arcsec in the mass's frame. The block HOST_GRID adds a free factor.
+    """
+
+    def __init__(
+        self, mass: Deflectors, start: Parameters, places: np.ndarray, weights: np.ndarray
+    ) -> None:
+        self._mass, self._places = mass, places[None]
+        squares = np.abs(self._land(start, None)[0]) ** 2
+        self._weights = weights / (squares + np.median(squares))
+        self._unit, self._last = 1.0, (Parameters(), 1.0)
+        self._unit, self._last = self.size(start), (start, 1.0)
+
+    def _land(self, p: Parameters, seeds: Derivatives | None) -> tuple[np.ndarray, Derivatives]:
+        rays = self._mass.trace(p, self._places, seeds)
+        offset = p.point(HOST_OFFSET) if HOST_OFFSET in p.blocks else 0
+        return rays.miss[0] - offset, rays.derivatives
+
+    def size(self, p: Parameters) -> float:
+        """The ratio itself."""
+        if p is not self._last[0]:
+            free = np.exp(p[HOST_GRID][0]) if HOST_GRID in p.blocks else 1
+            rms = (self._weights @ np.abs(self._land(p, None)[0]) ** 2) ** 0.5
+            self._last = p, float(free * rms / self._unit)
+        return self._last[1]
+
+    def rates(self, p: Parameters) -> np.ndarray:
+        """d ln(size) / d parameter, (parameters,)."""
+        (miss, moves), rates = self._land(p, {}), np.zeros(len(p.values))
+        if HOST_OFFSET in p.blocks:
+            moves.update(enumerate((-1, -1j), p.rows[HOST_OFFSET].start))
+        pull = self._weights * miss.conj() / (self._weights @ np.abs(miss) ** 2)
+        for row, move in moves.items():
+            rates[row] = (pull * move).real.sum()
+        if HOST_GRID in p.blocks:
+            rates[p.rows[HOST_GRID]] = 1
+        return rates
+
+
 @dataclass(frozen=True, eq=False)
 class SourceGrid:
     """A square lattice in the source plane, centred on the host."""
 
-    spacing: float  # arcsec
+    spacing: float  # arcsec, where the scale is 1
     side: int
-    start: Parameters  # at which the spacing holds
-    growth: dict[str, np.ndarray]  # d ln(size of the source plane) / d parameter, by block
-
-    def _size(self, p: Parameters) -> float:
-        blocks = sorted(self.growth.keys() & p.blocks.keys())
-        return max(1 + float(sum(self.growth[b] @ (p[b] - self.start[b]) for b in blocks)), 0.2)
+    scale: SourceScale
 
     def step(self, p: Parameters) -> float:
         """The spacing in arcsec, grown with the source plane."""
-        free = p[HOST_GRID] - self.start[HOST_GRID] if HOST_GRID in p.blocks else [0]
-        return self.spacing * self._size(p) * float(np.exp(free[0]))
-
-    def rates(self, p: Parameters) -> np.ndarray:
-        """d ln(step) / d parameter, (parameters,)."""
-        rates = np.zeros(len(p.values))
-        for block in self.growth.keys() & p.blocks.keys():
-            rates[p.rows[block]] = self.growth[block] / self._size(p)
-        if HOST_GRID in p.blocks:
-            rates[p.rows[HOST_GRID]] = 1
-        return rates
+        return self.spacing * self.scale.size(p)
 
     def locate(self, x: np.ndarray, y: np.ndarray, p: Parameters) -> tuple:
         """Columns and rows of points in the source plane, in arcsec from the host's centre."""

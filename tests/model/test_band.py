@@ -13,9 +13,8 @@ from lensh0.fit.evidence import occam_gradient
 from lensh0.fit.freedom import with_freedom
 from lensh0.fit.linear_solve import linearise
 from lensh0.fit.priors import BROAD
-from lensh0.model.band import HOST_OFFSET
 from lensh0.model.deflectors import CENTRE, POWER_LAW, SHEAR, SOURCE
-from lensh0.model.host import HOST_GRID
+from lensh0.model.host import HOST_GRID, HOST_OFFSET
 from lensh0.model.mock_skies import mock_sky
 from lensh0.model.parameters import Parameter, position
 from lensh0.outputs.mocks import as_observations
