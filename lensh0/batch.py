@@ -74,13 +74,6 @@ def _one_thread() -> Iterator[None]:
         torch.set_num_threads(threads)
 
 
-def _with_quasars(observation: Observation) -> Observation:
-    """The observation with the positions of its quasars, which every method starts from."""
-    if not len(observation.positions):
-        raise LensFailure("the quasars' positions are not known; give x_A, y_A, ... in a catalogue")
-    return observation
-
-
 def _by_network(
     observation: Observation, network: Network, sampler: str, rng: np.random.Generator
 ) -> Outcome:
@@ -109,13 +102,13 @@ def _measure(observation: Observation, analysis: Analysis, digest: str) -> Outco
 
 def _with_inputs(outcome: Outcome, observation: Observation) -> Outcome:
     """Add what the report shows of the input, and the doubts that reading it raised."""
-    errors = np.sqrt(np.diag(observation.delay_covariance))
-    return replace(
-        outcome.doubted(*observation.doubts),
-        assumed=observation.assumed | outcome.assumed,
-        positions=observation.positions + observation.origin,
-        delays=np.array([observation.delays, errors]),
+    outcome = replace(
+        outcome.doubted(*observation.doubts), assumed=observation.assumed | outcome.assumed
     )
+    if not len(observation.positions):  # any that were found are already there
+        return outcome
+    delays = np.array([observation.delays, np.sqrt(np.diag(observation.delay_covariance))])
+    return replace(outcome, positions=observation.positions + observation.origin, delays=delays)
 
 
 def _analyse(lens: Observation | Entry, analysis: Analysis, digest: str) -> Outcome:
@@ -123,7 +116,6 @@ def _analyse(lens: Observation | Entry, analysis: Analysis, digest: str) -> Outc
     try:
         with _one_thread():
             observation = load(lens) if isinstance(lens, Entry) else lens
-            observation = _with_quasars(observation)
             outcome = _measure(observation, analysis, digest)
     except (InputError, LensFailure) as error:
         outcome = Outcome(lens.name, "failed", str(error))

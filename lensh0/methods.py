@@ -1,7 +1,7 @@
 """The two ways from one lens's pixels and delays to its D_dt likelihood: network and fit."""
 
+from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -22,8 +22,10 @@ from lensh0.fit.stages import PixelFit, fit_pixels
 from lensh0.inputs.framing import network_cutout
 from lensh0.inputs.observation import Observation
 from lensh0.model.deflectors import POWER_LAW
-from lensh0.outputs.outcome import Outcome, Panel, Status
+from lensh0.outputs.outcome import Outcome
+from lensh0.outputs.panels import fit_panel, image_panel
 
+_P = len(PARAMETERS)
 _DRAWS = 1500  # of the fit's posterior, for its mean and errors
 _GROUP_SIZED = 2.0  # arcsec of theta_E
 _PRIOR_LEADS = 0.7  # the slope's error over its prior's, above which the result says so
@@ -49,20 +51,11 @@ def _predict(network: Network, cutout: Observation, rng: np.random.Generator) ->
     return network.predict(cutout.image[None], seed=int(rng.integers(2**62)))[0]
 
 
-def _outcome(
-    cutout: Observation,
-    doubts: list[str],
-    mean: np.ndarray,
-    residual: np.ndarray | None,
-    **rest: Any,
-) -> Outcome:
-    reason, mean = "; ".join(filter(None, doubts)), mean.copy()
-    mean[[X, Y]] += cutout.origin
-    image = cutout.image.clip(-6e4, 6e4).astype(np.float16)
-    panel = Panel(image, residual, cutout.positions, cutout.pixel_scale)
-    return Outcome(
-        cutout.name, "flagged" if reason else "ok", reason, mean=mean, panel=panel, **rest
-    )
+def _in_file_frame(model: np.ndarray, cutout: Observation) -> np.ndarray:
+    """A model (11,) with its centre measured from that of the image in the file."""
+    moved = model.copy()
+    moved[[X, Y]] += cutout.origin
+    return moved
 
 
 def by_network(
@@ -78,21 +71,19 @@ def by_network(
 
         chain = sample_ddt(posterior, delays, rng)
         likelihood = from_samples(chain.ddt, delays.z_lens, delays.z_source, chain.weights)
-    doubts = [
+    return Outcome(
+        cutout.name,
+        "ok",
+        likelihood=likelihood,
+        mean=_in_file_frame(posterior.mean, cutout),
+        std=posterior.std,
+        details={"effective_samples": likelihood.effective_samples},
+        panel=image_panel(cutout),
+    ).doubted(
         domain.unfamiliar_image(cutout, config.simulation),
         domain.outside_prior(posterior.mean, posterior.std, config.prior, margin=0),
         domain.unexplained_quasars(posterior, cutout.positions, rng),
         result.problem,
-    ]
-    details = {"effective_samples": likelihood.effective_samples}
-    return _outcome(
-        cutout,
-        doubts,
-        posterior.mean,
-        None,
-        likelihood=likelihood,
-        std=posterior.std,
-        details=details,
     )
 
 
@@ -102,30 +93,6 @@ def fit_observation(
     """The pixel fit of a lens of a network's population, and the cutout in whose frame it is."""
     fit = fit_pixels(observation, network.config.prior, False, rng)
     return fit, fit.cutouts[0]
-
-
-def _small(image: np.ndarray) -> np.ndarray:
-    return image.clip(-6e4, 6e4).astype(np.float16)
-
-
-def _panel(fit: PixelFit, i: int) -> Panel:
-    cutout, band, p = fit.cutouts[i], fit.lens.bands[i], fit.lens.parameters
-    host, host_scale = products.host_image(fit.lens, i)
-    psf, unit = products.psf_image(fit.lens, i), max(1, cutout.image.max() / 6e4)
-    centres = [galaxy.centre for galaxy in band.galaxies[1:]]
-    return Panel(
-        _small(cutout.image / unit),
-        _small(products.residuals(fit, i)),
-        cutout.positions,
-        cutout.pixel_scale,
-        title=cutout.name if len(fit.cutouts) > 1 else "",
-        model=_small(band.camera.square(fit.optimum.renderings[i].total) / unit),
-        host=_small(1e3 * host / np.abs(host).max()),
-        psf=_small(1e3 * psf / psf.max()),
-        host_scale=host_scale,
-        companions=np.array([p[block] for block in centres]).reshape(-1, 2),
-        stars=np.array([p[block][:2] for block in band.stars]).reshape(-1, 2),
-    )
 
 
 def _predictions(cutout: Observation, mean: np.ndarray, std: np.ndarray) -> dict[str, float]:
@@ -142,72 +109,85 @@ def _predictions(cutout: Observation, mean: np.ndarray, std: np.ndarray) -> dict
     }
 
 
-def by_fit(
-    observation: Observation, prior: Prior, multipoles: bool, rng: np.random.Generator
-) -> Outcome:
-    """One lens by the pixel fit, under a population's `prior` or the fit's own, BROAD."""
-    fit = fit_pixels(observation, prior, multipoles, rng)
-    cutout, posterior, lens, n = fit.cutouts[0], fit.posterior, fit.lens, len(PARAMETERS)
-    doubts, pulls = [flag.message for flag in fit.flags], products.residuals(fit, 0)
-    details = {
+def _moments(fit: PixelFit, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray] | None:
+    """Means and errors of the 11 parameters and then the Fermat potentials; None if unknown."""
+    posterior = fit.posterior
+    models, log_weights = posterior.transform(posterior.gaussian.sample(_DRAWS, rng))
+    fermat = posterior.fermat(models, fit.cutouts[0].positions)
+    valid = np.isfinite(log_weights + fermat[:, 0])
+    if not valid.any() or effective_size(weights := normalised(log_weights[valid])) <= 20:
+        return None
+    means, covariance = weighted_moments(np.c_[models[:, :_P], fermat][valid], weights)
+    return means, np.diag(covariance) ** 0.5
+
+
+def _fit_columns(fit: PixelFit) -> dict[str, float]:
+    pulls, lens = products.residuals(fit, 0), fit.lens
+    freedom = np.isfinite(pulls).sum() - len(lens.parameters.values)
+    return {
         "effective_samples": 0.0,
-        "chi2_reduced": float(
-            np.nansum(pulls**2) / (np.isfinite(pulls).sum() - len(lens.parameters.values))
-        ),
+        "chi2_reduced": float(np.nansum(pulls**2) / freedom),
         "chi2_outside_cores": products.chi2_outside_cores(fit),
         "flexible": float(bool(lens.bands[0].blocks)),
         "n_companions": float(len(lens.mass.members) - 1),
     }
-    mean, std = posterior.best[:n], posterior.gaussian.std[:n]
-    models, log_weights = posterior.transform(posterior.gaussian.sample(_DRAWS, rng))
-    fermat = posterior.fermat(models, cutout.positions)
-    valid = np.isfinite(log_weights + fermat[:, 0])
-    if valid.any() and effective_size(weights := normalised(log_weights[valid])) > 20:
-        moments, covariance = weighted_moments(np.c_[models[:, :n], fermat][valid], weights)
-        errors = np.diag(covariance) ** 0.5
-        mean, std = moments[:n], errors[:n]
-        details |= _predictions(cutout, moments[n:], errors[n:])
+
+
+def _notes(fit: PixelFit, mean: np.ndarray, std: np.ndarray) -> Iterator[str]:
+    cutout = fit.cutouts[0]
+    if std[GAMMA] > _PRIOR_LEADS * fit.lens.parameters.blocks[POWER_LAW]["gamma"].std:
+        yield "the ring is too faint to measure gamma, so the result leans on its prior"
+    if mean[THETA_E] > _GROUP_SIZED and not cutout.kappa_ext and not cutout.companions:
+        yield "a ring this large usually lies in a group or cluster; give its kappa_ext"
+
+
+def _modelled(fit: PixelFit, prior: Prior, rng: np.random.Generator) -> Outcome:
+    """All that the pixels alone say."""
+    cutout, posterior, lens = fit.cutouts[0], fit.posterior, fit.lens
+    doubts, details = [flag.message for flag in fit.flags], _fit_columns(fit)
+    mean, std = posterior.best[:_P], posterior.gaussian.std[:_P]
+    if moments := _moments(fit, rng):
+        mean, std = (each[:_P] for each in moments)
+        details |= _predictions(cutout, *(each[_P:] for each in moments))
     elif prior == BROAD or not cutout.has_delays:  # a network's sharp bounds may thin the draws
         doubts.append(
             f"few models about the best one give {len(cutout.positions)} images within the prior, "
             "so the errors are unknown"
         )
     if prior == BROAD:
-        doubts += [flag.message for flag in unusual_slope(mean[GAMMA])]
+        doubts.append(unusual_slope(mean[GAMMA]))
     else:
         doubts.append(domain.outside_prior(mean, std, prior, margin=2))
-    likelihood = None
-    status: Status = "ok" if cutout.has_delays else "modelled"
-    if cutout.has_delays:
-        try:
-            result = delay_fit(
-                posterior.gaussian,
-                delays_of(cutout),
-                rng,
-                600,
-                posterior.transform,
-                posterior.fermat,
-            )
-            likelihood, details["effective_samples"] = (
-                result.likelihood,
-                result.likelihood.effective_samples,
-            )
-            doubts.append(result.problem)
-        except LensFailure as failure:
-            doubts.append(str(failure))
-            status = "failed"
-    notes = []
-    if std[GAMMA] > _PRIOR_LEADS * lens.parameters.blocks[POWER_LAW]["gamma"].std:
-        notes.append("the ring is too faint to measure gamma, so the result leans on its prior")
-    if mean[THETA_E] > _GROUP_SIZED and not cutout.kappa_ext and not cutout.companions:
-        notes.append("a ring this large usually lies in a group or cluster; give its kappa_ext")
-    outcome = _outcome(cutout, doubts, mean, None, likelihood=likelihood, std=std, details=details)
-    panel, *more = (_panel(fit, i) for i in range(len(fit.cutouts)))
-    return replace(
-        outcome,
-        status=status if status == "failed" or outcome.used else outcome.status,
-        notes=tuple(notes),
-        export=lens.mass.lenstronomy(lens.parameters, complex(*cutout.origin)),
+    panel, *more = (fit_panel(fit, i) for i in range(len(fit.cutouts)))
+    return Outcome(
+        cutout.name,
+        "ok" if cutout.has_delays else "modelled",
+        mean=_in_file_frame(mean, cutout),
+        std=std,
+        details=details,
         panel=panel,
+        export=lens.mass.lenstronomy(lens.parameters, complex(*cutout.origin)),
+        notes=tuple(_notes(fit, mean, std)),
         more_panels=tuple(more),
-    )
+        assumed=cutout.assumed,
+        positions=cutout.positions + cutout.origin,
+    ).doubted(*doubts)
+
+
+def by_fit(
+    observation: Observation, prior: Prior, multipoles: bool, rng: np.random.Generator
+) -> Outcome:
+    """One lens by the pixel fit, under a population's `prior` or the fit's own, BROAD."""
+    fit = fit_pixels(observation, prior, multipoles, rng)
+    cutout, posterior = fit.cutouts[0], fit.posterior
+    outcome = _modelled(fit, prior, rng).doubted(*cutout.doubts[len(observation.doubts) :])
+    if not cutout.has_delays:
+        return outcome
+    try:
+        result = delay_fit(
+            posterior.gaussian, delays_of(cutout), rng, 600, posterior.transform, posterior.fermat
+        )
+    except LensFailure as failure:
+        return replace(outcome.doubted(str(failure)), status="failed")
+    details = outcome.details | {"effective_samples": result.likelihood.effective_samples}
+    return replace(outcome, likelihood=result.likelihood, details=details).doubted(result.problem)

@@ -14,6 +14,7 @@ from lensh0.inputs.observation import Observation
 from lensh0.model.deflectors import CENTRE, POWER_LAW
 
 _TOLERANCE = 0.1  # share of a pixel's light that the model may miss
+_CORE_TOLERANCE = 0.2  # the same of a point source's, whose core may be saturated or clipped
 _MAX_CHI2, _MAX_BLOB, _MIN_DETECTION = 3.0, 7.0, 3.0
 _FAINT = 0.02  # of the lens galaxy's flux
 _MAX_OFFSET = 0.25  # arcsec between a quasar and its place in the catalogue
@@ -40,7 +41,8 @@ def _pixels(optimum: Optimum, i: int, cutout: Observation) -> Iterator[Flag]:
             yield Flag("no quasar", f"no quasar is detected at {label}; check its position")
         elif offset > _MAX_OFFSET:
             yield Flag("misplaced", f'quasar {label} lies {offset:.2f}" from its position{where}')
-    pulls = (camera.data - image) / np.sqrt(camera.variance + (_TOLERANCE * image) ** 2)
+    allowed = (_TOLERANCE * image) ** 2 + (_CORE_TOLERANCE * optimum.renderings[i].points) ** 2
+    pulls = (camera.data - image) / np.sqrt(camera.variance + allowed)
     for block in band.stars:  # what a star leaves says nothing of the lens
         pulls[np.abs(camera.places - p.point(block)) < 3 * camera.fwhm] = 0
     width = max(1.0, 0.42 * camera.fwhm / camera.scale)
@@ -93,13 +95,14 @@ def _mass(optimum: Optimum) -> Iterator[Flag]:
         yield Flag("not converged", "the fit did not converge")
 
 
-def unusual_slope(gamma: float) -> Iterator[Flag]:
-    """A flag if the posterior's mean slope is unlike that of any known galaxy lens."""
-    if not _SLOPES[0] < gamma < _SLOPES[1]:
-        message = (
-            f"gamma is {gamma:.2f}, outside the {_SLOPES[0]} to {_SLOPES[1]} of single galaxies"
-        )
-        yield Flag("slope", f"{message}; a group, dust or a wrong PSF can cause this")
+def unusual_slope(gamma: float) -> str:
+    """A reason for distrust if the posterior's mean slope is unlike any galaxy lens's; else ""."""
+    if _SLOPES[0] < gamma < _SLOPES[1]:
+        return ""
+    return (
+        f"gamma is {gamma:.2f}, outside the {_SLOPES[0]} to {_SLOPES[1]} of single galaxies; "
+        "a group, dust or a wrong PSF can cause this"
+    )
 
 
 def flags_of(optimum: Optimum, cutouts: Sequence[Observation]) -> tuple[Flag, ...]:

@@ -1,14 +1,11 @@
 """Put other galaxies and stars into a model, and give the galaxies their mass."""
 
-import logging
 from dataclasses import replace
 
 import numpy as np
 
 from helpers.failure import LensFailure
 from lensh0.fit.detection import Blob
-from lensh0.fit.evidence import DECISIVE
-from lensh0.fit.linear_solve import Equations, LinearTerms, inverse
 from lensh0.fit.optimise import Optimum
 from lensh0.fit.priors import COMPANION_SCATTER
 from lensh0.fit.start import fit_positions, flux_prior
@@ -19,9 +16,6 @@ from lensh0.model.light import Galaxy
 from lensh0.model.mass import Sphere
 from lensh0.model.parameters import Parameter, position
 
-log = logging.getLogger(__name__)
-_WEIGHED = 8  # doubtful blobs that are tested for mass
-_STAR_WEIGHS = 2.0  # gain in ln evidence for which a star gets mass
 FOUND = "object"  # in the names of those that the catalogue does not list
 _NEGLIGIBLE = 0.015  # arcsec of theta_E
 _WINGS = 1.3  # arcsec beyond the image's edge from which a listed galaxy's light may reach in
@@ -53,6 +47,12 @@ def with_star(lens: Lens, i: int, name: str, place: complex, flux: float) -> Len
     block = f"{name} star"
     p = lens.parameters.add(block, **position(place, 0.1, 0.4), flux=Parameter(flux, 10 * flux))
     return lens.replace(parameters=p).with_band(i, stars=(*lens.bands[i].stars, block))
+
+
+def without_star(lens: Lens, i: int, block: str) -> Lens:
+    """With a point source of band i taken out."""
+    others = tuple(each for each in lens.bands[i].stars if each != block)
+    return lens.replace(parameters=lens.parameters.without(block)).with_band(i, stars=others)
 
 
 def without_galaxy(lens: Lens, i: int, galaxy: Galaxy) -> Lens:
@@ -174,56 +174,3 @@ def in_band(lens: Lens, i: int) -> Lens:
                 lens, i, f"companion {n}", Blob(place, width, colour * flux_of(lens, galaxy))
             )
     return lens
-
-
-def with_weighed(optimum: Optimum, terms: list[LinearTerms], doubtful: list[Blob]) -> Lens | None:
-    """With the star or doubtful blob whose mass the ring and the quasars show best, if any.
-
-    A compact satellite looks like a star. Its light is beyond doubt, so less evidence will do.
-    """
-    lens, p = optimum.lens, optimum.lens.parameters
-    stars = {Blob(p.point(b), 0.0, p.get(b, "flux")): b for b in lens.bands[0].stars}
-    doubtful = [*(blob for blob in stars if blob.flux > 0), *doubtful]
-    known = np.array([p.point(galaxy.centre) for galaxy in lens.bands[0].galaxies])
-    reach = 1.4 * p.get(POWER_LAW, "theta_E")  # further out, a mass would only mend other misfits
-    doubtful = [blob for blob in doubtful if abs(blob.place - known[0]) < reach]
-    doubtful = [blob for blob in doubtful if np.abs(known - blob.place).min() > 0.25][:_WEIGHED]
-    if not doubtful:
-        return None
-    trial, n = lens, len(p.values)
-    for j, blob in enumerate(doubtful):
-        parameters = trial.parameters.add(f"{j} centre", **position(blob.place, 1e-3))
-        trial = with_mass(trial.replace(parameters=parameters), f"{j} centre", Parameter(0, 10))
-        trial = trial.replace(parameters=trial.parameters.set(f"{j} mass", theta_E=0))
-    trial = trial.replace(
-        tilt=None if lens.tilt is None else np.pad(lens.tilt, (0, 3 * len(doubtful)))
-    )
-    hessian, gradient = Equations.of(trial, trial.render(jacobian=True), terms).tied()
-    gains, light = [], flux_of(lens, lens.bands[0].galaxies[0])
-    for j, blob in enumerate(doubtful):
-        rows = np.r_[:n, trial.parameters.row(f"{j} mass", "theta_E")]
-        covariance = inverse(hessian[np.ix_(rows, rows)])[0][-1]
-        mass, variance = covariance @ gradient[rows], covariance[-1]
-        expected = p.get(POWER_LAW, "theta_E") * (2 * blob.flux / light) ** 0.5  # wings are missed
-        spread = variance + (COMPANION_SCATTER * expected) ** 2
-        gain = (
-            mass**2 / variance - (mass - expected) ** 2 / spread + np.log(variance / spread)
-        ) / 2
-        log.debug(
-            "blob at %.2f %.2f weighs %.3f of %.3f: gain %.1f",
-            blob.place.real,
-            blob.place.imag,
-            mass,
-            expected,
-            gain,
-        )
-        needed = _STAR_WEIGHS if blob in stars else 2 * DECISIVE
-        gains.append(gain if mass > 0.15 * expected and gain > needed else 0)
-    if not any(gains):
-        return None
-    if (blob := doubtful[int(np.argmax(gains))]) in stars:
-        others = tuple(block for block in lens.bands[0].stars if block != stars[blob])
-        lens = lens.replace(parameters=p.without(stars[blob])).with_band(0, stars=others)
-    lens = with_galaxy(lens, 0, f"{FOUND} weighed", blob)
-    galaxy = lens.bands[0].galaxies[-1]
-    return with_mass(lens, galaxy.centre, mass_from_light(lens, galaxy)).replace(tilt=None)

@@ -39,6 +39,12 @@ def fitted_cutout(observation: Observation) -> Observation:
     return crop(observation, side, middle.clip(-room, room))
 
 
+def searched_cutout(observation: Observation) -> Observation:
+    """The middle of an image, in which its quasars are sought."""
+    side = min(max(observation.image.shape), _FIELD / observation.pixel_scale, MAX_SIDE)
+    return crop(observation, side * observation.pixel_scale, np.zeros(2))
+
+
 def quasar_light(camera: Camera, places: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
     """A linear fit of point sources near `places` (k,), each on a smooth pedestal.
 
@@ -59,7 +65,7 @@ def quasar_light(camera: Camera, places: np.ndarray) -> tuple[np.ndarray, np.nda
     return light, fluxes, float(np.log1p(pulls**2).mean()) if used.any() else 0.0
 
 
-def _guessed_psf(cutout: Observation) -> np.ndarray:
+def guessed_psf(cutout: Observation) -> np.ndarray:
     """HST's F160W PSF or a Moffat profile, whichever fits the quasars' cores best."""
     scale, places = cutout.pixel_scale, as_complex(cutout.positions)
     half = min(round(3 / scale), len(cutout.image) // 2)
@@ -98,7 +104,7 @@ def camera_of(observation: Observation) -> tuple[Camera, Observation]:
     """The camera of the fitted cutout, and that cutout."""
     cutout = fitted_cutout(observation)
     if cutout.psf is None:
-        cutout = replace(cutout, psf=_guessed_psf(cutout))
+        cutout = replace(cutout, psf=guessed_psf(cutout))
     camera = Camera(cutout.image, cutout.noise, np.asarray(cutout.psf), cutout.pixel_scale)
     places = as_complex(cutout.positions)
     cores = (np.abs(camera.places - places[:, None]) < 1.5 * camera.fwhm).any(0)

@@ -119,3 +119,9 @@ def occam_gradient(lens: Lens, i: int, rendering: Rendering, terms: LinearTerms)
     for row, change in band.through_rays(lens.parameters, lens.mass, scene.rays, (0, 0), slopes):
         gradient[row] = 2 * change.sum(dtype=float)
     return gradient
+
+
+def occam_tilt(lens: Lens, renderings: list[Rendering], terms: list[LinearTerms]) -> np.ndarray:
+    """`occam_gradient` of all the bands, which is a lens's `tilt`."""
+    bands = enumerate(zip(renderings, terms, strict=True))
+    return np.sum([occam_gradient(lens, i, r, own) for i, (r, own) in bands], 0)

@@ -8,10 +8,11 @@ import numpy as np
 from lensh0.fit import companions, noise, start
 from lensh0.fit.alternatives import scatter_of_models, scatter_of_rounds
 from lensh0.fit.detection import Blob
-from lensh0.fit.evidence import best_ties, best_widths, occam_gradient
+from lensh0.fit.evidence import best_ties, best_widths, occam_tilt
 from lensh0.fit.freedom import with_freedom
 from lensh0.fit.linear_solve import Equations, LinearTerms, linearise
 from lensh0.fit.optimise import Optimum, optimise, refitted
+from lensh0.fit.weighing import with_weighed
 from lensh0.inputs.observation import Companion
 from lensh0.model.band import Rendering
 from lensh0.model.deflectors import POWER_LAW
@@ -59,7 +60,7 @@ def _round(
     for i in range(len(terms)):
         widths = best_widths(equations, i, terms[i], 4 if fresh else 2, local)[0]
         lens, terms[i] = lens.with_band(i, widths=widths), terms[i].with_widths(widths)
-    tilt = np.sum([occam_gradient(lens, i, renderings[i], own) for i, own in enumerate(terms)], 0)
+    tilt = occam_tilt(lens, renderings, terms)
     tilt = tilt if last is None else (tilt + last) / 2
     return optimise(lens.replace(tilt=tilt), 5, tolerance=0.15, terms=terms), terms
 
@@ -105,7 +106,8 @@ def full_fit(
         final = easy or n > 2
         earlier += [lens.parameters] * (easy or n > 1)
         weigh = n == (1 if easy else 2)
-        if weigh and (heavier := companions.with_weighed(optimum, terms, doubtful)):
+        if weigh and (heavier := with_weighed(lens, terms, doubtful)):
+            heavier = heavier.replace(tilt=occam_tilt(heavier, heavier.render(), terms))
             optimum = optimise(heavier, 5, tolerance=0.5, terms=terms)
             lens, easy, final, doubtful, earlier = optimum.lens, False, False, [], []
         elif final:

@@ -1,7 +1,7 @@
 """The pixel fit of one lens, from a first guess to its posterior. A part is added when needed."""
 
 import logging
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from lensh0.fit.freedom import with_freedom
 from lensh0.fit.linear_solve import Equations, linearise
 from lensh0.fit.optimise import Optimum, optimise
 from lensh0.fit.posterior import FitPosterior, posterior_at
+from lensh0.fit.quasars import in_arrival_order, with_quasars
 from lensh0.fit.rough import best_start, rough_fit, with_envelopes, with_objects, with_spikes
 from lensh0.fit.rounds import Brief, full_fit
 from lensh0.inputs.observation import Observation
@@ -98,7 +99,11 @@ def _rough(
         lens = companions.in_band(start.with_envelope(lens, i) if multipoles else lens, i)
         optimum = with_objects(with_spikes(rough_fit(lens), i), i, cutouts[i])[0]
     return optimum, Brief(
-        slope, ties, priors.HOST_CENTRE if multipoles else 0.002, first.companions, doubtful
+        slope,
+        ties,
+        priors.HOST_CENTRE if multipoles else priors.PAPER_HOST_CENTRE,
+        first.companions,
+        doubtful,
     )
 
 
@@ -109,7 +114,12 @@ def fit_pixels(
 
     Without `multipoles` the lens is a perfect ellipsoid, on which its light is centred and whose
     images the quasars mark exactly, unless the pixels show otherwise.
+
+    A lens without positions gets those of the quasars in its image, in order of arrival.
     """
+    unlabelled = not len(observation.positions)
+    if unlabelled:
+        observation = with_quasars(observation)
     cameras, cutouts = zip(*map(camera_of, (observation, *observation.bands)), strict=True)
     try:
         with np.errstate(all="ignore"):
@@ -126,6 +136,10 @@ def fit_pixels(
                 optimum = with_envelopes(optimum)
                 optimum = optimum._replace(lens=_sampled_for_host(start.without_blur(optimum.lens)))
                 optimum, scatter = full_fit(optimum, brief, rng)
+            if unlabelled:
+                optimum = optimum._replace(lens=in_arrival_order(optimum.lens))
+                places = optimum.lens.quasars()
+                cutouts = (replace(cutouts[0], positions=np.c_[places.real, places.imag]),)
             posterior = posterior_at(optimum, scatter, prior, rng)
     except np.linalg.LinAlgError as error:
         raise LensFailure("the pixel fit broke down: no lens model resembles this image") from error

@@ -31,9 +31,16 @@ def flux_prior(flux: float) -> Parameter:
 
 
 def fit_positions(
-    mass: Deflectors, p: Parameters, quasars: np.ndarray, centre_error: float = 0.01
+    mass: Deflectors,
+    p: Parameters,
+    quasars: np.ndarray,
+    centre_error: float = 0.01,
+    miss_error: float = 0.005,
 ) -> Parameters:
-    """The least change of the mass that traces `quasars` (k,) to one source. The slope stays."""
+    """The least change of the mass that traces `quasars` (k,) to one source. The slope stays.
+
+    The errors, of the lens's centre and of where the rays land, are in arcsec.
+    """
     rows = np.r_[tuple(p.rows[block] for block in mass.blocks)]
     start, std = p.values.copy(), p.priors[1].copy()
     for member in mass.members:
@@ -44,8 +51,8 @@ def fit_positions(
     for _ in range(12):
         rays = mass.trace(p, quasars[None], {})
         slopes = np.array([rays.derivatives[row] * np.ones_like(rays.miss) for row in rows])[:, 0]
-        slopes = np.c_[slopes.real, slopes.imag] * std[rows, None] / 0.005
-        miss = np.r_[rays.miss[0].real, rays.miss[0].imag] / 0.005
+        slopes = np.c_[slopes.real, slopes.imag] * std[rows, None] / miss_error
+        miss = np.r_[rays.miss[0].real, rays.miss[0].imag] / miss_error
         pull = -slopes @ miss - ((p.values - start) / std)[rows]
         step = np.linalg.solve(slopes @ slopes.T + np.eye(len(rows)), pull)
         values = p.values.copy()
@@ -56,9 +63,10 @@ def fit_positions(
     return p
 
 
-def _main_lens(
+def main_lens(
     centre: complex, quasars: np.ndarray, prior: Prior, multipoles: bool
 ) -> tuple[Deflector, Parameters]:
+    """A round lens at `centre`, as large as the ring of `quasars` (k,), with its priors."""
     normal, radius = normal_priors(prior), float(np.abs(quasars - centre).mean())
     p = Parameters().add(CENTRE, **position(centre, 0.3)).add(SOURCE, **position(0j, 3.0))
     p = p.add(POWER_LAW, theta_E=Parameter(radius, radius, 0.05, 20), **normal["mass"])
@@ -70,42 +78,45 @@ def _main_lens(
     return Deflector(CENTRE, tuple(parts)), p
 
 
-def _between_four(places: np.ndarray, quasars: np.ndarray, prior: Prior) -> np.ndarray:
-    """How likely a quad's lens is at each place, from 0 to about 1.
+def between(places: np.ndarray, quasars: np.ndarray, fluxes: np.ndarray) -> np.ndarray:
+    """How likely the lens of 2 or 4 quasars is at each of some `places`, from 0 to 1.
 
-    Its images surround it at similar distances. Their positions say more, unless a companion has
-    moved them.
+    Four images surround it at similar distances. Two have it near their line, and nearer the
+    fainter.
     """
-    offsets = quasars[:, None] - places + 1e-9
-    scatter, lopsided = np.log(np.abs(offsets)).std(0), np.abs((offsets / np.abs(offsets)).mean(0))
-    chances = np.exp(-((scatter / 0.25) ** 2 + ((lopsided - 0.5).clip(0) / 0.08) ** 2) / 2)
-    deflector, p = _main_lens(complex(places[chances.argmax()]), quasars, prior, False)
-    expected = fit_positions(Deflectors((deflector,)), p, quasars, 1.0).point(CENTRE)
-    pulls = np.abs(places - expected) / (0.17 * np.abs(quasars - expected).mean())
-    return chances * (0.25 + np.exp(-(pulls**2) / 2))
-
-
-def _between_two(places: np.ndarray, bright: complex, faint: complex) -> np.ndarray:
-    """The same for a double, whose lens is near the line between them, and nearer the faint one."""
-    along = (places - bright) / (faint - bright)
-    pulls = np.hypot(np.maximum(np.abs(along.real - 0.62) - 0.2, 0) / 0.08, along.imag / 0.12)
+    if len(quasars) == 4:
+        offsets = quasars[:, None] - places + 1e-9
+        radii = np.abs(offsets)
+        lopsided = np.abs((offsets / radii).mean(0))
+        pulls = np.hypot(np.log(radii).std(0) / 0.25, (lopsided - 0.5).clip(0) / 0.08)
+    else:
+        bright, faint = quasars[np.argsort(-fluxes)]
+        along = (places - bright) / (faint - bright)
+        pulls = np.hypot(np.maximum(np.abs(along.real - 0.62) - 0.2, 0) / 0.08, along.imag / 0.12)
     return np.exp(-(pulls**2) / 2)
+
+
+def nearest_peak(camera: Camera, light: np.ndarray, chances: np.ndarray) -> complex:
+    """The brightest place beside the one that has most `light` times `chances`, each (pixels,)."""
+    best = camera.places[np.argmax(light * chances)]
+    near = np.abs(camera.places - best) < max(0.12, 0.75 * camera.fwhm)
+    return complex(camera.places[np.argmax(light * near)])
 
 
 def lens_centre(camera: Camera, quasars: np.ndarray, prior: Prior) -> complex:
     """The brightest light that is not the quasars', near where their positions put a lens."""
     light, fluxes, _ = quasar_light(camera, quasars)
-    if len(quasars) == 4:
-        chances = _between_four(camera.places, quasars, prior)
-    else:
-        chances = _between_two(camera.places, *quasars[np.argsort(-fluxes)])
+    chances = between(camera.places, quasars, fluxes)
+    if len(quasars) == 4:  # a lens model says more, unless a companion has moved the images
+        deflector, p = main_lens(complex(camera.places[chances.argmax()]), quasars, prior, False)
+        expected = fit_positions(Deflectors((deflector,)), p, quasars, 1.0).point(CENTRE)
+        pulls = np.abs(camera.places - expected) / (0.17 * np.abs(quasars - expected).mean())
+        chances *= 0.25 + np.exp(-(pulls**2) / 2)
     # Under a quasar the rest of the light is unknown, and counts for little.
     rest = (camera.data - light).clip(0) - 0.15 * np.abs(light)
     width = max(0.08, 0.5 * camera.fwhm) / camera.scale
-    smooth = ndimage.gaussian_filter(camera.square(rest), width).clip(0) + camera.sky_variance**0.5
-    best = complex(camera.places[np.argmax(smooth.ravel() * chances)])
-    near = np.abs(camera.places - best) < 1.5 * width * camera.scale  # the chances drag the peak
-    return complex(camera.places[np.argmax(smooth.ravel() * near)])
+    smooth = ndimage.gaussian_filter(camera.square(rest), width).ravel().clip(0)
+    return nearest_peak(camera, smooth + camera.sky_variance**0.5, chances)
 
 
 def _new_band(
@@ -189,7 +200,7 @@ def first_model(
     """One band, with typical galaxies and a mass that gives the quasars' positions."""
     quasars = as_complex(cutout.positions)
     centre = lens_centre(camera, quasars, prior)
-    deflector, p = _main_lens(centre, quasars, prior, multipoles)
+    deflector, p = main_lens(centre, quasars, prior, multipoles)
     mass = Deflectors((deflector,), cutout.z_lens, cutout.z_source)
     band, p = _new_band(
         "band 1", fit_positions(mass, p, quasars, 0.03), camera, quasars, centre, prior
