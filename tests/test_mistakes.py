@@ -1,7 +1,6 @@
 """A mistake in the input gives the clean result, a flag or a refusal: never a trusted wrong H0."""
 
 import json
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -210,14 +209,15 @@ def test_a_modelled_lens_and_its_band_are_a_result(lens, monkeypatch):
     assert models == {"a": {"status": "modelled", **export}}
 
 
-def test_one_image_gives_a_catalogue_to_complete(lens, clean, monkeypatch):
-    positions = np.reshape([lens.row[column] for column in POSITIONS], (2, 4)).T
-    monkeypatch.setattr(batch, "_with_quasars", lambda seen: replace(seen, positions=positions))
-    monkeypatch.setattr(batch, "by_fit", lambda seen, *_: Outcome(seen.name, "modelled"))
+def test_one_image_gives_a_catalogue_to_complete(lens, clean):
     errors = fits.ImageHDU(lens.hdus["noise"].data, name="ERR")
     fits.HDUList([lens.hdus["image"], errors]).writeto(image := lens.folder / "lens00002.fits.gz")
-    assert lensh0.infer(image, lens.folder / "out").summary["n_modelled"] == 1
+    (row,) = lensh0.infer(image, lens.folder / "out").lenses.to_dict("records")
+    assert row["status"] == "modelled" and 0 < row["fermat_B"] < row["fermat_C"] < row["fermat_D"]
     table = pd.read_csv(catalogue := lens.folder / "out/catalogue.csv")
+    assert dict(table.loc[0, list(POSITIONS)]) == pytest.approx(
+        {column: lens.row[column] for column in POSITIONS}, abs=0.02
+    )
     table = table.assign(**{k: lens.row[k] for k in ("z_lens", "z_source", "kappa_ext", *DELAYS)})
     table.to_csv(catalogue, index=False)
     lensh0.infer(image, lens.folder / "out", overwrite=True)  # leaves the user's edits alone

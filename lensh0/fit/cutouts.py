@@ -16,6 +16,7 @@ from lensh0.model.camera import Camera
 _FIELD = 9.6  # arcsec that are fitted if the image has them, to take in close neighbours
 _BEYOND = 0.8  # arcsec of sky that are needed beyond the outermost quasar
 _USUAL_SIDE, MAX_SIDE = 240, 400  # pixels; a lens that needs more than the second is binned
+_SPACE_FWHM = 0.4  # arcsec; wider quasars blend with their host, and cannot give their own PSF
 _MOFFAT = 2.5  # beta
 
 
@@ -106,6 +107,9 @@ def camera_of(observation: Observation) -> tuple[Camera, Observation]:
     if cutout.psf is None:
         cutout = replace(cutout, psf=guessed_psf(cutout))
     camera = Camera(cutout.image, cutout.noise, np.asarray(cutout.psf), cutout.pixel_scale)
+    if observation.psf is None and camera.fwhm > _SPACE_FWHM:
+        doubt = f'the quasars are {camera.fwhm:.1f}" wide, as in ground-based seeing; give a psf'
+        cutout = replace(cutout, doubts=(*cutout.doubts, doubt))
     places = as_complex(cutout.positions)
     cores = (np.abs(camera.places - places[:, None]) < 1.5 * camera.fwhm).any(0)
     pulls = camera.square(camera.data / np.sqrt(camera.variance))

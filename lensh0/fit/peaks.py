@@ -48,10 +48,7 @@ class _Search:
 
     def __init__(self, camera: Camera) -> None:
         self.camera, self.width = camera, camera.fwhm / camera.scale
-        good, image = camera.square(np.isfinite(camera.variance)), camera.square(camera.data)
-        if not good.all():  # holes would look like edges
-            image = image[tuple(ndimage.distance_transform_edt(~good, None, False, True))]
-        self.data = self._filtered(image)
+        self.data = self._filtered(camera.filled(camera.data))  # holes would look like edges
         light = _blurred(np.abs(self.data), 0.5 * self.width)
         self.weight = 1 / (camera.square(camera.variance) + (_MODEL_ERROR * light) ** 2)
         half, middle = int(2 * self.width), len(camera.kernel) // 2

@@ -139,7 +139,7 @@ def with_quasars(observation: Observation) -> Observation:
     lists = find_peaks(camera)
     choices = [c for blends, peaks in enumerate(lists) for c in _choices(camera, peaks, blends)]
     choices.sort(key=lambda choice: choice.cost)
-    log.debug("%s\n%s", np.round(np.array(lists[:1]).T[...,0], 2), [(round(c.cost),c.places.round(2)) for c in choices[:4]])
+    log.debug("best choices of quasars: %s", choices[:3])
     advice = "give their positions x_A, y_A, ... in a catalogue"
     if not choices:
         raise LensFailure(f"no two or four point sources look like a lensed quasar; {advice}")

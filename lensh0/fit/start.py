@@ -114,8 +114,9 @@ def lens_centre(camera: Camera, quasars: np.ndarray, prior: Prior) -> complex:
         chances *= 0.25 + np.exp(-(pulls**2) / 2)
     # Under a quasar the rest of the light is unknown, and counts for little.
     rest = (camera.data - light).clip(0) - 0.15 * np.abs(light)
+    rest = camera.filled(rest, rise=0.3)  # a masked core is still the peak
     width = max(0.08, 0.5 * camera.fwhm) / camera.scale
-    smooth = ndimage.gaussian_filter(camera.square(rest), width).ravel().clip(0)
+    smooth = ndimage.gaussian_filter(rest, width).ravel().clip(0)
     return nearest_peak(camera, smooth + camera.sky_variance**0.5, chances)
 
 

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 import torch
+from scipy import ndimage
 
 from helpers.compilation import f4
 from helpers.simulation import quadrature
@@ -72,7 +73,16 @@ class Camera:
         """A flat image as (n, n)."""
         return pixels.reshape(self.size, self.size)
 
-    def pixel_at(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    def filled(self, pixels: np.ndarray, rise: float = 0.0) -> np.ndarray:
+        """A flat image as (n, n), with each masked pixel set to the nearest good one's value.
+
+        The values grow by the share `rise` for each pixel of distance.
+        """
+        masked = self.square(np.isinf(self.variance))
+        depth, nearest = ndimage.distance_transform_edt(masked, return_indices=True)
+        return self.square(pixels)[tuple(nearest)] * (1 + rise * depth)
+
+    def pixel_at(self, x: np.ndarray | float, y: np.ndarray | float) -> np.ndarray:
         """The flat index of the nearest pixel."""
         column, row = (
             np.rint((a - self.axis[0]) / self.scale).clip(0, self.size - 1) for a in (x, y)

@@ -5,17 +5,26 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from lenstronomy.LensModel.lens_model import LensModel
+from scipy import ndimage
 
 from helpers.lensing.distances import DAYS_PER_MPC_ARCSEC2
 from helpers.lensing.model import GAMMA, THETA_E
 from helpers.simulation.datasets import observe, simulate
 from helpers.simulation.instrument import Instrument
+from helpers.simulation.lenstronomy_images import render_with_image_model
 from helpers.simulation.render import render
 from lensh0.batch import Analysis, analyse
-from lensh0.fit.checks import unusual_slope
+from lensh0.fit import companions, start
+from lensh0.fit.checks import flags_of, unusual_slope
 from lensh0.fit.cutouts import MAX_SIDE, camera_of, fitted_cutout
+from lensh0.fit.detection import Blob
+from lensh0.fit.priors import BROAD
+from lensh0.fit.rough import rough_fit
+from lensh0.fit.spikes import spike_kernel
+from lensh0.fit.stages import fit_pixels
 from lensh0.inputs.observation import Companion
 from lensh0.model.mock_skies import mock_sky
+from lensh0.model.parameters import Parameter
 from lensh0.outputs.mocks import as_observations
 
 SAMPLE = simulate(12, seed=8)
@@ -77,6 +86,64 @@ def test_the_psf_can_come_from_the_quasars_alone():
     assert outcome.mean[THETA_E] == pytest.approx(TRUTH["theta_E"], abs=0.02)
 
 
+def test_an_image_binned_before_convolving_needs_no_free_psf():
+    lenses = SAMPLE.lenses.loc[[QUAD]]
+    image = render_with_image_model(TRUTH, Instrument(), samples=5)
+    (seen,) = as_observations(observe(lenses, image[None].astype("f4"), Instrument()))
+    binned, exact = (fit(lens, multipoles=False) for lens in (seen, SEEN))
+    assert binned.used and not binned.details["flexible"] and pull(binned, TRUTH["gamma"]) < 3
+    assert binned.std[GAMMA] < 1.3 * exact.std[GAMMA]
+
+
+def test_spikes_that_the_psf_lacks_are_measured_and_are_no_companions():
+    camera = camera_of(SEEN)[0]
+    axis = (np.arange(len(camera.kernel)) - len(camera.kernel) // 2) * camera.scale
+    along = (axis + 1j * axis[:, None]) * np.exp(-0.3j)
+    spikes = 1e-3 * np.exp(-((along.imag / 0.11) ** 2)) / (1 + along.real**2)
+    spiky, places = camera.with_kernel(spikes), SEEN.positions @ [1, 1j]
+    lens = rough_fit(start.first_model(camera, SEEN, BROAD, False, 0.02))
+    assert spike_kernel(lens.lens.bands[0], lens.renderings[0]) is None
+    images = spiky.convolve(spiky.spread_points(places), spiky.transfer)
+    extra = camera.square(lens.renderings[0].scene.quasars[:, 2] @ images)
+    camera, seen = camera_of(replace(SEEN, image=SEEN.image + extra))
+    lens = rough_fit(start.first_model(camera, seen, BROAD, False, 0.02))
+    found, far = spike_kernel(lens.lens.bands[0], lens.renderings[0]), np.abs(along) > 1.2
+    assert np.corrcoef(found[far], spikes[far])[0, 1] > 0.8
+    assert found[far].sum() == pytest.approx(spikes[far].sum(), rel=0.4)
+
+
+def test_two_deflectors_and_unexplained_light_are_flagged():
+    fitted = fit_pixels(SEEN, BROAD, False, np.random.default_rng(0))
+    lens, band = fitted.lens, fitted.lens.bands[0]
+    assert not fitted.flags
+
+    def codes(lens):
+        optimum = fitted.optimum._replace(lens=lens, renderings=lens.render())
+        return {flag.code for flag in flags_of(optimum, fitted.cutouts)}
+
+    place = lens.parameters.point(band.galaxies[0].centre) + 0.4j
+    lens = companions.with_galaxy(lens, 0, "second", Blob(place, 0.1, 300))
+    assert codes(lens) == {"unexplained light"}
+    lens = companions.with_mass(lens, "band 1 second centre", Parameter(0.5, 0.1))
+    heavy = lens.parameters.set("band 1 second mass", theta_E=0.5)
+    assert "two deflectors" in codes(lens.replace(parameters=heavy))
+
+
+def test_a_masked_core_is_still_the_lens_centre():
+    centre = complex(TRUTH["center_x"], TRUTH["center_y"])
+    hole = np.abs(camera_of(SEEN)[0].places - centre).reshape(SEEN.image.shape) < 0.35
+    seen = replace(SEEN, image=SEEN.image * ~hole, noise=np.where(hole, np.inf, SEEN.noise))
+    assert (
+        abs(start.lens_centre(camera_of(seen)[0], SEEN.positions @ [1, 1j], BROAD) - centre) < 0.15
+    )
+
+
+def test_ground_based_seeing_needs_a_psf():
+    blurred = replace(SEEN, image=ndimage.gaussian_filter(SEEN.image, 3.5), psf=None)
+    assert "give a psf" in camera_of(blurred)[1].doubts[0]
+    assert not camera_of(replace(SEEN, psf=None))[1].doubts
+
+
 def test_a_companion_beyond_the_image_needs_its_mass():
     outcome = fit(replace(SEEN, companions=(Companion("G1", (9.0, 2.0)),)))
     assert outcome.status == "failed" and "theta_E_G1" in outcome.reason
@@ -105,4 +172,4 @@ def test_a_large_image_is_cut_and_only_the_finest_is_binned(scale, side):
 
 
 def test_only_an_unusual_slope_is_flagged():
-    assert [len(list(unusual_slope(gamma))) for gamma in (1.5, 2.0, 2.7)] == [1, 0, 1]
+    assert [bool(unusual_slope(gamma)) for gamma in (1.5, 2.0, 2.7)] == [True, False, True]

@@ -13,6 +13,7 @@ from lensh0.fit.evidence import occam_gradient
 from lensh0.fit.freedom import with_freedom
 from lensh0.fit.linear_solve import linearise
 from lensh0.fit.priors import BROAD
+from lensh0.model.band import BLUR
 from lensh0.model.deflectors import CENTRE, POWER_LAW, SHEAR, SOURCE
 from lensh0.model.host import HOST_GRID, HOST_OFFSET
 from lensh0.model.mock_skies import mock_sky
@@ -33,7 +34,8 @@ def lens():
         seen, image=seen.image.T, noise=seen.noise.T, positions=seen.positions[:, ::-1]
     )
     lens = start.with_band(lens, *camera_of(mirror), 0, BROAD)
-    p = lens.parameters.add(HOST_GRID, change=Parameter(0, 1))
+    p = lens.parameters.set(f"band 1 {BLUR}", variance=0.2).set(f"band 2 {BLUR}", variance=0.1)
+    p = p.add(HOST_GRID, change=Parameter(0, 1))
     lens = lens.replace(parameters=p.add(HOST_OFFSET, **position(0.02j, 1)))
     lens, rng = with_freedom(lens, lens.render()), np.random.default_rng(0)
     for i, band in enumerate(lens.bands):
