@@ -13,6 +13,7 @@ dependencies:
       - emcee==3.1.6
       - filelock==4.7.0
       - h5py==3.16.0
+      - hierarc==1.2.0
       - hypothesis==6.177.1
       - ipywidgets==8.1.9
       - jinja2==3.1.6

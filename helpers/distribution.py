@@ -14,6 +14,7 @@ class Distribution(Settings):
     """A normal distribution cut to [low, high], or a uniform one where there is no mean.
 
     With `log` it is lognormal: `mean` is then its median, and `std` the scatter of its logarithm.
+    Without a mean it is log-uniform.
     """
 
     mean: float | None = None
@@ -28,8 +29,8 @@ class Distribution(Settings):
             raise ValueError("give both mean and std, or neither")
         if self.mean is None and (self.low is None or self.high is None):
             raise ValueError("a uniform distribution needs low and high")
-        if self.log and not ((self.mean or 0) > 0 and (self.low or 0) > 0):
-            raise ValueError("a lognormal distribution needs a positive mean and low")
+        if self.log and not ((self.mean is None or self.mean > 0) and (self.low or 0) > 0):
+            raise ValueError("a distribution with log needs a positive low, and no negative mean")
         if self.bounds[0] > self.bounds[1]:
             raise ValueError("low is above high")
         return self
@@ -54,6 +55,18 @@ class Distribution(Settings):
             return np.full(n, self.mean)
         low, high = ndtr((np.array(self.bounds) - self.mean) / self.std)
         return np.clip(self.mean + self.std * ndtri(rng.uniform(low, high, n)), *self.bounds)
+
+    def quantile(self, shares: np.ndarray) -> np.ndarray:
+        """The values below which `shares` of the distribution lie."""
+        ends = np.array(self.bounds)
+        low, high = np.log(ends) if self.log else ends
+        if self.mean is None:
+            values = low + (high - low) * shares
+        else:
+            mean, std = math.log(self.mean) if self.log else self.mean, self.std or 1e-300
+            first, last = ndtr((np.array([low, high]) - mean).clip(-40 * std, 40 * std) / std)
+            values = mean + std * ndtri(first + (last - first) * shares)
+        return np.clip(np.exp(values) if self.log else values, *ends)
 
     def log_density(self, x: np.ndarray) -> np.ndarray:
         """The log density up to a constant, and -inf outside the bounds."""

@@ -17,6 +17,7 @@ _PUBLIC = {
     "load_network": "helpers.bnn.network.load_network",
     "Results": "lensh0.outputs.results.Results",
     "Simulation": "helpers.simulation.datasets.Simulation",
+    "Galaxies": "lensh0.model.mock_galaxies.Galaxies",
     "Training": "helpers.bnn.config.Training",
     "Network": "helpers.bnn.network.Network",
     "Population": "lensh0.cosmology.population.Population",

@@ -19,6 +19,7 @@ from helpers.bnn.network import Network, load_network, network_path
 from helpers.failure import LensFailure
 from helpers.files import HELPERS, InputError, source_digest
 from helpers.settings import Settings
+from lensh0.cosmology.lenses import Mass
 from lensh0.fit.priors import BROAD
 from lensh0.inputs.entry import Entry
 from lensh0.inputs.observation import Observation, load
@@ -42,6 +43,8 @@ class Analysis(Settings):
     seed: int = Field(default=0, ge=0)
     multipoles: bool = True  # whether the fit marginalises multipoles of order 3 and 4
     prior: Literal["broad", "network"] = "broad"  # the fit's own prior, or the network's
+    mass: Mass = "power-law"  # the fit's family
+    kinematics: bool = False  # whether dispersions are predicted, for a free mass sheet
 
     def digest(self) -> str:
         """SHA-256 of the settings, the code and the network's file, which names the cache."""
@@ -75,12 +78,12 @@ def _one_thread() -> Iterator[None]:
 
 
 def _by_network(
-    observation: Observation, network: Network, sampler: str, rng: np.random.Generator
+    observation: Observation, network: Network, analysis: Analysis, rng: np.random.Generator
 ) -> Outcome:
     """`by_network`, flagged where the lens is more than one quasar behind one galaxy."""
     if not observation.has_delays:
         raise LensFailure("there are no time delays, and so no H0; --method fit models such a lens")
-    outcome = by_network(observation, network, sampler, rng)
+    outcome = by_network(observation, network, analysis.sampler, rng, analysis.kinematics)
     listed = ", ".join(each.label for each in observation.companions)
     outcome = outcome.doubted(
         f"the network leaves out the companions ({listed}); use --method fit" * bool(listed),
@@ -96,8 +99,10 @@ def _measure(observation: Observation, analysis: Analysis, digest: str) -> Outco
     network, rng = _network(analysis.network, digest), lens_rng(observation.name, analysis.seed)
     if analysis.method == "fit":
         prior = BROAD if analysis.prior == "broad" else network.config.prior
-        return by_fit(observation, prior, analysis.multipoles, rng)
-    return _by_network(observation, network, analysis.sampler, rng)
+        return by_fit(
+            observation, prior, analysis.multipoles, rng, analysis.mass, analysis.kinematics
+        )
+    return _by_network(observation, network, analysis, rng)
 
 
 def _with_inputs(outcome: Outcome, observation: Observation) -> Outcome:
@@ -116,6 +121,8 @@ def _analyse(lens: Observation | Entry, analysis: Analysis, digest: str) -> Outc
     try:
         with _one_thread():
             observation = load(lens) if isinstance(lens, Entry) else lens
+            if analysis.kinematics and isinstance(lens, Entry) and lens.kinematics_error:
+                raise InputError(f"{lens.where}: {lens.kinematics_error}")
             outcome = _measure(observation, analysis, digest)
     except (InputError, LensFailure) as error:
         outcome = Outcome(lens.name, "failed", str(error))
@@ -140,7 +147,7 @@ def fingerprint(lens: Observation | Entry) -> str:
         return lens.fingerprint()
     known = {field.name: getattr(lens, field.name) for field in fields(lens)}
     known |= {"bands": list(map(fingerprint, lens.bands)), "companions": repr(lens.companions)}
-    known["assumed"] = repr(lens.assumed)
+    known |= {name: repr(known[name]) for name in ("assumed", "kappa", "dispersions")}
     values = map(np.asarray, known.values())
     parts = (b"none" if v.dtype == object else str(v.shape).encode() + v.tobytes() for v in values)
     return hashlib.sha256(b"".join(parts)).hexdigest()

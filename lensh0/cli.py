@@ -2,12 +2,12 @@
 
 import io
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import BrokenExecutor
 from contextlib import contextmanager
 from enum import StrEnum
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 from typer import Argument, Option
@@ -30,6 +30,12 @@ _LISTED = 20  # lenses whose reasons are printed
 class Method(StrEnum):
     bnn = "bnn"
     fit = "fit"
+
+
+class Mass(StrEnum):
+    power_law = "power-law"
+    composite = "composite"
+    both = "both"
 
 
 class Form(StrEnum):
@@ -62,6 +68,19 @@ def _clear_errors() -> Iterator[None]:
         raise typer.Exit(2 if misplaced else 1) from error
 
 
+def _h0(numbers: Mapping[str, Any]) -> str:
+    median, low, high = (numbers[f"h0_{key}"] for key in ("median", "p16", "p84"))
+    return f"H0 = {median:.2f} +{high - median:.2f} -{median - low:.2f} km/s/Mpc"
+
+
+def _alternatives(summary: Mapping[str, Any]) -> None:
+    plain = "composite" if summary["settings"]["mass"] == "composite" else "power-law"
+    typer.echo(f"{plain}, with no sheet: {_h0(summary['without_population'])}")
+    for name, numbers in summary["families"].items() if len(summary["families"]) > 1 else ():
+        typer.echo(f"{name}, with weight {numbers['weight']:.0%}: {_h0(numbers)}")
+    typer.echo(f"The result assumes that {summary['assumes']}.")
+
+
 def _report(results: "Results", out: Path) -> None:
     summary = results.summary
     others = [lens for lens in results.outcomes if lens.status in ("flagged", "failed")]
@@ -75,12 +94,12 @@ def _report(results: "Results", out: Path) -> None:
         raise typer.Exit(1)
     verdict = []
     if summary["n_used"]:
-        median, low, high = (summary[f"h0_{key}"] for key in ("median", "p16", "p84"))
-        verdict.append(
-            f"H0 = {median:.2f} +{high - median:.2f} -{median - low:.2f} km/s/Mpc from "
-            f"{summary['n_used']} of {summary['n_lenses']} lenses."
-        )
-    if summary["n_modelled"]:
+        verdict.append(f"{_h0(summary)} from {summary['n_used']} of {summary['n_lenses']} lenses.")
+    if summary["n_dispersions"] or len(summary.get("families", ())) > 1:
+        _alternatives(summary)
+    if summary["n_modelled"] and "table" in summary["settings"]:
+        verdict.append(f"{summary['n_modelled']} more have dispersions and no distance.")
+    elif summary["n_modelled"]:
         verdict.append(
             f"Modelled {summary['n_modelled']} of {summary['n_lenses']} lenses without delays, "
             "which give predicted delays but no H0."
@@ -127,6 +146,10 @@ def infer(
     no_multipoles: Annotated[
         bool, Option("--no-multipoles", help="Fit the lenses as perfect ellipsoids.")
     ] = False,
+    mass: Annotated[
+        Mass | None,
+        Option(help="The fit's family of mass. Default: power-law, but both with dispersions."),
+    ] = None,
     hierarchical: Annotated[
         bool,
         Option("--hierarchical", help="Also infer the population's mean and scatter of gamma."),
@@ -150,6 +173,7 @@ def infer(
             method=method.value if method else None,
             network=network,
             multipoles=not no_multipoles,
+            mass=mass.value if mass else None,
             omega_m=omega_m,
             h0_prior=h0_prior,
             population=priors if hierarchical or population else None,
@@ -180,19 +204,31 @@ def check(catalogue: Catalogue) -> None:
 
 @app.command()
 def combine(
-    table: Annotated[Path, Argument(help="Table that lists files of D_dt samples.")],
+    table: Annotated[Path, Argument(help="Table of published distances and dispersions.")],
     out: Out,
     omega_m: OmegaM = 0.3,
     h0_prior: H0Prior = (50, 90),
     form: Annotated[Form, Option(help="What to fit to each lens's samples.")] = Form.kde,
+    population: Annotated[
+        Path | None, Option(help="YAML file of priors. Free mass_sheet to use the dispersions.")
+    ] = None,
+    seed: Seed = 0,
     overwrite: Overwrite = False,
 ) -> None:
-    """Combine published D_dt chains into H0."""
+    """Combine published distances and dispersions into H0."""
     from lensh0 import pipeline
+    from lensh0.cosmology.population import Population
 
     with _clear_errors():
         results = pipeline.combine(
-            table, out, form=form.value, omega_m=omega_m, h0_prior=h0_prior, overwrite=overwrite
+            table,
+            out,
+            form=form.value,
+            omega_m=omega_m,
+            h0_prior=h0_prior,
+            population=Population.from_yaml(population) if population else None,
+            seed=seed,
+            overwrite=overwrite,
         )
     _report(results, out)
 
@@ -209,6 +245,12 @@ def simulate(
     drizzled: Annotated[
         bool, Option("--drizzled", help="Dither and drizzle, and give a slightly wrong PSF.")
     ] = False,
+    mass: Annotated[Mass | None, Option(help="Family of the lenses' mass.")] = None,
+    mass_sheet: Annotated[float | None, Option(help="Mean lambda of their sheets.")] = None,
+    mass_sheet_scatter: Annotated[float | None, Option(help="Scatter of lambda.")] = None,
+    dispersion_error: Annotated[
+        float | None, Option(help="Measure dispersions to this share, such as 0.05.")
+    ] = None,
     workers: Workers = None,
     scheduler: Scheduler = None,
     overwrite: Overwrite = False,
@@ -216,17 +258,22 @@ def simulate(
     """Simulate a catalogue of lenses, with FITS files and the truth."""
     from helpers.simulation.datasets import Simulation
     from lensh0.mock_catalogues import simulate_catalogue
+    from lensh0.model.mock_galaxies import Galaxies
 
     with _clear_errors():
         simulation = Simulation.from_yaml(config) if config else Simulation()
         if h0 is not None:
             simulation = simulation.replace(prior=simulation.prior.replace(h0=h0))
+        keys = {"mass": mass and mass.value, "dispersion_error": dispersion_error}
+        keys |= {"mass_sheet": mass_sheet, "mass_sheet_scatter": mass_sheet_scatter}
+        given = {key: value for key, value in keys.items() if value is not None}
         catalogue = simulate_catalogue(
             n,
             out,
             simulation,
             seed=seed,
             drizzled=drizzled,
+            galaxies=Galaxies.checked(given, "simulate") if given else None,
             workers=workers,
             scheduler=scheduler,
             overwrite=overwrite,

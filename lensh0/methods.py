@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -15,10 +16,13 @@ from helpers.lensing.model import GAMMA, PARAMETERS, THETA_E, X, Y
 from helpers.mixture import Mixture, effective_size, normalised, weighted_moments
 from helpers.simulation.prior import LABELS, Prior
 from lensh0 import network_checks as domain
+from lensh0.cosmology.consistency import ddt_quantiles
+from lensh0.cosmology.lenses import COMPOSITE, POWER_LAW_FAMILY, Mass
 from lensh0.fit import products
 from lensh0.fit.checks import unusual_slope
 from lensh0.fit.priors import BROAD
-from lensh0.fit.stages import PixelFit, fit_pixels
+from lensh0.fit.stages import PixelFit, fit_pixels, refit_as_composite
+from lensh0.fit_constraints import constraints_of, true_distance
 from lensh0.inputs.framing import network_cutout
 from lensh0.inputs.observation import Observation
 from lensh0.model.deflectors import POWER_LAW
@@ -59,19 +63,24 @@ def _in_file_frame(model: np.ndarray, cutout: Observation) -> np.ndarray:
 
 
 def by_network(
-    observation: Observation, network: Network, sampler: str, rng: np.random.Generator
+    observation: Observation,
+    network: Network,
+    sampler: str,
+    rng: np.random.Generator,
+    kinematics: bool = False,
 ) -> Outcome:
+    """One lens by the network. With `kinematics`, the outcome has its `constraints`."""
     config = network.config
     cutout = network_cutout(observation, config.architecture.recentre)
     posterior, delays = _predict(network, cutout, rng), delays_of(cutout)
     result = delay_fit(posterior, delays, rng)
-    likelihood = result.likelihood
+    likelihood = true_distance(result, cutout)
     if sampler == "emcee":
         from helpers.h0.paper_sampler import sample_ddt  # lenstronomy is slow to import
 
         chain = sample_ddt(posterior, delays, rng)
         likelihood = from_samples(chain.ddt, delays.z_lens, delays.z_source, chain.weights)
-    return Outcome(
+    outcome = Outcome(
         cutout.name,
         "ok",
         likelihood=likelihood,
@@ -85,6 +94,12 @@ def by_network(
         domain.unexplained_quasars(posterior, cutout.positions, rng),
         result.problem,
     )
+    if not kinematics:
+        return outcome
+    own = constraints_of(cutout, None, result.models, result.weights, result, rng)
+    note = "its dispersion is not used; give r_eff, or use --method fit"
+    notes = (note,) if cutout.dispersions and not own.kinematics else ()
+    return replace(outcome, constraints={POWER_LAW_FAMILY: own}, notes=notes)
 
 
 def fit_observation(
@@ -174,20 +189,70 @@ def _modelled(fit: PixelFit, prior: Prior, rng: np.random.Generator) -> Outcome:
     ).doubted(*doubts)
 
 
-def by_fit(
-    observation: Observation, prior: Prior, multipoles: bool, rng: np.random.Generator
-) -> Outcome:
-    """One lens by the pixel fit, under a population's `prior` or the fit's own, BROAD."""
-    fit = fit_pixels(observation, prior, multipoles, rng)
-    cutout, posterior = fit.cutouts[0], fit.posterior
-    outcome = _modelled(fit, prior, rng).doubted(*cutout.doubts[len(observation.doubts) :])
-    if not cutout.has_delays:
+def _measured(fit: PixelFit, family: str, kinematics: bool, rng: np.random.Generator) -> Outcome:
+    """What the pixels say with the delays, and for the population also with the dispersions."""
+    cutout, posterior, result = fit.cutouts[0], fit.posterior, None
+    outcome = _modelled(fit, posterior.prior, rng)
+    if cutout.has_delays:
+        try:
+            result = delay_fit(
+                posterior.gaussian,
+                delays_of(cutout),
+                rng,
+                600,
+                posterior.transform,
+                posterior.fermat,
+            )
+        except LensFailure as failure:
+            return replace(outcome.doubted(str(failure)), status="failed")
+        details = outcome.details | {"effective_samples": result.likelihood.effective_samples}
+        outcome = replace(outcome, likelihood=true_distance(result, cutout), details=details)
+        outcome = outcome.doubted(result.problem)
+    if not kinematics or outcome.reason:
         return outcome
+    if result:
+        models, weights = result.models, result.weights
+    else:
+        models, log_weights = posterior.transform(posterior.gaussian.sample(_DRAWS, rng))
+        weights = normalised(log_weights)
+    own = constraints_of(cutout, fit, models, weights, result, rng)
+    details = outcome.details | {"r_eff": own.size_ratio * float(weights @ models[:, THETA_E])}
+    return replace(outcome, constraints={family: own}, details=details)
+
+
+def by_fit(
+    observation: Observation,
+    prior: Prior,
+    multipoles: bool,
+    rng: np.random.Generator,
+    mass: Mass = "power-law",
+    kinematics: bool = False,
+) -> Outcome:
+    """One lens by the pixel fit, under a population's `prior` or the fit's own, BROAD.
+
+    With `kinematics` or "both" families of `mass`, a trusted outcome has its `constraints`. Of both
+    families, the power law fills the rest of the outcome.
+    """
+    fit, kinematics = fit_pixels(observation, prior, multipoles, rng), kinematics or mass == "both"
+    found = fit.cutouts[0].doubts[len(observation.doubts) :]
+    if mass != COMPOSITE:
+        outcome = _measured(fit, POWER_LAW_FAMILY, kinematics, rng).doubted(*found)
+        if mass != "both" or outcome.reason:
+            return outcome
     try:
-        result = delay_fit(
-            posterior.gaussian, delays_of(cutout), rng, 600, posterior.transform, posterior.fermat
-        )
+        fit = refit_as_composite(fit, rng)
     except LensFailure as failure:
-        return replace(outcome.doubted(str(failure)), status="failed")
-    details = outcome.details | {"effective_samples": result.likelihood.effective_samples}
-    return replace(outcome, likelihood=result.likelihood, details=details).doubted(result.problem)
+        if mass == COMPOSITE:
+            raise
+        return outcome.doubted(f"{failure}; use --mass power-law")
+    second = _measured(fit, COMPOSITE, kinematics, rng)
+    part: Any = fit.lens.mass.members[0].parts[0]
+    details = {"dark_fraction": float(part.dark_fraction(fit.lens.parameters[POWER_LAW][None])[0])}
+    details["composite_log_evidence"] = fit.log_evidence
+    if mass == COMPOSITE:
+        return replace(second, details=second.details | details).doubted(*found)
+    if second.likelihood:
+        details["ddt_median_composite"] = float(ddt_quantiles(second.likelihood)[0])
+    constraints = outcome.constraints | second.constraints
+    outcome = replace(outcome, details=outcome.details | details, constraints=constraints)
+    return outcome.doubted(f"with stars in a halo, {second.reason}" * bool(second.reason))

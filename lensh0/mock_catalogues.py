@@ -12,6 +12,8 @@ from helpers.simulation.datasets import Simulation, observe, shard_folder
 from helpers.simulation.drizzle import observe_drizzled
 from helpers.simulation.prior import draw_lenses
 from helpers.simulation.render import render
+from lensh0.cosmology.mock_dispersions import with_galaxies
+from lensh0.model.mock_galaxies import Galaxies, render_composites
 from lensh0.outputs import mocks
 from lensh0.outputs.results import sole_writer
 from lensh0.workers import run_jobs
@@ -24,10 +26,22 @@ def _write_chunk(lenses: pd.DataFrame, simulation: Simulation, out: Path, drizzl
     if drizzled:
         sample, psfs = observe_drizzled(lenses, instrument)
     else:
-        sample = observe(lenses, render(lenses, instrument), instrument)
+        draw = render_composites if "r_s" in lenses else render
+        sample = observe(lenses, draw(lenses, instrument), instrument)
     shared = None if drizzled or instrument.varied else "psf.fits"
     observations = mocks.as_observations(sample, simulation, psfs)
     return [mocks.write_observation(observation, out, shared) for observation in observations]
+
+
+def _with_dispersions(rows: list[dict], lenses: pd.DataFrame, galaxies: Galaxies | None) -> list:
+    if not (galaxies and galaxies.dispersion_error):
+        return rows
+    aperture = dict.fromkeys(("aperture_x", "aperture_y"), galaxies.aperture)
+    measured = lenses[["sigma_v_measured", "sigma_v_err"]].round(2).to_numpy()
+    return [
+        row | {"sigma_v": value, "sigma_v_err": error, **aperture, "seeing": galaxies.seeing}
+        for row, (value, error) in zip(rows, measured, strict=True)
+    ]
 
 
 def simulate_catalogue(
@@ -37,26 +51,33 @@ def simulate_catalogue(
     *,
     seed: int = 0,
     drizzled: bool = False,
+    galaxies: Galaxies | None = None,
     workers: int | None = None,
     scheduler: str | None = None,
     overwrite: bool = False,
 ) -> Path:
     """Write n lenses as catalogue.csv, truth.csv and FITS files, and return the catalogue's path.
 
-    `drizzled` makes dithered and drizzled images whose PSF files are only a guess.
+    `drizzled` makes dithered and drizzled images whose PSF files are only a guess. `galaxies` adds
+    dispersions, mass sheets, or stars in a halo.
     """
     out, simulation = Path(out).absolute(), simulation or Simulation()
     if n < 1 or seed < 0:
         raise InputError(f"n must be positive and seed not negative; got {n} and {seed}")
+    if drizzled and galaxies and galaxies.mass == "composite":
+        raise InputError("composite galaxies cannot be drizzled; leave out --drizzled")
     kernel = simulation.instrument.kernels()[0]
     with sole_writer(out):
-        return _simulate(n, out, simulation, kernel, seed, drizzled, workers, scheduler, overwrite)
+        return _simulate(
+            n, out, simulation, galaxies, kernel, seed, drizzled, workers, scheduler, overwrite
+        )
 
 
 def _simulate(
     n: int,
     out: Path,
     simulation: Simulation,
+    galaxies: Galaxies | None,
     kernel: np.ndarray,
     seed: int,
     drizzled: bool,
@@ -65,6 +86,7 @@ def _simulate(
     overwrite: bool,
 ) -> Path:
     run = {"n": n, "seed": seed, "drizzled": drizzled, **simulation.model_dump(mode="json")}
+    run |= {"galaxies": galaxies.model_dump(mode="json")} if galaxies else {}
     code = shard_folder(Path(), simulation, seed).name + source_digest(Path(mocks.__file__))[:12]
     text = json.dumps({"format_version": mocks.FORMAT_VERSION, **run, "digest": code}, indent=1)
     record, catalogue = out / "simulation.json", out / "catalogue.csv"
@@ -79,6 +101,7 @@ def _simulate(
     if same and catalogue.exists() and not overwrite:
         return catalogue
     lenses = draw_lenses(simulation.prior, n, seed)
+    lenses = with_galaxies(lenses, galaxies, simulation.prior) if galaxies else lenses
     starts = range(0, n, _CHUNK)
     parts = [out / "images" / f"rows{start:05d}.json" for start in starts]
     for stale in (catalogue, *parts) if overwrite or not same else ():
@@ -89,7 +112,8 @@ def _simulate(
     jobs = [(lenses[starts[i] : starts[i] + _CHUNK], simulation, out, drizzled) for i in left]
     for j, rows in run_jobs(_write_chunk, jobs, "simulating", workers, scheduler):
         write_text(parts[left[j]], json.dumps(rows))
-    mocks.write_tables(out, [row for part in parts for row in json.loads(part.read_text())], lenses)
+    rows = [row for part in parts for row in json.loads(part.read_text())]
+    mocks.write_tables(out, _with_dispersions(rows, lenses, galaxies), lenses)
     for part in parts:
         part.unlink()
     return catalogue

@@ -41,6 +41,9 @@ class DelayFit:
     weights: np.ndarray  # (n,), summing to 1, under a flat prior on D_dt
     ddt: np.ndarray  # (n,) a draw of D_dt for each model, Mpc
     problem: str  # why the result should not be trusted, or ""
+    best: np.ndarray  # (n,) each model's own best D_dt, without kappa_ext, Mpc
+    error: np.ndarray  # (n,) of that, from the delays' errors
+    log_evidence: float  # of the delays' likelihood integrated over D_dt, up to a constant
 
 
 def _proposal(draws: np.ndarray, log_prior: np.ndarray, log_fit: np.ndarray) -> Mixture:
@@ -105,7 +108,9 @@ def delay_fit(
     likelihood = _likelihood(delays, best, error, weights, models[:, GAMMA])
     factor = rng.normal(*kappa_factor(delays.kappa_ext, delays.kappa_ext_err), len(best))
     ddt = rng.normal(best, error) * factor
-    return DelayFit(replace(likelihood, effective_samples=size), models, weights, ddt, problem)
+    likelihood = replace(likelihood, effective_samples=size)
+    evidence = float(logsumexp(log_prior - chi2 / 2 + np.log(error)) - logsumexp(log_prior))
+    return DelayFit(likelihood, models, weights, ddt, problem, best, error, evidence)
 
 
 def _likelihood(

@@ -1,43 +1,86 @@
-"""H0 together with the lens population: the paper's importance-weighted hierarchical equation.
+"""H0 together with the lens population: its priors, and its posterior for one family of mass."""
 
-Each lens was analysed under an interim prior on gamma. Under a population N(mean, scatter) its
-likelihood gains the posterior average of (population / interim prior). At each D_dt the posterior
-of gamma is taken to be normal, which gives that average in closed form.
-"""
-
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Self
 
-import emcee
 import numpy as np
 import pandas as pd
-from scipy.interpolate import CubicSpline
+from pydantic import model_validator
+from scipy.special import ndtr
 
 from helpers.distribution import Distribution
 from helpers.files import InputError
-from helpers.h0.joint import H0_PRIOR, H0Posterior, joint_h0, unit_distances
-from helpers.h0.likelihood import NODES, SPAN, DdtLikelihood, log_tail
+from helpers.h0.joint import H0_PRIOR, H0Posterior
+from helpers.h0.likelihood import DdtLikelihood
 from helpers.settings import Settings
+from lensh0.cosmology import sampling, slopes
+from lensh0.cosmology.hierarchy import Hierarchy
+from lensh0.cosmology.jeans import Anisotropy
+from lensh0.cosmology.kinematics import ANISOTROPIES
+from lensh0.cosmology.lenses import Constraints
 
-_FEW = 20  # effective lens models below which a lens's weights have degenerated
 _DOMAINS = {
     "h0": (1, np.inf),
     "gamma_mean": (1, 3),
     "gamma_scatter": (1e-3, 1),
     "omega_m": (0.01, 1),
+    "w": (-5, 0.3),
+    "omega_k": (-1, 1),
     "kappa_ext": (-1, 0.9),
     "mass_sheet": (0.1, 3),
+    "mass_sheet_scatter": (0, 2),
+    "mass_sheet_slope": (-5, 5),
+    "anisotropy": tuple(ANISOTROPIES["constant"][[0, -1]]),
+    "anisotropy_radius": tuple(ANISOTROPIES["radius"][[0, -1]]),
+    "anisotropy_scatter": (0, 2),
+    "dispersion_error": (0, 1),
 }
+_FIXED = dict.fromkeys(_DOMAINS, 0.0) | {"w": -1.0, "mass_sheet": 1.0}
+DEFAULT_ANISOTROPY = Distribution(low=-0.3, high=0.5)
+_PRIOR_LEADS = 0.7  # the sheet's error over its prior's, above which the result says so
+
+
+def _is_free(prior: Distribution | None) -> bool:
+    return prior is not None and prior.std != 0 and prior.bounds[0] < prior.bounds[1]
 
 
 class Population(Settings):
-    """Priors on the population. A key that is None stays fixed."""
+    """Priors on the population. A key that is None stays fixed.
+
+    Each lens's internal sheet is normal about mass_sheet + mass_sheet_slope (r_eff / theta_E - 1).
+    Dispersions are used when `mass_sheet` is free.
+    """
 
     gamma_mean: Distribution = Distribution(low=1.6, high=2.4)
     gamma_scatter: Distribution = Distribution(low=0.02, high=0.25)
     omega_m: Distribution | None = None
     kappa_ext: Distribution | None = None  # a mean convergence, on top of each lens's own
     mass_sheet: Distribution | None = None  # lambda, which scales every delay; 1 is no sheet
+    mass_sheet_scatter: Distribution | None = None
+    mass_sheet_slope: Distribution | None = None
+    anisotropy: Distribution | None = None  # a constant beta; DEFAULT_ANISOTROPY if none is given
+    anisotropy_radius: Distribution | None = None  # Osipkov and Merritt's r_ani / r_eff
+    anisotropy_scatter: Distribution | None = None  # absolute for beta, relative for the radius
+    dispersion_error: dict[str, Distribution] | None = None  # added fraction, by survey
+    w: Distribution | None = None
+    omega_k: Distribution | None = None
+
+    @model_validator(mode="after")
+    def _one_anisotropy(self) -> Self:
+        if self.anisotropy and self.anisotropy_radius:
+            raise ValueError("give anisotropy or anisotropy_radius, not both")
+        return self
+
+    @property
+    def uses_dispersions(self) -> bool:
+        """Whether the mass sheet is free, for them to measure."""
+        return _is_free(self.mass_sheet)
+
+    @property
+    def anisotropy_kind(self) -> Anisotropy:
+        """Which of the two it describes."""
+        return "radius" if self.anisotropy_radius else "constant"
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +89,7 @@ class PopulationFit:
 
     samples: pd.DataFrame
     warnings: list[str]
+    log_evidence: float = np.nan  # if it was asked for
 
     @property
     def h0(self) -> H0Posterior:
@@ -55,61 +99,117 @@ class PopulationFit:
         return H0Posterior(h0, density / np.trapezoid(density, h0), np.empty(0))
 
 
-class _Ensemble:
-    """The D_dt likelihoods of n lenses as one table, interpolated for all of them at once."""
+class PopulationModel:
+    """Some lenses under a population's priors. Parameters that no lens depends on are left out.
 
-    def __init__(self, likelihoods: Sequence[DdtLikelihood], interim: Distribution) -> None:
-        if interim.log or not interim.std or any(lens.slope is None for lens in likelihoods):
-            raise InputError("reweighting needs lenses analysed under a normal prior on gamma")
-        lenses = sorted(likelihoods, key=lambda lens: (lens.centre, lens.width))
-        self.lenses, self.mean, self.variance = lenses, interim.mean, interim.std**2
-        self.centre, self.width, self.tail, self.samples = np.array(
-            [(lens.centre, lens.width, lens.tail, lens.effective_samples) for lens in lenses]
-        ).T
-        tables = np.array([np.vstack([lens.table, lens.slope]) for lens in lenses])  # type: ignore[list-item]
-        self.tables = tables.transpose(1, 0, 2).reshape(3, -1)
-        self.first, self.reach = NODES * np.arange(len(lenses)), np.arcsinh(SPAN / self.width)
+    `interim` is the prior on gamma of the lenses' analysis; without it they are not reweighted.
+    """
 
-    def at(self, ddt: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Each lens's log likelihood at its distance (n,), and gamma's mean and variance there."""
-        pull = (np.log(ddt) - self.centre) / self.width
-        place = ((np.arcsinh(pull) / self.reach + 1) * (NODES - 1) / 2).clip(0, NODES - 1.001)
-        index, share = self.first + place.astype(int), place % 1
-        core, mean, variance = (t[index] * (1 - share) + t[index + 1] * share for t in self.tables)
-        log_likelihood = np.logaddexp(core, log_tail(pull, self.tail))
-        return log_likelihood, mean, np.minimum(variance, 0.95 * self.variance)
+    def __init__(
+        self,
+        lenses: Sequence[Constraints],
+        population: Population,
+        interim: Distribution | None = None,
+        omega_m: float = 0.3,
+        h0_prior: tuple[float, float] = H0_PRIOR,
+    ) -> None:
+        self.given = list(lenses)
+        # In a fixed order, so that not even rounding depends on the catalogue's.
+        self.lenses = sorted(
+            lenses, key=lambda x: (x.distance.centre if x.distance else 0, *x.redshifts)
+        )
+        self.population, self.interim = population, interim
+        self.hierarchy = Hierarchy(self.lenses, population.anisotropy_kind, interim)
+        given = {"h0": Distribution(low=h0_prior[0], high=h0_prior[1]), **self._priors()}
+        self.priors = {name: prior for name, prior in given.items() if _is_free(prior)}
+        self.fixed = _FIXED | {"omega_m": omega_m}
+        for name, prior in given.items():
+            (low, high), middle = self._domain(name), float(prior.quantile(np.array(0.5)))
+            if not low <= middle <= high:
+                raise InputError(f"the prior of {name} must lie mostly within {low:g} to {high:g}")
+            self.fixed[name] = middle
 
-    def log_weight(
-        self, mean: np.ndarray, variance: np.ndarray, mu: float, sigma: float, power: int = 1
-    ) -> np.ndarray:
-        """ln of the average of (population / interim)^power over gamma ~ N(mean, variance)."""
-        new, old = mu - mean, self.mean - mean
-        precision = np.maximum(1 / variance + power * (sigma**-2 - 1 / self.variance), 1e-6)
-        linear = power * (new / sigma**2 - old / self.variance)
-        constant = np.log(self.variance / sigma**2) - new**2 / sigma**2 + old**2 / self.variance
-        return (power * constant + linear**2 / precision - np.log(precision * variance)) / 2
+    def _priors(self) -> dict[str, Distribution]:
+        given = {name: prior for name, prior in self.population if prior is not None}
+        surveys = {lens.kinematics.survey for lens in self.lenses if lens.kinematics}
+        for survey, prior in given.pop("dispersion_error", {}).items():
+            if survey in surveys:
+                given[f"dispersion_error_{survey}"] = prior
+        if self.population.anisotropy_kind == "constant":
+            given.setdefault("anisotropy", DEFAULT_ANISOTROPY)
+        idle = ("anisotropy",) * (not surveys) + ("gamma",) * (self.interim is None)
+        return {name: prior for name, prior in given.items() if not name.startswith(idle)}
 
-    def log_likelihood(self, ddt: np.ndarray, mu: float, sigma: float) -> float:
-        """The lenses' summed log likelihood at distances (n,) in Mpc, for gamma ~ N(mu, sigma)."""
-        plain, mean, variance = self.at(ddt)
-        return float((plain + self.log_weight(mean, variance, mu, sigma)).sum())
+    @staticmethod
+    def _domain(name: str) -> tuple[float, float]:
+        return _DOMAINS.get(name, _DOMAINS["dispersion_error"])
 
+    def complete(self, free: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """Some parameters' m values, with those of all the others."""
+        m = len(next(iter(free.values())))
+        return {name: np.full(m, value) for name, value in self.fixed.items()} | dict(free)
 
-def slope_sensitivity(
-    likelihoods: Sequence[DdtLikelihood],
-    interim: Distribution,
-    shift: float,
-    omega_m: float = 0.3,
-    h0_prior: tuple[float, float] = H0_PRIOR,
-) -> float:
-    """How far the joint H0 (km/s/Mpc) moves if the prior's mean of gamma moves by `shift`."""
-    ensemble = _Ensemble(likelihoods, interim)
-    distances, h0 = unit_distances(ensemble.lenses, omega_m), np.linspace(*h0_prior, 801)
-    means = []
-    for mu in (ensemble.mean, ensemble.mean + shift):  # type: ignore[operator]
-        total = np.array([ensemble.log_likelihood(distances / h, mu, interim.std) for h in h0])  # type: ignore[arg-type]
-        means.append(np.average(h0, weights=np.exp(total - total.max())))
-    return float(means[1] - means[0])
+    def values(self, points: np.ndarray) -> dict[str, np.ndarray]:
+        """The free parameters at points (m, d), whose prior is a unit normal."""
+        shares = ndtr(points.T).clip(1e-12, 1 - 1e-12)
+        return {
+            k: prior.quantile(u) for (k, prior), u in zip(self.priors.items(), shares, strict=True)
+        }
+
+    def log_likelihood(self, points: np.ndarray) -> np.ndarray:
+        """Of all the lenses, at such points; (m,)."""
+        free, inside = self.values(points), np.ones(len(points), bool)
+        for name, values in free.items():
+            free[name] = values.clip(*self._domain(name))
+            inside &= free[name] == values
+        return np.where(inside, self.hierarchy.log_likelihoods(self.complete(free)).sum(1), -np.inf)
+
+    def fit(
+        self, rng: np.random.Generator, steps: int | None = None, evidence: bool = False
+    ) -> PopulationFit:
+        """Sample the posterior, until the chain has converged or for a number of `steps`."""
+        try:
+            chain = sampling.sample(self.log_likelihood, len(self.priors), rng, steps)
+        except ValueError as error:
+            raise InputError(
+                f"no population within the priors suits the lenses: {error}"
+            ) from error
+        samples = pd.DataFrame(self.values(chain.samples))
+        warnings = list(filter(None, [self._degenerate(samples), self._loose_sheet(samples)]))
+        if not chain.converged:
+            warnings.append(
+                f"the population's chain has not converged: it lasts only {chain.times:.0f} "
+                "autocorrelation times"
+            )
+        log_evidence = (
+            sampling.log_evidence(self.log_likelihood, chain, rng) if evidence else np.nan
+        )
+        return PopulationFit(samples, warnings, log_evidence)
+
+    def _degenerate(self, samples: pd.DataFrame) -> str:
+        if self.interim is None:
+            return ""
+        p = self.complete({str(name): np.array([x]) for name, x in samples.median().items()})
+        ddt = self.hierarchy.distances(p)[0][0] * p["mass_sheet"]
+        ddt *= [1 - lens.kappa.moments[0] for lens in self.lenses]
+        own = [lens.distance for lens in self.lenses if lens.distance]
+        ddt = ddt[[lens.distance is not None for lens in self.lenses]]
+        few = slopes.degenerate(own, ddt, self.interim, p["gamma_mean"][0], p["gamma_scatter"][0])
+        return (
+            f"the importance weights of {few} of {len(own)} lenses have degenerated: the "
+            "population is too far from the prior on gamma that they were analysed under"
+        ) * bool(few)
+
+    def _loose_sheet(self, samples: pd.DataFrame) -> str:
+        if "mass_sheet" not in self.priors:
+            return ""
+        if not any(lens.kinematics for lens in self.lenses):
+            return "the mass sheet is held only by its prior, since no lens has a dispersion"
+        prior = self.priors["mass_sheet"].quantile(np.linspace(0.001, 0.999, 500))
+        loose = samples["mass_sheet"].std() > _PRIOR_LEADS * prior.std()
+        return "the mass sheet is held mostly by its prior: the dispersions say little" * bool(
+            loose
+        )
 
 
 def fit_population(
@@ -119,64 +219,10 @@ def fit_population(
     population: Population | None = None,
     omega_m: float = 0.3,
     h0_prior: tuple[float, float] = H0_PRIOR,
-    steps: int = 1500,
+    steps: int | None = None,
 ) -> PopulationFit:
-    """Sample H0 and the population with emcee. `interim` is the prior on gamma of the analysis."""
-    ensemble = _Ensemble(likelihoods, interim)
-    given = {
-        "h0": Distribution(low=h0_prior[0], high=h0_prior[1]),
-        **dict(population or Population()),
-    }
-    given = {name: prior for name, prior in given.items() if prior is not None}
-    priors = {k: p for k, p in given.items() if p.std != 0 and p.bounds[0] < p.bounds[1]}
-    fixed = {"omega_m": omega_m, "kappa_ext": 0.0, "mass_sheet": 1.0}
-    fixed |= {name: float(given[name].sample(1, rng)[0]) for name in given if name not in priors}
-    grid = np.linspace(0.1, 1, 19) ** 2 if "omega_m" in given else omega_m * np.array([0.99, 1])
-    distances = CubicSpline(grid, [unit_distances(ensemble.lenses, value) for value in grid])
-
-    def unpack(point: np.ndarray) -> tuple[np.ndarray, float, float]:
-        p = fixed | dict(zip(priors, point, strict=True))
-        ddt = distances(p["omega_m"]) * (1 - p["kappa_ext"]) * p["mass_sheet"] / p["h0"]
-        return ddt, p["gamma_mean"], p["gamma_scatter"]
-
-    def log_probability(point: np.ndarray) -> float:
-        total = sum(
-            prior.log_density(value) if _DOMAINS[name][0] <= value <= _DOMAINS[name][1] else -np.inf
-            for (name, prior), value in zip(priors.items(), point, strict=True)
-        )
-        return (
-            float(total + ensemble.log_likelihood(*unpack(point))) if total > -np.inf else -np.inf
-        )
-
-    walkers = 4 * len(priors) + 4
-    start = np.column_stack([prior.sample(40 * walkers, rng) for prior in priors.values()])
-    plain = joint_h0(likelihoods, omega_m, h0_prior).summary()
-    start[:, 0] = rng.normal(plain["h0_mean"], plain["h0_std"] + 2, len(start))
-    scores = np.array([log_probability(point) for point in start])
-    if np.isfinite(scores).sum() < walkers:
-        raise InputError(f"the population's priors must lie mostly within {_DOMAINS}")
-    sampler = emcee.EnsembleSampler(
-        walkers, len(priors), log_probability, moves=emcee.moves.DEMove()
-    )
-    state = np.random.RandomState(rng.integers(2**32)).get_state()
-    sampler.run_mcmc(emcee.State(start[np.argsort(-scores)[:walkers]], random_state=state), steps)
-    chain, warnings = sampler.get_chain(discard=steps // 3), []
-    if len(chain) < 30 * emcee.autocorr.integrated_time(chain, tol=0).max():
-        warnings.append("the population's chain is shorter than 30 autocorrelation times")
-    samples = pd.DataFrame(chain.reshape(-1, len(priors)), columns=list(priors))
-    if few := _degenerate(ensemble, *unpack(samples.median().to_numpy())):
-        warnings.append(
-            f"the importance weights of {few} of {len(likelihoods)} lenses have degenerated: the "
-            "population is too far from the prior on gamma that the network was trained with"
-        )
-    return PopulationFit(samples, warnings)
-
-
-def _degenerate(ensemble: _Ensemble, ddt: np.ndarray, mu: float, sigma: float) -> int:
-    """How many lenses the reweighting leaves with under 20 effective samples; 0 if under 5%."""
-    _, mean, variance = ensemble.at(ddt)
-    first, second = (ensemble.log_weight(mean, variance, mu, sigma, power) for power in (1, 2))
-    # Models far out in the interim posterior were seldom drawn, whatever their weights.
-    reach = np.exp(-0.5 * ((np.log(ddt) - ensemble.centre) / ensemble.width) ** 2)
-    few = int((ensemble.samples * np.exp(2 * first - second) * np.sqrt(reach) < _FEW).sum())
-    return few if few > 0.05 * len(ddt) else 0
+    """Sample H0 and the population from distances alone, as `PopulationModel` does."""
+    slopes.check_reweighting(likelihoods, interim)
+    lenses = [Constraints(likelihood) for likelihood in likelihoods]
+    model = PopulationModel(lenses, population or Population(), interim, omega_m, h0_prior)
+    return model.fit(rng, steps)

@@ -24,7 +24,7 @@ def _without_pixels(
 ) -> BandEquations:
     images = np.vstack([r.jacobian[:, pixels], (band.camera.data - r.total)[pixels]])
     images *= band.variance[pixels] ** -0.5
-    columns = np.vstack([terms.dense[:, pixels], terms.thin[:, pixels].toarray()])
+    columns = np.vstack([terms.dense[:, pixels], terms.thin[:, pixels].toarray()], dtype=float)
     own = own._replace(plain=own.plain - images @ images.T, cross=own.cross - columns @ images.T)
     return own.under(band, replace(terms, gram=terms.gram - columns @ columns.T))
 

@@ -4,8 +4,6 @@ The model is linearised about the current fit, and the priors' widths maximise t
 linear model (MacKay 1992), with the nonlinear parameters marginalised too.
 """
 
-from dataclasses import replace
-
 import numpy as np
 from scipy import linalg
 
@@ -110,11 +108,10 @@ def occam_gradient(lens: Lens, i: int, rendering: Rendering, terms: LinearTerms)
     slopes, weight = np.zeros((2, len(scene.rays.x)), np.float32), band.variance**-0.5
     root = linalg.lapack.dtrtri(terms.factor, lower=True)[0]
     root *= terms.widths
-    single = replace(terms, dense=terms.dense.astype(np.float32))
     for block, rows in band.terms(HostPixels):
         for first in range(rows.start, rows.stop, _CHUNK):
             covariance = root[first:].T @ root[first:, first : min(first + _CHUNK, rows.stop)]
-            images = single.images(covariance.astype(np.float32)) * weight
+            images = terms.images(covariance) * weight.astype(np.float32)
             slopes += block.slopes(band.camera, scene, first - rows.start, images)
     for row, change in band.through_rays(lens.parameters, lens.mass, scene.rays, (0, 0), slopes):
         gradient[row] = 2 * change.sum(dtype=float)

@@ -5,6 +5,7 @@ K = 1 + w J J^T w, in units of the widths. Eliminating them leaves a small syste
 parameters (Golub & Pereyra 1973). J is costly, and is kept while the optimiser takes a few steps.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -14,6 +15,12 @@ from scipy import linalg, sparse
 
 from lensh0.model.band import Band, Rendering
 from lensh0.model.lens import Lens, Ties
+
+
+def _in_double(dense: np.ndarray, chunk: int = 4096) -> Iterator[tuple[slice, np.ndarray]]:
+    """Some pixels' columns at a time. J is stored in single precision, but its sums need double."""
+    for first in range(0, dense.shape[1] if len(dense) else 0, chunk):
+        yield (pixels := slice(first, first + chunk)), dense[:, pixels].astype(float)
 
 
 def inverse(matrix: np.ndarray) -> tuple[np.ndarray, float]:
@@ -47,7 +54,8 @@ class LinearTerms:
     def of(cls, band: Band, rendering: Rendering) -> "LinearTerms":
         """At a rendering of the band, weighted by its variance."""
         weight, n = band.variance**-0.5, len(band.widths)
-        dense, thin, used = np.empty((n, len(weight))), [sparse.csr_array((0, len(weight)))], 0
+        dense, used = np.empty((n, len(weight)), np.float32), 0
+        thin = [sparse.csr_array((0, len(weight)))]
         for block, rows in band.terms():
             columns = block.columns(band.camera, rendering.scene)
             if sparse.issparse(columns):
@@ -55,11 +63,13 @@ class LinearTerms:
             else:
                 np.multiply(columns, weight, out=dense[rows])
                 used = rows.stop
-        dense, stacked, gram = dense[:used], sparse.vstack(thin, "csr"), np.empty((n, n))
-        gram[:used, :used], gram[used:, used:] = dense @ dense.T, (stacked @ stacked.T).toarray()
+        dense, stacked, gram = dense[:used], sparse.vstack(thin, "csr"), np.zeros((n, n))
+        gram[used:, used:] = (stacked @ stacked.T).toarray()
+        for _, part in _in_double(dense):
+            gram[:used, :used] += part @ part.T
         for first in range(0, used, 64):
             part = slice(first, min(first + 64, used))
-            gram[used:, part] = stacked @ dense[part].T
+            gram[used:, part] = stacked @ dense[part].T.astype(float)
         gram[:used, used:] = gram[used:, :used].T
         return cls(dense, stacked, gram, band.widths)
 
@@ -79,12 +89,15 @@ class LinearTerms:
 
     def project(self, images: np.ndarray) -> np.ndarray:
         """J times whitened images (m, pixels), as (terms, m)."""
-        return np.concatenate([self.dense @ images.T, self.thin @ images.T])
+        dense = np.zeros((len(self.dense), len(images)))
+        for pixels, part in _in_double(self.dense, 256):
+            dense += part @ images[:, pixels].T
+        return np.concatenate([dense, self.thin @ images.T])
 
     def images(self, coefficients: np.ndarray) -> np.ndarray:
-        """The whitened images (m, pixels) of coefficients (terms, m)."""
-        n = len(self.dense)
-        return coefficients[:n].T @ self.dense + (self.thin.T @ coefficients[n:]).T
+        """The whitened images (m, pixels) of coefficients (terms, m), in single precision."""
+        single, n = coefficients.astype(np.float32), len(self.dense)
+        return single[:n].T @ self.dense + (self.thin.T @ single[n:]).T.astype(np.float32)
 
     def half_solve(self, right: np.ndarray, transposed: bool = False) -> np.ndarray:
         """Divide by the Cholesky factor, or by its transpose."""

@@ -75,7 +75,8 @@ class FitPosterior:
         models[:, m.R_SOURCE] = np.exp(points[:, m.R_SOURCE])
         return models
 
-    def _values(self, points: np.ndarray) -> np.ndarray:
+    def values(self, points: np.ndarray) -> np.ndarray:
+        """All the lens's parameters (n, parameters), with the mass of `points` (n, p)."""
         values = np.tile(self.lens.parameters.values, (len(points), 1))
         values[:, self.rows] = points
         return values.clip(*np.nan_to_num(self._wide_limits))
@@ -90,7 +91,7 @@ class FitPosterior:
 
     def _offsets(self, points: np.ndarray, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """From z (n, k) to the images of models (n, p): offsets (n, 2k), and slopes (n, 2k, p)."""
-        rays = self.lens.mass.near_images(self.lens.parameters, z, self._values(points))
+        rays = self.lens.mass.near_images(self.lens.parameters, z, self.values(points))
         moves = np.zeros((len(self.rows) + 1, *z.shape), complex)
         for j, row in enumerate(self.rows):
             moves[j] = rays.derivatives.get(row, 0)
@@ -158,7 +159,7 @@ class FitPosterior:
             return fermat_differences(models, positions)
         with np.errstate(all="ignore"):
             mass, p = self.lens.mass, self.lens.parameters
-            fermat = mass.images(p, self._sheet[0], self._values(models))[1]
+            fermat = mass.images(p, self._sheet[0], self.values(models))[1]
         return fermat[:, 1:] - fermat[:, :1]
 
 

@@ -27,6 +27,7 @@ ASTROMETRY = 0.002  # arcsec by which substructure moves a real lens's images, a
 MISALIGNMENT = 0.02  # arcsec along each axis between a real galaxy's mass and its light, at least
 HOST_CENTRE = 0.015  # arcsec along each axis between a quasar and the centre of an irregular host
 PAPER_HOST_CENTRE = 0.002  # the same without multipoles
+HALO_RADIUS = (7.0, 0.4)  # an NFW scale radius over theta_E, and its scatter in ln (Gavazzi 2007)
 COMPANION_SCATTER = 0.6  # of a companion's theta_E, over that expected from its light
 
 _EDGE = 5e-4  # over which the prior falls off beyond a bound

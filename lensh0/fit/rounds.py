@@ -37,7 +37,7 @@ class Brief(NamedTuple):
     doubtful: list[Blob]
 
 
-def _round(
+def one_round(
     lens: Lens, renderings: list[Rendering], fresh: bool, local: bool, damped: bool
 ) -> tuple[Optimum, list[LinearTerms]]:
     """Tune the priors of the linear terms, which may be chosen afresh, and fit again.
@@ -58,6 +58,7 @@ def _round(
         renderings = lens.render(jacobian=True)
     equations = Equations.of(lens, renderings, terms)
     for i in range(len(terms)):
+        terms[i] = terms[i].with_widths(terms[i].widths)  # frees its large Cholesky factor
         widths = best_widths(equations, i, terms[i], 4 if fresh else 2, local)[0]
         lens, terms[i] = lens.with_band(i, widths=widths), terms[i].with_widths(widths)
     tilt = occam_tilt(lens, renderings, terms)
@@ -89,7 +90,7 @@ def full_fit(
             lens = companions.reweighed(lens, brief.listed)
             lens = companions.without_empty_masses(lens, optimum) if n == 3 else lens
         terms.clear()  # they are large
-        optimum, terms = _round(lens, optimum.renderings, fresh, n > 0, damped)
+        optimum, terms = one_round(lens, optimum.renderings, fresh, n > 0, damped)
         lens, row = optimum.lens, optimum.lens.parameters.row(POWER_LAW, "gamma")
         gamma, error = lens.parameters.values[row], optimum.covariance[row, row] ** 0.5
         log.debug("round %d: chi2 %.2f, gamma %.3f +- %.3f", n, optimum.chi2, gamma, error)

@@ -19,6 +19,7 @@ from lensh0.fit.posterior import FitPosterior, posterior_at
 from lensh0.fit.quasars import in_arrival_order, with_quasars
 from lensh0.fit.rough import best_start, rough_fit, with_envelopes, with_objects, with_spikes
 from lensh0.fit.rounds import Brief, full_fit
+from lensh0.fit.second_family import composite_fit
 from lensh0.inputs.observation import Observation
 from lensh0.model.binned_camera import BinnedCamera
 from lensh0.model.camera import Camera
@@ -38,6 +39,7 @@ class PixelFit:
     posterior: FitPosterior
     cutouts: tuple[Observation, ...]  # one for each band
     flags: tuple[Flag, ...]  # why it should not be trusted
+    log_evidence: float = 0.0  # over that of the power law
 
     @property
     def lens(self) -> Lens:
@@ -144,3 +146,14 @@ def fit_pixels(
     except np.linalg.LinAlgError as error:
         raise LensFailure("the pixel fit broke down: no lens model resembles this image") from error
     return PixelFit(optimum, posterior, cutouts, flags_of(optimum, cutouts))
+
+
+def refit_as_composite(fit: PixelFit, rng: np.random.Generator) -> PixelFit:
+    """A finished fit, with stars in a halo in place of its power law."""
+    try:
+        with np.errstate(all="ignore"):
+            optimum, scatter, gain = composite_fit(fit.optimum)
+            posterior = posterior_at(optimum, scatter, fit.posterior.prior, rng)
+    except np.linalg.LinAlgError as error:
+        raise LensFailure("the fit of stars in a halo broke down") from error
+    return PixelFit(optimum, posterior, fit.cutouts, flags_of(optimum, fit.cutouts), gain)

@@ -13,8 +13,15 @@ import numpy as np
 from helpers.files import InputError
 from helpers.simulation.prior import LABELS
 from lensh0.inputs.columns import Columns, column_key
+from lensh0.inputs.convergence import sampled_convergence
 from lensh0.inputs.entry import PIXEL_SCALES, Companion, Entry, Point
 from lensh0.inputs.fitsfiles import NOISE_ROLES, Source, is_image
+from lensh0.inputs.kinematics import (
+    KINEMATIC_COLUMNS,
+    KINEMATIC_UNITS,
+    dispersions_of,
+    half_light_radius,
+)
 from lensh0.inputs.rows import KAPPA_SPELLINGS, Row, convergence, parse_rows, redshifts
 from lensh0.inputs.tables import read_table
 
@@ -50,8 +57,11 @@ _DELAY = r"(?:dt|td|deltat|(?:t|time)?(?:delay|lag)s?)"
 _COLUMNS = Columns(
     required=("name", "image"),
     optional=("noise", "weight", "psf", "mask", *_LENS_UNITS, *_IMAGE_UNITS),
-    exact=("variance", "exposure_map", "band_of", "source", *_OTHER_UNITS, *_COMPANION_UNITS),
-    units=_LENS_UNITS | _IMAGE_UNITS | _COMPANION_UNITS | _OTHER_UNITS,
+    exact=(
+        *("variance", "exposure_map", "band_of", "source", "kappa_samples"),
+        *(*_OTHER_UNITS, *_COMPANION_UNITS, *KINEMATIC_COLUMNS),
+    ),
+    units=_LENS_UNITS | _IMAGE_UNITS | _COMPANION_UNITS | _OTHER_UNITS | KINEMATIC_UNITS,
     mistaken={
         "zp|zpt|magzero|magzpt?|abzp": "zero_point",
         "exptime|texp": "exposure_time",
@@ -143,10 +153,24 @@ def _entry(row: Row, folder: Path) -> Entry:
         zero_point=row.optional("zero_point", 0, 50),
         mask_bits=None if bits is None else int(bits),
     )
-    return entry if row.text("band_of") else _with_lens(entry, row)
+    return (
+        entry if row.text("band_of") else _with_stars(_with_lens(entry, row, folder), row, folder)
+    )
 
 
-def _with_lens(entry: Entry, row: Row) -> Entry:
+def _with_stars(entry: Entry, row: Row, folder: Path) -> Entry:
+    try:
+        entry = replace(
+            entry, dispersions=dispersions_of(row, folder), r_eff=half_light_radius(row)
+        )
+        if entry.dispersions and math.isnan(entry.z_lens):
+            raise InputError("a dispersion is given without z_lens and z_source")
+    except InputError as error:
+        return replace(entry, dispersions=None, kinematics_error=str(error))
+    return entry
+
+
+def _with_lens(entry: Entry, row: Row, folder: Path) -> Entry:
     """Add what belongs to the lens, and not to one image of it."""
     delays, covariance = _delays(row, len(entry.positions))
     z_lens = z_source = math.nan
@@ -154,7 +178,8 @@ def _with_lens(entry: Entry, row: Row) -> Entry:
         z_lens, z_source = redshifts(row)
     if (source := _SOURCES.get(column_key(row.text("source")))) is None:
         raise InputError(f"source is {row.text('source')[:40]!r}, not quasar or supernova")
-    kappa_ext, kappa_ext_err = convergence(row)
+    kappa = sampled_convergence(row, folder)
+    kappa_ext, kappa_ext_err = kappa.moments if kappa else convergence(row)
     labels = dict.fromkeys(
         c[-2:] for c in sorted(row.cells) if c in _COMPANION_UNITS and row.text(c)
     )
@@ -166,6 +191,7 @@ def _with_lens(entry: Entry, row: Row) -> Entry:
         delay_covariance=covariance,
         kappa_ext=kappa_ext,
         kappa_ext_err=kappa_ext_err,
+        kappa=kappa,
         source=source,
         companions=tuple(_companion(row, label, z_source) for label in sorted(labels)),
         companions_on_sky=tuple(g for g in sorted(labels) if not _has_point(row, g, on_sky=False)),
@@ -284,7 +310,14 @@ def _mismatch(band: Entry, row: Row, lens: Entry, lens_row: Row) -> str:
         return f"it has positions for {here} and the lens for {there}; both need the same labels"
     if band.sources[0] in (other.sources[0] for other in (lens, *lens.bands)):
         return "another row of the lens has the same image, which would count twice"
-    for column in (*_LENS_UNITS, *_COMPANION_UNITS, "source"):
+    for column in (
+        *_LENS_UNITS,
+        *_COMPANION_UNITS,
+        "source",
+        "kappa_samples",
+        "sigma_v",
+        "kinematics",
+    ):
         here, there = row.text(column), lens_row.text(column)
         with suppress(InputError):
             if not here or here == there or row.number(column) == lens_row.number(column):

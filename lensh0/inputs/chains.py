@@ -1,10 +1,9 @@
-"""Published samples of the time-delay distance, and the table that lists them."""
+"""Files of published samples of the time-delay distance."""
 
 import csv
 import math
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -12,9 +11,8 @@ from scipy.special import ndtri
 
 from helpers.files import InputError, check_version
 from helpers.simulation.prior import kappa_factor
-from lensh0.inputs.columns import Columns, column_key, unit_factor
-from lensh0.inputs.rows import KAPPA_SPELLINGS, Row, convergence, parse_rows, redshifts
-from lensh0.inputs.tables import MAX_LINES_ABOVE_HEADER, read_table
+from lensh0.inputs.columns import column_key, unit_factor
+from lensh0.inputs.tables import MAX_LINES_ABOVE_HEADER
 from lensh0.inputs.text import (
     MEGABYTE,
     check_file,
@@ -28,12 +26,6 @@ from lensh0.inputs.text import (
 FORMAT_VERSION = 1
 MAX_SAMPLES_BYTES = 256 * MEGABYTE
 
-_COLUMNS = Columns(
-    required=("name", "samples", "z_lens", "z_source"),
-    optional=("kappa_ext", "kappa_ext_err"),
-    units=dict.fromkeys(("z_lens", "z_source", "kappa_ext", "kappa_ext_err"), ""),
-    mistaken=KAPPA_SPELLINGS,
-)
 _LENGTH = re.compile(r"\s*[\[(]([kMG]?pc)[\])]|(?<=dt)[_/]([kMG]?pc)\b", re.IGNORECASE)
 _ROLES = {
     **dict.fromkeys(("ddt", "ddtmpc", "ddtsample", "ddtsamples", "ddeltat", "dδt"), "ddt"),
@@ -42,37 +34,6 @@ _ROLES = {
 }
 
 _Table = tuple[dict[str, np.ndarray], Sequence[int], Sequence[str]]  # columns, row numbers, header
-
-
-@dataclass(frozen=True)
-class ChainEntry:
-    """One row of a chain table. With an `error`, only `name` and `where` are meaningful.
-
-    `kappa` is the external convergence and its error, or None if the samples include it. `unused`
-    holds the labels of the table's other columns.
-    """
-
-    name: str
-    where: str
-    error: str | None = None
-    z_lens: float = math.nan
-    z_source: float = math.nan
-    samples: Path = Path()
-    kappa: tuple[float, float] | None = None
-    unused: tuple[str, ...] = ()
-
-
-def read_chain_table(path: str | Path) -> list[ChainEntry]:
-    """One entry for each row, in order. Only a problem with the whole file raises."""
-    folder = Path(path).absolute().parent
-
-    def parse(row: Row) -> ChainEntry:
-        samples = row.path("samples", folder)
-        kappa = convergence(row) if row.text("kappa_ext") or row.text("kappa_ext_err") else None
-        return ChainEntry(row.text("name"), row.where, None, *redshifts(row), samples, kappa)
-
-    rows = read_table(path, _COLUMNS)
-    return [replace(entry, unused=rows[0].unused) for entry in parse_rows(rows, parse, ChainEntry)]
 
 
 def read_samples(path: str | Path) -> tuple[np.ndarray, np.ndarray]:

@@ -7,7 +7,9 @@ from dataclasses import astuple, dataclass, fields
 from functools import lru_cache
 from pathlib import Path
 
+from lensh0.inputs.convergence import Convergence
 from lensh0.inputs.fitsfiles import MAX_FITS_BYTES, Source
+from lensh0.inputs.kinematics import Dispersions
 from lensh0.inputs.rows import KAPPA_EXT_ERR
 from lensh0.inputs.text import MEGABYTE, check_file
 
@@ -48,6 +50,9 @@ class Entry:
         pixel_scale, exposure_time, zero_point: arcsec, s and AB mag, or None for the header's.
         mask_bits: the sum of the mask's bits that mean "bad".
         companions: those labelled in `companions_on_sky` have (RA, Dec) for a position.
+        kappa: the distribution of `kappa_samples`, whose moments kappa_ext and its error then are.
+        dispersions, r_eff: the lens galaxy's; its half-light radius and the error are in arcsec.
+        kinematics_error: why those cannot be read. It fails the lens only where they are used.
         band_of: the name of the lens of which this row is a further image.
         bands: the rows that name this one in `band_of`.
         unused: the labels of the table's columns that are not read.
@@ -74,6 +79,10 @@ class Entry:
     source: str = "quasar"
     companions: tuple[Companion, ...] = ()
     companions_on_sky: tuple[str, ...] = ()
+    kappa: Convergence | None = None
+    dispersions: Dispersions | None = None
+    r_eff: tuple[float, float] | None = None
+    kinematics_error: str = ""
     band_of: str = ""
     bands: tuple["Entry", ...] = ()
     unused: tuple[str, ...] = ()

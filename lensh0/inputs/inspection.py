@@ -48,7 +48,7 @@ def inspect_lenses(entries: Sequence[Entry]) -> Inspection:
                 assumed["delays"] = "none, so --method fit gives a model and no H0"
         except InputError as error:
             assumed, problems = {}, [str(error)]
-        problems = list(filter(None, [*problems, doubts.get(i)]))
+        problems = list(filter(None, [*problems, doubts.get(i), entry.kinematics_error]))
         lenses.append(LensInspection(entry.name, assumed, problems))
     return Inspection(lenses, warnings, entries[0].unused)
 

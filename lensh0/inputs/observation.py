@@ -7,10 +7,12 @@ from astropy.stats import sigma_clipped_stats
 
 from helpers.files import InputError
 from lensh0.inputs import masks
+from lensh0.inputs.convergence import Convergence
 from lensh0.inputs.entry import Companion, Entry
 from lensh0.inputs.fitsfiles import NOISE_ROLES, Plane, open_planes
 from lensh0.inputs.flux import read_flux
 from lensh0.inputs.kernels import read_kernel
+from lensh0.inputs.kinematics import Dispersions
 from lensh0.inputs.noise import read_noise
 from lensh0.inputs.placement import Placement, place
 
@@ -38,6 +40,8 @@ class Observation:
         source: "quasar", or "supernova", which need not lie at the centre of its host.
         handedness: sign of the determinant of the WCS matrix; 0 if unknown. Two frames of
             opposite sign are mirror images.
+        kappa: the distribution of kappa_ext, if it came as samples.
+        dispersions, r_eff: the lens galaxy's; its half-light radius and the error are in arcsec.
         assumed: what was read and assumed, by topic, for the user.
         doubts: reasons that the files give not to trust a result.
 
@@ -63,6 +67,9 @@ class Observation:
     handedness: int = 0
     assumed: dict[str, str] = field(default_factory=dict)
     doubts: tuple[str, ...] = ()
+    kappa: Convergence | None = None
+    dispersions: Dispersions | None = None
+    r_eff: tuple[float, float] | None = None
 
     @property
     def has_delays(self) -> bool:
@@ -141,11 +148,17 @@ def _load(entry: Entry, planes: dict[str, Plane]) -> Observation:
         companions=at.companions,
         source=entry.source,
         handedness=at.handedness,
+        kappa=entry.kappa,
+        dispersions=entry.dispersions,
+        r_eff=entry.r_eff,
         assumed=assumed,
         doubts=tuple(filter(None, doubts)),
     )
     if lens.has_delays:
-        assumed["κ_ext"] = f"{entry.kappa_ext:g} ± {entry.kappa_ext_err:g}"
+        assumed["κ_ext"] = f"{entry.kappa_ext:.3g} ± {entry.kappa_ext_err:.3g}"
+        assumed["κ_ext"] += ", from samples" * bool(entry.kappa)
+    if entry.dispersions:
+        assumed["dispersions"] = entry.dispersions.description
     if lens.companions:
         assumed["companions"] = ", ".join(each.label for each in lens.companions)
     return lens

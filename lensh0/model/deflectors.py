@@ -191,8 +191,8 @@ class Deflectors:
             j = next(j for j, plane in enumerate(planes) if member in plane)
             centre = self._centre(parameters.rows, parameters.values[None], member, j, False)[0]
             for part in member.parts:
-                name, arguments = part.lenstronomy(parameters[part.block], centre.item() + origin)
-                entries.append((name, arguments, self.redshift(member)))
+                own = part.lenstronomy_list(parameters[part.block], centre.item() + origin)
+                entries += [(*each, self.redshift(member)) for each in own]
         names, kwargs, redshifts = map(list, zip(*entries, strict=True))
         source = parameters.point(CENTRE) + parameters.point(SOURCE) + origin
         model: dict[str, Any] = {"lens_model_list": names, "kwargs_lens": kwargs}

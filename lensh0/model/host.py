@@ -5,6 +5,7 @@ with it, so that the prior on the host favours no slope. Their size is free as w
 would change the slope to get the resolution that it wants.
 """
 
+from copy import copy
 from dataclasses import dataclass
 
 import numpy as np
@@ -121,6 +122,12 @@ class SourceScale:
         self._weights = weights / (squares + np.median(squares))
         self._unit, self._last = 1.0, (Parameters(), 1.0)
         self._unit, self._last = self.size(start), (start, 1.0)
+
+    def of(self, mass: Deflectors) -> "SourceScale":
+        """The same rays through another mass."""
+        other = copy(self)
+        other._mass, other._last = mass, (Parameters(), 1.0)
+        return other
 
     def _land(self, p: Parameters, seeds: Derivatives | None) -> tuple[np.ndarray, Derivatives]:
         rays = self._mass.trace(p, self._places, seeds)

@@ -44,6 +44,10 @@ class MassPart:
         """lenstronomy's name and arguments for one model."""
         raise NotImplementedError
 
+    def lenstronomy_list(self, values: np.ndarray, centre: complex) -> list[tuple[str, dict]]:
+        """The same, for a part that may take several of lenstronomy's."""
+        return [self.lenstronomy(values, centre)]
+
 
 @compiled
 def _power_law(z: np.ndarray, models: np.ndarray, tolerance: float) -> np.ndarray:

@@ -84,7 +84,7 @@ def _mass(rng: Generator) -> tuple[Deflectors, Parameters]:
     return mass, p.set(SOURCE, x=source.real, y=source.imag)
 
 
-def _images(mass: Deflectors, p: Parameters) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def noticed_images(mass: Deflectors, p: Parameters) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Positions, magnifications and Fermat potentials (k,) of every image that would be noticed."""
     axis = np.linspace(-2.6, 2.6, 131)
     lattice = (axis + 1j * axis[:, None]).reshape(1, -1)
@@ -158,7 +158,7 @@ def mock_sky(seed: int, number: int) -> tuple[Observation, dict[str, float]]:
     rng = np.random.default_rng([seed, number])
     while True:
         mass, p = _mass(rng)
-        places, mu, fermat = _images(mass, p)
+        places, mu, fermat = noticed_images(mass, p)
         gaps = np.abs(places - places[:, None]) + np.eye(len(places))
         if len(places) in (2, 4) and mu.min() > 0.3 and gaps.min() > 0.25:
             break

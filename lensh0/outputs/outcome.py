@@ -10,6 +10,9 @@ import numpy as np
 
 from helpers.files import InputError, atomic, check_version
 from helpers.h0.likelihood import DdtLikelihood
+from lensh0.cosmology.kinematics import Kinematics
+from lensh0.cosmology.lenses import Constraints
+from lensh0.inputs.convergence import Convergence
 
 FORMAT_VERSION = 2
 Status = Literal["ok", "flagged", "failed", "modelled", "band"]
@@ -66,6 +69,8 @@ class Outcome:
     assumed: dict[str, str] = field(default_factory=dict)  # what was read and assumed, by topic
     positions: np.ndarray | None = None  # (n, 2) of the quasars, in the frame of `mean`
     delays: np.ndarray | None = None  # (2, n - 1) measured delays and their errors, days
+    constraints: dict[str, Constraints] = field(default_factory=dict)  # by the family of mass
+    modelled_sigma_v: np.ndarray | None = None  # (2, k): under the population, and errors; km/s
 
     @property
     def used(self) -> bool:
@@ -95,6 +100,12 @@ def save_outcome(outcome: Outcome, path: Path) -> None:
         np.savez(file, json=np.frombuffer(text.encode(), np.uint8), **arrays)
 
 
+def _constraints(distance: Any, kinematics: Any, kappa: Any, **rest: float) -> Constraints:
+    distance = distance and DdtLikelihood(**distance)
+    kinematics = kinematics and Kinematics(**kinematics)
+    return Constraints(distance, kinematics, Convergence(*map(tuple, kappa)), **rest)
+
+
 def load_outcome(path: Path) -> Outcome:
     """Read a file from `save_outcome`."""
     try:
@@ -110,4 +121,6 @@ def load_outcome(path: Path) -> Outcome:
         content[key] = content[key] and kind(**content[key])
     content["notes"] = tuple(content.get("notes", ()))
     content["more_panels"] = tuple(Panel(**each) for each in content.get("more_panels", ()))
+    families = content.get("constraints", {})
+    content["constraints"] = {name: _constraints(**each) for name, each in families.items()}
     return Outcome(**content)

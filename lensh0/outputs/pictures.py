@@ -14,7 +14,7 @@ RESIDUAL_COLOURS = "RdBu_r"
 
 _MAX_SIDE = 200
 _GREY = bytes([150, 150, 150])
-_BLUE = "#0072b2"
+BLUE = "#0072b2"
 
 
 def _uri(kind: str, buffer: io.BytesIO) -> str:
@@ -69,10 +69,10 @@ def posterior_uri(
     """The posterior density on the grid `h0` (km/s/Mpc), with its median and 68% interval."""
     figure = Figure(figsize=(6.4, 2.9), layout="constrained")
     axes = figure.subplots()
-    axes.plot(h0, density, color=_BLUE)
+    axes.plot(h0, density, color=BLUE)
     inner = np.linspace(p16, p84, 100)
     height = np.interp(inner, h0, density)
-    axes.fill_between(inner, height, color=_BLUE, alpha=0.25, linewidth=0, label="68% interval")
+    axes.fill_between(inner, height, color=BLUE, alpha=0.25, linewidth=0, label="68% interval")
     axes.vlines(median, 0, np.interp(median, h0, density), "k", "--", linewidth=1, label="median")
     reach = max(3 * (p84 - p16), 3 * (h0[1] - h0[0]))
     axes.set_xlim(max(h0[0], median - reach), min(h0[-1], median + reach))
@@ -81,6 +81,11 @@ def posterior_uri(
     axes.ticklabel_format(useOffset=False)
     axes.spines[["top", "right"]].set_visible(False)
     axes.legend(frameon=False)
+    return figure_uri(figure)
+
+
+def figure_uri(figure: Figure) -> str:
+    """A figure as SVG."""
     buffer = io.BytesIO()
     with matplotlib.rc_context({"svg.hashsalt": "lensh0"}):
         figure.savefig(buffer, format="svg", metadata={"Date": None})

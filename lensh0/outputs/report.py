@@ -13,7 +13,7 @@ import pandas as pd
 
 from helpers.files import write_text
 from helpers.lensing.solver import fermat_differences
-from lensh0.outputs import pictures
+from lensh0.outputs import pictures, population_plots
 from lensh0.outputs.advice import advice, verdict
 from lensh0.outputs.outcome import Outcome, Panel
 
@@ -28,6 +28,7 @@ _DETAILS = {
     "chi2_reduced": "reduced χ²",
     "chi2_outside_cores": "χ² outside the cores",
     "n_companions": "companions",
+    "dark_fraction": "dark share within θE",
     "influence": "influence",
 }
 
@@ -39,11 +40,13 @@ def write_report(
     h0: np.ndarray,
     density: np.ndarray | None,
     outcomes: Sequence[Outcome],
+    population: pd.DataFrame | None = None,
 ) -> None:
     """Write the report atomically.
 
     `summary` and `lenses` hold what summary.json and lenses.csv do. `density` is the joint
-    posterior on the grid `h0` (km/s/Mpc), or None. `outcomes` has one item for each row.
+    posterior on the grid `h0` (km/s/Mpc), or None. `outcomes` has one item for each row, and
+    `population` holds the samples of population.csv.
     """
     joint = _interval(summary)
     posterior = None
@@ -69,6 +72,9 @@ def write_report(
         joint=joint,
         posterior=posterior,
         cards=cards,
+        alternatives=_alternatives(summary),
+        corner=population_plots.corner_uri(population) if population is not None else None,
+        dispersions=population_plots.dispersions_uri(outcomes),
         counts=counts,
         verdict=verdict(counts, len(summary.get("warnings", ()))),
         abridged=len(drawn) > MOST_IN_FULL and (MOST_IN_FULL, MOST_DRAWN),
@@ -78,6 +84,19 @@ def write_report(
         residual_range=f"{pictures.RESIDUAL_RANGE:g}",
     )
     write_text(path, page)
+
+
+def _alternatives(summary: Mapping[str, Any]) -> dict[str, Any]:
+    """H0 without the population, and under each of several families, by caption."""
+    if "without_population" not in summary:
+        return {}
+    plain = "Composite" if summary["settings"].get("mass") == "composite" else "Power law"
+    shown = {f"{plain}, with no sheet and no population": summary["without_population"]}
+    if len(families := summary.get("families", {})) > 1:
+        shown |= {
+            f"{name.capitalize()}, weight {x['weight']:.0%}": x for name, x in families.items()
+        }
+    return {caption: _interval(numbers) for caption, numbers in shown.items()}
 
 
 def _finite(value: Any) -> bool:
@@ -121,6 +140,10 @@ def _card(row: Mapping[Any, Any], outcome: Outcome, rank: int) -> dict[str, Any]
         if _finite(row.get(key)):
             count = key == "n_companions"
             details[label] = f"{row[key]:.0f}" if count else _measurement(row, key)
+    if outcome.modelled_sigma_v is not None:
+        pairs = (population_plots.measured_sigma_v(outcome), outcome.modelled_sigma_v)
+        for label, (values, errors) in zip(("measured", "modelled"), pairs, strict=True):
+            details[f"σ {label} (km/s)"] = ", ".join(map(_with_error, values, errors))
     panels = [outcome.panel, *outcome.more_panels][: None if rank < MOST_IN_FULL else 1]
     return {
         "name": row["name"],

@@ -21,6 +21,7 @@ from helpers.h0.joint import SUMMARY_KEYS, H0Posterior, joint_h0
 from helpers.lensing.model import PARAMETERS, lenstronomy_kwargs
 from helpers.simulation.prior import LABELS
 from lensh0.cosmology.consistency import ddt_quantiles
+from lensh0.outputs.hierarc import hierarc_arguments
 from lensh0.outputs.names import file_stem, lens_rng, spreadsheet_safe
 from lensh0.outputs.outcome import Outcome
 from lensh0.outputs.report import write_report
@@ -35,6 +36,7 @@ _OUTPUTS = (
     "chains.csv",
     "ddt",
     "population.csv",
+    "hierarc.json",
 )
 _SAMPLES = 4000
 _DDT_KEYS = ("ddt_median", "ddt_p16", "ddt_p84")
@@ -66,6 +68,8 @@ def lens_table(
         if outcome.mean is not None and outcome.std is not None:
             for name, mean, std in zip(PARAMETERS, outcome.mean, outcome.std, strict=True):
                 row[name], row[f"{name}_std"] = mean, std
+        if outcome.modelled_sigma_v is not None:
+            row["sigma_v_model"], row["sigma_v_model_std"] = outcome.modelled_sigma_v[:, 0]
         rows.append(row | outcome.details)
     return pd.DataFrame(rows).assign(notes=["; ".join(outcome.notes) for outcome in outcomes])
 
@@ -162,6 +166,23 @@ def _write_models(out: Path, outcomes: Sequence[Outcome], seed: int) -> None:
         )
 
 
+def _write_hierarc(out: Path, results: Results, seed: int) -> None:
+    """The lenses of the population, under each family of mass."""
+    radius = "anisotropy_radius" in results.summary["settings"]["population"]
+    families = {
+        family: [
+            hierarc_arguments(
+                lens.name, own, "radius" if radius else "constant", lens_rng(lens.name, seed)
+            )
+            for lens in results.outcomes
+            if (own := lens.constraints.get(family))
+            and (lens.used or lens.modelled_sigma_v is not None)
+        ]
+        for family in results.summary["families"]
+    }
+    write_text(out / "hierarc.json", json.dumps({"format_version": FORMAT_VERSION, **families}))
+
+
 def write_template(out: Path, image: Path, outcome: Outcome) -> None:
     """Write a catalogue of one image for the user to complete, unless the folder has one."""
     row: dict[str, Any] = {"name": outcome.name, "z_lens": "", "z_source": ""}
@@ -187,11 +208,19 @@ def write_results(out: Path, results: Results, seed: int) -> None:
     _write_models(out, results.outcomes, seed)
     if results.population is not None:
         write_text(out / "population.csv", _csv(results.population))
+    if results.summary["n_dispersions"]:
+        _write_hierarc(out, results, seed)
     h0, density = (
         (results.joint.h0, results.joint.density) if results.joint else (np.empty(0), None)
     )
     write_report(
-        out / "report.html", results.summary, results.lenses, h0, density, results.outcomes
+        out / "report.html",
+        results.summary,
+        results.lenses,
+        h0,
+        density,
+        results.outcomes,
+        results.population,
     )
     write_text(out / "summary.json", _json(results.summary))
     unfinished.unlink()

@@ -9,7 +9,8 @@ from helpers.h0.likelihood import from_gaussians, from_samples
 from helpers.h0.metrics import recovery, tdlmc_metrics
 from helpers.lensing.distances import time_delay_distance
 from helpers.simulation.prior import Prior
-from lensh0.cosmology.population import Population, fit_population, slope_sensitivity
+from lensh0.cosmology.population import Population, fit_population
+from lensh0.cosmology.slopes import slope_sensitivity
 
 DDT = float(time_delay_distance(0.5, 2.0))
 INTERIM = Prior().gamma

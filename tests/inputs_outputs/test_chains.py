@@ -6,7 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from helpers.files import InputError
-from lensh0.inputs.chains import read_chain_table, read_samples
+from lensh0.inputs.chains import read_samples
+from lensh0.inputs.published import read_chain_table
 
 
 @pytest.fixture(scope="module")

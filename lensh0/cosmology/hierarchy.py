@@ -1,0 +1,296 @@
+"""The likelihood of a population of lenses (Birrer et al. 2020).
+
+A lens's sheet is lambda = lambda_int (1 - kappa_ext). Its model's distance is lambda D_dt, and its
+dispersions are c sqrt(lambda (D_s / D_ds) J). Its likelihood is that of both, averaged over lambda
+and over the anisotropy. The integral in ln lambda is a trapezoid rule about the integrand's peak,
+so the result is a smooth function of the population, with no noise.
+
+A lens that was analysed under an interim prior on gamma also gains the posterior average of
+(population / interim prior): the paper's importance-weighted hierarchical equation.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+from scipy.special import ndtr, ndtri
+
+from helpers.compilation import compiled
+from helpers.distribution import Distribution
+from helpers.h0.likelihood import NODES, SPAN
+from lensh0.cosmology.distances import Geometry
+from lensh0.cosmology.jeans import Anisotropy, C
+from lensh0.cosmology.kinematics import ANISOTROPIES, ERROR_TERMS, Kinematics
+from lensh0.cosmology.lenses import Constraints
+from lensh0.cosmology.slopes import log_weight
+from lensh0.inputs.convergence import COMPONENTS
+
+_VECTORS = 2 + ERROR_TERMS  # of a prediction: its mean, its slope with ln D_dt, and its errors
+_MOST = 8  # combinations of a lens's apertures that are kept
+_ANISOTROPY_PULLS = np.linspace(-3.6, 3.6, 19)
+_STRIDE = 3  # among those, for a lens with one aperture, which depends little on the anisotropy
+_NARROW = 2e-4  # scatter of lambda that counts as none
+_REACH = 4.5  # sigmas of the integral on each side of its peak
+_CORE_NODES, _TAIL_NODES = 13, 9
+_LINEAR = 4.0  # widths of the distance's likelihood, over which J follows the distance
+
+
+class _Lenses(NamedTuple):
+    """n lenses. Their dispersions are in coordinates where the measurements' errors are 1."""
+
+    centre: np.ndarray  # (n,) of the likelihood of ln D_dt
+    width: np.ndarray  # (n,); 0 without a distance
+    tail: np.ndarray  # (n,)
+    tables: np.ndarray  # (n, 3, NODES): ln likelihood, and gamma's mean and variance, or NaN
+    kappa: np.ndarray  # (n, 3, COMPONENTS): weights, means and standard deviations
+    size: np.ndarray  # (n,) r_eff / theta_E - 1
+    count: np.ndarray  # (n,) of the coordinates that are in use
+    measured: np.ndarray  # (n, _MOST)
+    model: np.ndarray  # (n, anisotropies, _VECTORS, _MOST): c root J
+    pivot: np.ndarray  # (n,)
+
+
+class _Point(NamedTuple):
+    """m populations."""
+
+    log_ddt: np.ndarray  # (m, n), with the population's mean kappa_ext
+    log_ratio: np.ndarray  # (m, n) of D_s / D_ds, likewise
+    sheet: np.ndarray  # (m, 3): mean, scatter and slope
+    gamma: np.ndarray  # (m, 4): the population's mean and variance, and the interim prior's
+    places: np.ndarray  # (m, nodes) of anisotropies, as indices of the grid
+    weights: np.ndarray  # (nodes,)
+    added: np.ndarray  # (m, n) fractional error of the dispersions
+
+
+@compiled
+def _distance(lenses: _Lenses, i: int, x: float, gamma: np.ndarray) -> tuple[float, float]:
+    """The core and the tail of lens i's likelihood at x = ln D_dt, as in `DdtLikelihood`."""
+    width, tables = lenses.width[i], lenses.tables[i]
+    pull = (x - lenses.centre[i]) / width
+    place = (math.asinh(pull) / math.asinh(SPAN / width) + 1) * (NODES - 1) / 2
+    place = min(max(place, 0.0), NODES - 1.001)
+    j, share, extra = int(place), place % 1, 0.0
+    if gamma[1] > 0 and not math.isnan(tables[1, j]):
+        mean = tables[1, j] * (1 - share) + tables[1, j + 1] * share
+        variance = min(tables[2, j] * (1 - share) + tables[2, j + 1] * share, 0.95 * gamma[3])
+        extra = log_weight(mean, variance, gamma[0], gamma[1], gamma[2], gamma[3], 1)
+    core, spread = tables[0, j] * (1 - share) + tables[0, j + 1] * share, 1 + pull**2 / 36
+    return math.exp(core + extra), lenses.tail[i] * math.exp(extra) / (spread**2 * spread**0.5)
+
+
+@compiled
+def _dispersions(
+    measured: np.ndarray,
+    model: np.ndarray,
+    scale: float,
+    shift: float,
+    added: float,
+    work: np.ndarray,
+) -> float:
+    """The normal density of `measured` (k,), for a `model` (_VECTORS, k) times `scale`."""
+    k, chi2, determinant = len(measured), 0.0, 1.0
+    for a in range(k):  # Cholesky's factor and the whitened residuals, row by row
+        residual = measured[a] - scale * (model[0, a] + shift * model[1, a])
+        for b in range(a + 1):
+            value = (a == b) + added**2 * measured[a] * measured[b]
+            for v in range(2, _VECTORS):
+                value += scale**2 * model[v, a] * model[v, b]
+            for c in range(b):
+                value -= work[a, c] * work[b, c]
+            work[a, b] = value**0.5 if a == b else value / work[b, b]
+            if b < a:
+                residual -= work[a, b] * work[_MOST, b]
+        work[_MOST, a] = residual / work[a, a]
+        chi2, determinant = chi2 + work[_MOST, a] ** 2, determinant * work[a, a]
+    return math.exp(-chi2 / 2) / determinant
+
+
+@compiled
+def _sheet_density(kappa: np.ndarray, mean: float, scatter: float, sheet: float) -> float:
+    """Per unit ln lambda. With each normal part of kappa_ext, lambda is nearly normal."""
+    total = 0.0
+    for c in range(COMPONENTS):
+        if kappa[0, c] > 0:
+            variance = (scatter * (1 - kappa[1, c])) ** 2 + (mean**2 + scatter**2) * kappa[
+                2, c
+            ] ** 2
+            offset = sheet - mean * (1 - kappa[1, c])
+            total += kappa[0, c] * math.exp(-(offset**2) / (2 * variance)) / variance**0.5
+    return total * sheet / math.sqrt(2 * math.pi)
+
+
+@compiled
+def _sheet_moments(kappa: np.ndarray, mean: float, scatter: float) -> tuple[float, float]:
+    """Roughly the mean and variance of ln lambda."""
+    first = second = 0.0
+    for c in range(COMPONENTS):
+        first += kappa[0, c] * kappa[1, c]
+        second += kappa[0, c] * (kappa[1, c] ** 2 + kappa[2, c] ** 2)
+    mean = max(mean, 0.05)
+    variance = (scatter / mean) ** 2 + max(second - first**2, 0) / (1 - first) ** 2
+    return math.log(mean * (1 - first)), variance
+
+
+@compiled
+def _stars_moments(measured: np.ndarray, models: np.ndarray, added: float) -> tuple[float, float]:
+    """Roughly the mean and variance of the ln(lambda D_s / D_ds) that the dispersions ask for."""
+    middle, norm, along, ends, errors = len(models) // 2, 0.0, 0.0, 0.0, 0.0
+    for a in range(len(measured)):
+        norm += models[middle, 0, a] ** 2
+        along += models[middle, 0, a] * measured[a]
+        ends += models[middle, 0, a] * (models[-1, 0, a] - models[0, 0, a])
+        for v in range(2, _VECTORS):
+            errors += models[middle, v, a] ** 2
+    along = max(along, 1e-3 * norm**0.5)
+    variance = norm / along**2 + errors / norm + added**2 + (ends / norm / 7) ** 2
+    return 2 * math.log(along / norm), 4 * variance
+
+
+@compiled
+def _log_likelihoods(lenses: _Lenses, point: _Point) -> np.ndarray:
+    out, work = np.zeros(point.log_ddt.shape), np.empty((_MOST + 1, _MOST))
+    models = np.empty((len(point.weights), _VECTORS, _MOST))
+    for m in range(len(out)):
+        for i in range(out.shape[1]):
+            k, width, ddt = lenses.count[i], lenses.width[i], point.log_ddt[m, i]
+            mean, scatter = (
+                point.sheet[m, 0] + point.sheet[m, 2] * lenses.size[i],
+                point.sheet[m, 1],
+            )
+            if math.isnan(ddt) or mean <= 0:
+                out[m, i] = -np.inf
+                continue
+            measured, added = lenses.measured[i, :k], point.added[m, i]
+            stride = _STRIDE if k == 1 else 1
+            for n in range(0, len(models) if k else 0, stride):
+                j, share = int(point.places[m, n]), point.places[m, n] % 1
+                for v in range(_VECTORS):
+                    for a in range(k):
+                        low, high = lenses.model[i, j, v, a], lenses.model[i, j + 1, v, a]
+                        models[n, v, a] = low + share * (high - low)
+            peak, variance = _sheet_moments(lenses.kappa[i], mean, scatter)
+            fixed, precision = variance < _NARROW**2, 1 / max(variance, _NARROW**2)
+            if k and not fixed:
+                asked, spread = _stars_moments(measured, models, added)
+                precision += 1 / spread
+                peak += (asked - point.log_ratio[m, i] - peak) / spread / precision
+            total, norm = 0.0, point.weights[::stride].sum()
+            # The distance's core and its tail peak at different sheets, unless they agree.
+            tension = (lenses.centre[i] - ddt - peak) ** 2 / (width**2 + 1 / precision)
+            parts = 2 if width > 0 and lenses.tail[i] > 0 and tension > 4 and not fixed else 1
+            for part in range(parts):
+                own = 0 if width == 0 or fixed else 1 / (width * (1 + 4 * part)) ** 2
+                middle = peak + (lenses.centre[i] - ddt - peak) * own / (precision + own)
+                count = 1 if fixed else _TAIL_NODES if part else _CORE_NODES
+                step = 0 if fixed else 2 * _REACH / (count - 1) / (precision + own) ** 0.5
+                for node in range(count):
+                    y, term, shift = middle + step * (node - count // 2), 1.0, 0.0
+                    if not fixed:
+                        term = step * _sheet_density(lenses.kappa[i], mean, scatter, math.exp(y))
+                    if width > 0:
+                        core, tail = _distance(lenses, i, ddt + y, point.gamma[m])
+                        term *= core + tail if parts == 1 else tail if part else core
+                        shift = min(
+                            max(ddt + y - lenses.pivot[i], -_LINEAR * width), _LINEAR * width
+                        )
+                    if k:
+                        scale, stars = math.exp((y + point.log_ratio[m, i]) / 2), 0.0
+                        for n in range(0, len(models), stride):
+                            density = _dispersions(measured, models[n], scale, shift, added, work)
+                            stars += point.weights[n] * density
+                        term *= stars / norm
+                    total += term
+            out[m, i] = math.log(total + 1e-300)
+    return out
+
+
+def _whitened(kinematics: Kinematics, kind: int) -> tuple[np.ndarray, np.ndarray]:
+    """The dispersions (k,) and the model (anisotropies, _VECTORS, k), in k <= _MOST coordinates.
+
+    Many apertures span no more than a few directions that any model or the data could fill.
+    """
+    vectors = (
+        kinematics.mean[kind, :, None],
+        kinematics.slope[kind, :, None],
+        kinematics.errors[kind],
+    )
+    whiten = linalg.inv(linalg.cholesky(kinematics.covariance, lower=True)).T
+    measured, model = kinematics.sigma_v @ whiten, C * np.concatenate(vectors, 1) @ whiten
+    if len(measured) > _MOST:
+        spanned = np.vstack([30 * measured, model.reshape(-1, len(measured))])
+        axes = np.linalg.svd(spanned, full_matrices=False)[2][:_MOST].T
+        measured, model = measured @ axes, model @ axes
+    return measured, model
+
+
+class Hierarchy:
+    """The likelihood of n lenses, as a function of their population.
+
+    `interim` is the normal prior on gamma of the lenses' analysis, if they are to be reweighted.
+    """
+
+    def __init__(
+        self, lenses: Sequence[Constraints], kind: Anisotropy, interim: Distribution | None = None
+    ) -> None:
+        n, self.kind = len(lenses), kind
+        self._interim = (interim.mean, (interim.std or 0) ** 2) if interim else (0, 0)
+        self._geometry = Geometry(*np.array([lens.redshifts for lens in lenses]).T)
+        self._surveys = np.array([x.kinematics.survey if x.kinematics else "" for x in lenses])
+        depth = len(ANISOTROPIES[kind]) if any(lens.kinematics for lens in lenses) else 0
+        self._lenses = arrays = _Lenses(
+            *np.zeros((3, n)),
+            tables=np.full((n, 3, NODES), np.nan),
+            kappa=np.zeros((n, 3, COMPONENTS)),
+            size=np.nan_to_num([lens.size_ratio - 1 for lens in lenses]),
+            count=np.zeros(n, int),
+            measured=np.zeros((n, _MOST)),
+            model=np.zeros((n, depth, _VECTORS, _MOST)),
+            pivot=np.zeros(n),
+        )
+        for i, lens in enumerate(lenses):
+            arrays.kappa[i, :, : len(lens.kappa.weights)] = lens.kappa
+            if distance := lens.distance:
+                arrays.centre[i], arrays.width[i] = distance.centre, distance.width
+                arrays.tail[i], arrays.tables[i, 0] = distance.tail, distance.table
+                arrays.tables[i, 1:] = np.nan if distance.slope is None else distance.slope
+            if lens.kinematics:
+                measured, model = _whitened(lens.kinematics, list(ANISOTROPIES).index(kind))
+                arrays.count[i] = k = len(measured)
+                arrays.measured[i, :k], arrays.model[i, ..., :k] = measured, model
+                arrays.pivot[i] = lens.kinematics.pivot
+
+    def anisotropy_places(self, p: Mapping[str, np.ndarray]) -> tuple:
+        """Nodes (m, nodes) of normal anisotropies cut to the grid, as its indices; and weights."""
+        name = "anisotropy_radius" if self.kind == "radius" else "anisotropy"
+        grid, mean, scatter = ANISOTROPIES[self.kind], p[name][:, None], p["anisotropy_scatter"]
+        pulls = _ANISOTROPY_PULLS if scatter.any() else np.zeros(1)
+        weights = np.exp(-(pulls**2) / 2)
+        mean = mean.clip(grid[0], grid[-1])
+        std = scatter[:, None] * (mean if self.kind == "radius" else 1) + 1e-9
+        low, high = ndtr((grid[0] - mean) / std), ndtr((grid[-1] - mean) / std)
+        values = mean + std * ndtri(low + (high - low) * ndtr(pulls))
+        places = np.interp(values, grid, np.arange(len(grid))).clip(0, len(grid) - 1.0001)
+        return places, weights / weights.sum()
+
+    def distances(self, p: Mapping[str, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+        """D_dt (Mpc) and D_s / D_ds, each (m, n) and times 1 - the population's kappa_ext."""
+        unit, ratio = self._geometry.distances(p["omega_m"], p["w"], p["omega_k"])
+        factor = (1 - p["kappa_ext"])[:, None]
+        return unit * factor / p["h0"][:, None], ratio * factor
+
+    def log_likelihoods(self, p: Mapping[str, np.ndarray]) -> np.ndarray:
+        """Of each lens, (m, n), for every parameter's m values. See `Population` for the names."""
+        ddt, ratio = self.distances(p)
+        added, gamma = np.zeros(ddt.shape), np.zeros((len(ddt), 4))
+        for name, values in p.items():
+            if name.startswith("dispersion_error_"):
+                added[:, self._surveys == name.removeprefix("dispersion_error_")] = values[:, None]
+        if self._interim[1]:
+            gamma[:, 0], gamma[:, 1] = p["gamma_mean"], p["gamma_scatter"] ** 2
+            gamma[:, 2:] = self._interim
+        sheet = np.column_stack([p[f"mass_sheet{x}"] for x in ("", "_scatter", "_slope")])
+        places, weights = self.anisotropy_places(p)
+        point = _Point(np.log(ddt), np.log(ratio), sheet, gamma, places, weights, added)
+        return _log_likelihoods(self._lenses, point)

@@ -1,0 +1,108 @@
+"""What a lens's mass model predicts for its dispersions, in the form that the population needs."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from lensh0.cosmology.jeans import Anisotropy, Tracer, jeans_weights, power_law_speeds
+from lensh0.inputs.kinematics import Aperture, Dispersions
+
+ANISOTROPIES: dict[Anisotropy, np.ndarray] = {
+    "constant": np.linspace(-1, 0.8, 19),
+    "radius": np.geomspace(0.1, 5, 19),
+}
+ERROR_TERMS = 3
+_NODES, _WEIGHTS = np.array([-(3**0.5), 0, 3**0.5]), np.array([1, 4, 1]) / 6  # Gauss-Hermite
+
+
+@dataclass(frozen=True, eq=False)
+class Kinematics:
+    """One lens's k measured dispersions, and the posterior of its model's root of J.
+
+    The predictions' first two axes are the kinds and the values of ANISOTROPIES. Given the model's
+    x = ln D_dt, root J is normal about `mean` + `slope` (x - `pivot`), and its covariance is the
+    sum of the outer products of the `errors`.
+    """
+
+    z_lens: float
+    z_source: float
+    sigma_v: np.ndarray  # (k,) km/s
+    covariance: np.ndarray  # (k, k) km^2/s^2
+    survey: str
+    mean: np.ndarray  # (2, 19, k)
+    slope: np.ndarray  # (2, 19, k)
+    errors: np.ndarray  # (2, 19, ERROR_TERMS, k)
+    pivot: float  # ln Mpc
+
+
+def root_j(
+    apertures: tuple[Aperture, ...], tracers: list[Tracer], speeds: np.ndarray
+) -> np.ndarray:
+    """(tracers, models, 2, 19, apertures), for the models' `speeds` (models, radii)."""
+    weights = [
+        [jeans_weights(tracer, apertures, *kind) for kind in ANISOTROPIES.items()]
+        for tracer in tracers
+    ]
+    return np.sqrt(np.moveaxis(np.array(weights) @ speeds.T, -1, 1).clip(1e-12))
+
+
+def predicted(
+    dispersions: Dispersions,
+    redshifts: tuple[float, float],
+    tracer: Callable[[float], Tracer],
+    speeds: np.ndarray,
+    weights: np.ndarray,
+    distances: tuple[np.ndarray, np.ndarray] | None = None,
+) -> Kinematics:
+    """From n weighted mass models, with `speeds` (n, radii).
+
+    `tracer` gives the stars with their size off by a number of sigmas. `distances` holds each
+    model's ln D_dt and its error, each (n,), where delays tie the two together.
+    """
+    draws = root_j(dispersions.apertures, list(map(tracer, _NODES)), speeds)
+    shape, each = draws.shape[2:], np.outer(_WEIGHTS, weights / weights.sum()).ravel()
+    draws = draws.reshape(len(each), -1)
+    mean = each @ draws
+    offsets, slope, pivot = draws - mean, 0 * mean, 0.0
+    spread = offsets * each[:, None] ** 0.5
+    if distances is not None:
+        x, error = np.tile(distances, len(_NODES))
+        pivot, noise = float(each @ x), float(each @ error**2)
+        slope = (each * (x - pivot)) @ offsets / (each @ (x - pivot) ** 2 + noise)
+        spread = (offsets - np.outer(x - pivot, slope)) * each[:, None] ** 0.5
+        spread = np.vstack([spread, noise**0.5 * slope])
+    _, sizes, axes = np.linalg.svd(spread, full_matrices=False)
+    errors = (sizes[:, None] * axes)[:ERROR_TERMS].reshape(-1, *shape)
+    return Kinematics(
+        *redshifts,
+        np.array(dispersions.sigma_v),
+        np.array(dispersions.covariance),
+        dispersions.survey,
+        mean.reshape(shape),
+        slope.reshape(shape),
+        np.moveaxis(errors, 0, 2),
+        pivot,
+    )
+
+
+def hernquist_tracer(r_eff: float, error: float) -> Callable[[float], Tracer]:
+    """The `tracer` of `predicted`, for a half-light radius and its error in arcsec.
+
+    As in hierArc, an anisotropy radius is in units of the stated radius.
+    """
+    return lambda pull: Tracer.hernquist(r_eff + pull * error)._replace(r_eff=r_eff)
+
+
+def from_published(
+    dispersions: Dispersions,
+    redshifts: tuple[float, float],
+    theta_E: tuple[float, float],
+    gamma: tuple[float, float],
+    r_eff: tuple[float, float],
+) -> Kinematics:
+    """Of a power law with Hernquist's light. Each value comes with its independent error."""
+    radii, slopes = np.meshgrid(*(value + error * _NODES for value, error in (theta_E, gamma)))
+    speeds = power_law_speeds(radii.ravel(), slopes.ravel().clip(1.1, 2.9))
+    weights = np.outer(_WEIGHTS, _WEIGHTS).ravel()
+    return predicted(dispersions, redshifts, hernquist_tracer(*r_eff), speeds, weights)

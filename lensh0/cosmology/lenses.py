@@ -1,0 +1,60 @@
+"""What one lens brings to the population, under one family of mass."""
+
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+
+from helpers.h0.likelihood import DdtLikelihood, nodes
+from lensh0.cosmology.kinematics import Kinematics
+from lensh0.inputs.convergence import Convergence
+
+Mass = Literal["power-law", "composite", "both"]
+POWER_LAW_FAMILY, COMPOSITE = "power-law", "composite"
+
+
+@dataclass(frozen=True, eq=False)
+class Constraints:
+    """A lens's distance, its dispersions, or both.
+
+    Attributes:
+        distance: the likelihood of the model's D_dt, which is the true one times lambda.
+        kappa: the external convergence that `distance` does not include.
+        size_ratio: r_eff / theta_E; NaN if unknown.
+        log_evidence: of this family's model for the pixels and the delays, up to a constant that
+            all families share.
+    """
+
+    distance: DdtLikelihood | None = None
+    kinematics: Kinematics | None = None
+    kappa: Convergence = Convergence()
+    size_ratio: float = np.nan
+    log_evidence: float = 0.0
+
+    @property
+    def redshifts(self) -> tuple[float, float]:
+        """Of the lens and the source."""
+        known = self.distance or self.kinematics
+        return (known.z_lens, known.z_source) if known else (np.nan, np.nan)
+
+
+def with_kappa(likelihood: DdtLikelihood, kappa: Convergence) -> DdtLikelihood:
+    """The likelihood of the true D_dt, from that of the model's (1 - kappa_ext) D_dt."""
+    mean, std = kappa.moments
+    if not std:
+        return replace(likelihood, centre=likelihood.centre - np.log1p(-mean))
+    shares, means, stds = np.array(kappa)[..., None]
+    steps = np.linspace(-4, 4, int(np.clip(16 * stds.max() / likelihood.width, 41, 2001)))
+    weights = (shares * np.exp(-(steps**2) / 2)).ravel()
+    shifts = np.log1p(-(means + stds * steps).ravel().clip(max=0.99))
+    centre = likelihood.centre - np.log1p(-mean)
+    width = float(np.hypot(likelihood.width, std / (1 - mean)))
+    own, at = nodes(likelihood.centre, likelihood.width), nodes(centre, width)[:, None] + shifts
+    terms = np.exp(np.interp(at, own, likelihood.table)) * weights + 1e-300
+    total, slope = terms.sum(1), None
+    if likelihood.slope is not None:
+        gamma, variance = (np.interp(at, own, each) for each in likelihood.slope)
+        first, second = ((terms * each).sum(1) / total for each in (gamma, variance + gamma**2))
+        slope = np.array([first, np.maximum(second - first**2, 1e-10)])
+    table = np.log(total / total.max())
+    return replace(likelihood, centre=centre, width=width, table=table, slope=slope)

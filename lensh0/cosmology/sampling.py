@@ -1,0 +1,84 @@
+"""Sample a posterior until its chain has converged, and measure its evidence.
+
+Each parameter is mapped to one with a unit normal prior, where the posterior has no edges.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import emcee
+import numpy as np
+from scipy import special, stats
+
+_ENOUGH = 40  # autocorrelation times that a chain must hold, after its first quarter is dropped
+_FIRST, _LONGEST = 600, 40_000  # steps
+_KEPT = 20_000  # samples
+_IMPORTANCE_DRAWS = 6000
+
+LogLikelihood = Callable[[np.ndarray], np.ndarray]  # of points (m, d), as (m,)
+
+
+class Chain(NamedTuple):
+    """Samples (n, d), and the number of autocorrelation times that the chain lasted."""
+
+    samples: np.ndarray
+    times: float
+
+    @property
+    def converged(self) -> bool:
+        """Whether it is long enough to trust."""
+        return self.times >= 0.75 * _ENOUGH
+
+
+def _start(log_posterior: LogLikelihood, d: int, n: int, rng: np.random.Generator) -> np.ndarray:
+    """n walkers near the peak, from some rounds of drawing about the best points so far."""
+    points = rng.standard_normal((12 * n, d))
+    scores = log_posterior(points)
+    for _ in range(12):
+        best = np.argsort(-scores)[: 2 * n]
+        new = rng.normal(points[best].mean(0), 1.3 * points[best].std(0), (6 * n, d))
+        points, scores = np.r_[points[best], new], np.r_[scores[best], log_posterior(new)]
+    best = np.argsort(-scores)[:n]
+    if not np.isfinite(scores[best]).all():
+        raise ValueError("the likelihood is zero nearly everywhere")
+    return points[best]
+
+
+def sample(
+    log_likelihood: LogLikelihood, d: int, rng: np.random.Generator, steps: int | None = None
+) -> Chain:
+    """Run emcee in d dimensions until it has converged, or for a given number of `steps`."""
+
+    def log_posterior(points: np.ndarray) -> np.ndarray:
+        return (
+            np.nan_to_num(log_likelihood(points), nan=-np.inf, neginf=-np.inf)
+            - (points**2).sum(1) / 2
+        )
+
+    walkers = 4 * d + 8
+    moves = [(emcee.moves.DEMove(), 0.7), (emcee.moves.DEMove(gamma0=0.15), 0.3)]
+    sampler = emcee.EnsembleSampler(walkers, d, log_posterior, moves=moves, vectorize=True)
+    random_state = np.random.RandomState(rng.integers(2**32)).get_state()
+    state = emcee.State(_start(log_posterior, d, walkers, rng), random_state=random_state)
+    more = steps or _FIRST
+    while True:
+        state = sampler.run_mcmc(state, more, skip_initial_state_check=True)
+        chain = sampler.get_chain(discard=sampler.iteration // 4)
+        with np.errstate(all="ignore"):
+            time = np.nan_to_num(emcee.autocorr.integrated_time(chain, tol=0), nan=len(chain)).max()
+        if steps or len(chain) >= _ENOUGH * time or sampler.iteration >= _LONGEST:
+            break
+        wanted = 1.15 * _ENOUGH * time / 0.75
+        more = int(np.clip(wanted, 1.2 * sampler.iteration, _LONGEST)) - sampler.iteration
+    thin = max(1, len(chain) * walkers // _KEPT)
+    return Chain(chain[::thin].reshape(-1, d), float(len(chain) / time))
+
+
+def log_evidence(log_likelihood: LogLikelihood, chain: Chain, rng: np.random.Generator) -> float:
+    """By importance sampling from a Student t that is fitted to the chain."""
+    shape = np.atleast_2d(np.cov(chain.samples.T))
+    proposal = stats.multivariate_t(chain.samples.mean(0), shape, df=5)
+    points = proposal.rvs(_IMPORTANCE_DRAWS, rng).reshape(_IMPORTANCE_DRAWS, -1)
+    each = np.concatenate([log_likelihood(part) for part in np.array_split(points, 60)])
+    each += stats.norm.logpdf(points).sum(1) - proposal.logpdf(points)
+    return float(special.logsumexp(each[np.isfinite(each)]) - np.log(len(points)))

@@ -1,0 +1,125 @@
+"""The table of `combine`: lenses with published distances, dispersions, or both."""
+
+import math
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from helpers.files import InputError
+from lensh0.inputs import kinematics
+from lensh0.inputs.columns import Columns
+from lensh0.inputs.convergence import Convergence, sampled_convergence
+from lensh0.inputs.rows import KAPPA_SPELLINGS, Row, convergence, parse_rows, redshifts
+from lensh0.inputs.tables import read_table
+
+_UNITS = {
+    **dict.fromkeys(("ddt", "ddt_err", "ddt_p16", "ddt_p84"), "Mpc"),
+    **dict.fromkeys(("theta_E", "theta_E_err"), "arcsec"),
+    **dict.fromkeys(("gamma", "gamma_err"), ""),
+}
+_COLUMNS = Columns(
+    required=("name", "z_lens", "z_source"),
+    optional=("samples", "kappa_ext", "kappa_ext_err"),
+    exact=("kappa_samples", *_UNITS, *kinematics.KINEMATIC_COLUMNS),
+    units=dict.fromkeys(("z_lens", "z_source", "kappa_ext", "kappa_ext_err"), "")
+    | _UNITS
+    | kinematics.KINEMATIC_UNITS,
+    mistaken=KAPPA_SPELLINGS,
+)
+
+Measured = tuple[float, float]  # a value and its error
+
+
+@dataclass(frozen=True)
+class ChainEntry:
+    """One row of the table. With an `error`, only `name` and `where` are meaningful.
+
+    Attributes:
+        samples: the file of D_dt samples, if there is one.
+        ddt: in its place, the median and the 16th and 84th percentiles, in Mpc.
+        kappa: the external convergence and its error, or None if the distance includes it.
+        kappa_samples: its whole distribution, if that was given.
+        theta_E, gamma, r_eff: the power-law model and its light; lengths are in arcsec.
+        kinematics_error: why these or the `dispersions` cannot be read. It fails the lens only
+            where they are used.
+        unused: the labels of the table's other columns.
+    """
+
+    name: str
+    where: str
+    error: str | None = None
+    z_lens: float = math.nan
+    z_source: float = math.nan
+    samples: Path | None = None
+    kappa: Measured | None = None
+    unused: tuple[str, ...] = ()
+    ddt: tuple[float, float, float] | None = None
+    kappa_samples: Convergence | None = None
+    dispersions: kinematics.Dispersions | None = None
+    theta_E: Measured | None = None
+    gamma: Measured | None = None
+    r_eff: Measured | None = None
+    kinematics_error: str = ""
+
+
+def _distance(row: Row) -> tuple[float, float, float] | None:
+    if not row.text("ddt"):
+        return None
+    median, ends = row.within("ddt", 1e-6, 1e12, "Mpc"), row.text("ddt_p16") or row.text("ddt_p84")
+    if bool(ends) == bool(row.text("ddt_err")):
+        raise InputError("give ddt with either ddt_err, or ddt_p16 and ddt_p84")
+    if not ends:
+        error = row.within("ddt_err", 1e-5 * median, 0.9 * median, "Mpc")
+        return median, median - error, median + error
+    low, high = row.number("ddt_p16"), row.number("ddt_p84")
+    if not 0 < low < median < high:
+        raise InputError(
+            f"ddt_p16, ddt and ddt_p84 must rise, but are {low:g}, {median:g}, {high:g}"
+        )
+    return median, low, high
+
+
+def _measured(row: Row, name: str, low: float, high: float, most: float) -> Measured | None:
+    """A value from `low` to `high`, with an error of at `most` that share of it."""
+    if (value := row.optional(name, low, high)) is None:
+        return None
+    return value, row.within(f"{name}_err", 0, most * value)
+
+
+def _with_stars(entry: ChainEntry, row: Row, folder: Path) -> ChainEntry:
+    try:
+        model = {
+            "theta_E": _measured(row, "theta_E", 0.05, 60, 0.5),
+            "gamma": _measured(row, "gamma", 1.1, 2.9, 0.25),
+            "r_eff": kinematics.half_light_radius(row),
+        }
+        dispersions = kinematics.dispersions_of(row, folder)
+        if dispersions and (missing := [name for name, value in model.items() if not value]):
+            raise InputError(f"a dispersion needs the lens's model; give {' and '.join(missing)}")
+    except InputError as error:
+        given = row.text("sigma_v") or row.text("kinematics")
+        return replace(entry, kinematics_error=str(error) if given else "")
+    return replace(entry, dispersions=dispersions, **model)  # type: ignore[arg-type]
+
+
+def _entry(row: Row, folder: Path) -> ChainEntry:
+    samples = row.path("samples", folder) if row.text("samples") else None
+    entry = ChainEntry(row.text("name"), row.where, None, *redshifts(row), samples)
+    if samples is None:  # beside samples, a column ddt is a summary of them
+        entry = replace(entry, ddt=_distance(row))
+    entry = _with_stars(entry, row, folder)
+    if not (samples or entry.ddt or entry.dispersions):
+        raise InputError(entry.kinematics_error or "samples is empty; give it, ddt or a dispersion")
+    if sampled := sampled_convergence(row, folder):
+        return replace(entry, kappa=sampled.moments, kappa_samples=sampled)
+    stated = row.text("kappa_ext") or row.text("kappa_ext_err")
+    return replace(entry, kappa=convergence(row) if stated else None)
+
+
+def read_chain_table(path: str | Path) -> list[ChainEntry]:
+    """One entry for each row, in order. Only a problem with the whole file raises."""
+    folder, rows = Path(path).absolute().parent, read_table(path, _COLUMNS)
+    present = set().union(*(row.cells for row in rows))
+    if present.isdisjoint(("samples", "ddt", "sigma_v", "kinematics")):
+        raise InputError(f"{path}: missing required column samples, or ddt in its place")
+    entries = parse_rows(rows, lambda row: _entry(row, folder), ChainEntry)
+    return [replace(entry, unused=rows[0].unused) for entry in entries]

@@ -1,0 +1,156 @@
+"""From the lenses' outcomes to the results of a run: the joint H0, and its warnings."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from helpers.distribution import Distribution
+from helpers.h0.joint import SUMMARY_KEYS, joint_h0
+from lensh0.cosmology.consistency import absurd_distance, disagreement
+from lensh0.cosmology.families import Families, fit_families, modelled_dispersions
+from lensh0.cosmology.lenses import COMPOSITE, POWER_LAW_FAMILY, Constraints
+from lensh0.cosmology.population import Population, PopulationModel
+from lensh0.cosmology.slopes import check_reweighting, slope_sensitivity
+from lensh0.outputs.outcome import Outcome
+from lensh0.outputs.results import Results, lens_table, versions
+
+_SLOPE_SHIFT = 0.05  # a plausible offset of a real population's mean gamma from the prior's
+_FAMILIES = {POWER_LAW_FAMILY: "a power law", COMPOSITE: "stars in an NFW halo"}
+
+
+def _members(outcomes: Sequence[Outcome], family: str) -> dict[int, Constraints]:
+    """What the population has of each trusted lens, by its row."""
+    members = {}
+    for i, lens in enumerate(outcomes):
+        own = lens.constraints.get(family, Constraints(lens.likelihood))
+        if lens.used or (lens.status == "modelled" and own.kinematics):
+            members[i] = own
+    return members
+
+
+def _population_warnings(lenses: Sequence[Constraints], population: Population) -> list[str]:
+    surveys = {lens.kinematics.survey for lens in lenses if lens.kinematics}
+    warnings = [
+        f"no dispersion that was used has the survey {survey!r}, so its dispersion_error is idle"
+        for survey in population.dispersion_error or ()
+        if survey not in surveys
+    ]
+    if population.mass_sheet_slope and (n := sum(np.isnan(x.size_ratio) for x in lenses)):
+        warnings.append(f"{n} lenses lack r_eff or theta_E, so mass_sheet_slope leaves them alone")
+    return warnings
+
+
+def _with_population(
+    outcomes: list[Outcome],
+    settings: dict[str, Any],
+    interim: Distribution | None,
+    population: Population,
+) -> tuple[Families, list[str]]:
+    """Fit it under each family of mass. The `outcomes` gain their modelled dispersions."""
+    mass = settings["mass"]
+    members = {name: _members(outcomes, name) for name in (_FAMILIES if mass == "both" else [mass])}
+    cosmology = settings["omega_m"], settings["h0_prior"]
+    models = {
+        name: PopulationModel(list(own.values()), population, interim, *cosmology)
+        for name, own in members.items()
+    }
+    found = fit_families(models, np.random.default_rng(settings["seed"]))
+    best = max(found.weights, key=found.weights.__getitem__)
+    modelled = modelled_dispersions(models[best], found.fits[best].samples)
+    for i, sigma_v in zip(members[best], modelled, strict=True):
+        outcomes[i] = replace(outcomes[i], modelled_sigma_v=sigma_v)
+    return found, found.mixed.warnings + _population_warnings(models[best].lenses, population)
+
+
+def _assumption(mass: str, sheet: bool) -> str:
+    family = _FAMILIES.get(mass) or " or ".join(_FAMILIES.values())
+    return f"each main lens is {family}, with {'a free' if sheet else 'no'} internal mass sheet"
+
+
+def _leaning(outcomes: Sequence[Outcome], interim: Distribution | None, **cosmology: Any) -> float:
+    """How far H0 moves with the prior's mean gamma; NaN where that is not known."""
+    likelihoods = [lens.likelihood for lens in outcomes if lens.used and lens.likelihood]
+    if not interim or not interim.std or interim.log or any(x.slope is None for x in likelihoods):
+        return np.nan
+    return slope_sensitivity(likelihoods, interim, _SLOPE_SHIFT, **cosmology)
+
+
+def _counts(outcomes: Sequence[Outcome]) -> dict[str, int]:
+    counts = Counter(lens.status for lens in outcomes)
+    return {
+        "n_lenses": len(outcomes) - counts["band"],
+        "n_used": counts["ok"],
+        **{f"n_{status}": counts[status] for status in ("modelled", "flagged", "failed")},
+        "n_bands": counts["band"],
+        "n_dispersions": sum(lens.modelled_sigma_v is not None for lens in outcomes),
+    }
+
+
+def joint_results(
+    outcomes: list[Outcome],
+    settings: dict[str, Any],
+    digest: str,
+    warnings: Sequence[str],
+    unused: Sequence[str],
+    interim: Distribution | None = None,
+    population: Population | None = None,
+) -> Results:
+    """Combine the lenses that are ok. `interim` is the prior on gamma of their analysis.
+
+    `warnings` are those of the input, and `unused` lists its columns that were not read.
+    """
+    cosmology = {key: settings[key] for key in ("omega_m", "h0_prior")}
+    outcomes = [
+        lens.doubted(absurd_distance(lens.likelihood, "table" in settings, **cosmology))
+        if lens.likelihood
+        else lens
+        for lens in outcomes
+    ]
+    likelihoods = [lens.likelihood for lens in outcomes if lens.used and lens.likelihood]
+    summary: dict[str, Any] = dict.fromkeys(SUMMARY_KEYS)
+    joint, samples, warnings, influence = None, None, list(warnings), None
+    if likelihoods:
+        names = [lens.name for lens in outcomes if lens.used]
+        if not (population and population.mass_sheet_scatter):
+            warnings += filter(None, [disagreement(likelihoods, names, settings["omega_m"])])
+        joint = joint_h0(likelihoods, **cosmology)
+        plain, influence = joint.summary(), joint.influence
+        if population or settings["mass"] == "both":
+            if reweighted := population and interim:
+                check_reweighting(likelihoods, reweighted)
+            found, more = _with_population(
+                outcomes, settings, reweighted, population or Population()
+            )
+            joint, samples, warnings = found.mixed.h0, found.mixed.samples, warnings + more
+            summary["without_population"] = plain
+            summary["population"] = samples.select_dtypes("number").agg(["mean", "std"]).to_dict()
+            summary["families"] = {
+                name: {"weight": found.weights[name], **fit.h0.summary()}
+                for name, fit in found.fits.items()
+            }
+        elif np.isfinite(shift := _leaning(outcomes, interim, **cosmology)):
+            summary["h0_shift_from_prior"] = shift
+            if abs(shift) > 0.5 * plain["h0_std"]:
+                warnings.append(
+                    f"H0 leans on the prior of gamma: raising its mean by {_SLOPE_SHIFT} moves H0 "
+                    f"by {shift:+.2f} km/s/Mpc. --hierarchical infers that mean from the lenses"
+                )
+        summary |= joint.summary()
+        gap = min(abs(summary["h0_median"] - edge) for edge in settings["h0_prior"])
+        if gap < 1.5 * summary["h0_std"]:
+            warnings.append("the H0 prior's edge cuts the posterior off; widen --h0-prior")
+    lenses = lens_table(outcomes, **cosmology)
+    if influence is not None:
+        lenses.loc[[lens.used for lens in outcomes], "influence"] = influence
+    summary |= _counts(outcomes) | {
+        "assumes": _assumption(settings["mass"], bool(population and population.uses_dispersions)),
+        "warnings": warnings,
+        "unused_columns": list(unused),
+        "settings": settings,
+        "versions": versions(),
+        "digest": digest,
+    }
+    return Results(summary, lenses, outcomes, joint, samples)

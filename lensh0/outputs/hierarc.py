@@ -1,0 +1,53 @@
+"""The lenses' kinematic likelihoods, as the arguments of hierArc's `LensLikelihood`."""
+
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtr
+
+from lensh0.cosmology.jeans import Anisotropy
+from lensh0.cosmology.kinematics import ANISOTROPIES
+from lensh0.cosmology.lenses import Constraints
+
+_SAMPLES, _BINS = 2000, 80
+
+
+def _line_of_sight(lens: Constraints) -> dict[str, Any]:
+    (mean, std), (weights, means, stds) = lens.kappa.moments, np.array(lens.kappa)
+    if not mean and not std:
+        return {}
+    stds = stds.clip(1e-5)
+    edges = np.linspace((means - 4 * stds).min(), min((means + 4 * stds).max(), 0.99), _BINS + 1)
+    shares = np.diff(ndtr((edges[:, None] - means) / stds) @ weights)
+    return {
+        "los_distribution_individual": "PDF",
+        "kwargs_los_individual": {"bin_edges": edges.tolist(), "pdf_array": shares.tolist()},
+    }
+
+
+def hierarc_arguments(
+    name: str, lens: Constraints, kind: Anisotropy, rng: np.random.Generator
+) -> dict[str, Any]:
+    """Of one lens, ready for JSON. hierArc cannot hold the correlation of D_dt with J."""
+    arguments: dict[str, Any] = dict(zip(("z_lens", "z_source"), lens.redshifts, strict=True))
+    arguments |= {"name": name, "likelihood_type": "DdtHist", **_line_of_sight(lens)}
+    arguments["lambda_scaling_property"] = float(np.nan_to_num(lens.size_ratio - 1))
+    if lens.distance:
+        arguments["ddt_samples"] = lens.distance.sample(_SAMPLES, rng).round(1).tolist()
+    if not (stars := lens.kinematics):
+        return arguments
+    grid, own = ANISOTROPIES[kind], list(ANISOTROPIES).index(kind)
+    base = int(np.abs(grid - (kind == "radius")).argmin())
+    width, j = lens.distance.width if lens.distance else 0, stars.mean[own] ** 2
+    errors = np.vstack([stars.errors[own, base], width * stars.slope[own, base]])
+    return arguments | {
+        "likelihood_type": "DdtHistKin" if lens.distance else "IFUKinCov",
+        "sigma_v_measurement": stars.sigma_v.tolist(),
+        "error_cov_measurement": stars.covariance.tolist(),
+        "j_model": j[base].tolist(),
+        "error_cov_j_sqrt": (errors.T @ errors).tolist(),
+        "anisotropy_model": "OM" if kind == "radius" else "const",
+        "kin_scaling_param_list": ["a_ani"],
+        "j_kin_scaling_param_axes": [grid.tolist()],
+        "j_kin_scaling_grid_list": (j / j[base]).T.tolist(),
+    }

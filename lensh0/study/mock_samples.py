@@ -1,0 +1,48 @@
+"""Samples of lenses with published distances and dispersions, made without pixels."""
+
+import numpy as np
+
+from helpers.h0.likelihood import from_gaussians
+from lensh0.cosmology import jeans
+from lensh0.cosmology.distances import Geometry
+from lensh0.cosmology.kinematics import from_published
+from lensh0.cosmology.lenses import Constraints
+from lensh0.inputs.convergence import Convergence
+from lensh0.inputs.kinematics import Aperture, Dispersions
+
+APERTURE = Aperture("box", 1.0, 1.0, 0.7)
+_KAPPA_ERROR, _SLOPE_ERROR, _RADIUS_ERROR, _SIZE_ERROR = 0.025, 0.03, 0.01, 0.05
+
+
+def mock_sample(
+    n: int,
+    rng: np.random.Generator,
+    h0: float = 70.0,
+    mass_sheet: float = 1.0,
+    mass_sheet_scatter: float = 0.0,
+    anisotropy: float = 0.0,
+    dispersion_error: float = 0.05,
+    distance_error: float = 0.05,
+) -> list[Constraints]:
+    """n power-law lenses with Hernquist's light, for Omega_m = 0.3. The errors are shares."""
+    z_lens, z_source = rng.uniform(0.25, 0.8, n), rng.uniform(1.2, 2.8, n)
+    unit, ratio = Geometry(z_lens, z_source).distances(*np.array([[0.3], [-1], [0]]))
+    sheets = rng.normal(mass_sheet, mass_sheet_scatter, n) * (1 - rng.normal(0, _KAPPA_ERROR, n))
+    lenses, one = [], np.ones(1)
+    for i, redshifts in enumerate(zip(z_lens.tolist(), z_source.tolist(), strict=True)):
+        theta_E, gamma, r_eff = rng.uniform(0.8, 1.6), rng.normal(2, 0.1), rng.uniform(0.5, 1.5)
+        tracer = jeans.Tracer.hernquist(r_eff)
+        weights = jeans.jeans_weights(tracer, (APERTURE,), "constant", anisotropy * one)[0, 0]
+        j = weights @ jeans.power_law_speeds(theta_E * one, gamma * one)[0]
+        sigma_v = jeans.C * (sheets[i] * ratio[0, i] * j) ** 0.5
+        ddt = sheets[i] * unit[0, i] / h0
+        # Errors are set by the truth, as an observer's are by the exposure, and not by the noise.
+        errors = [dispersion_error * sigma_v, distance_error * ddt, _RADIUS_ERROR, _SLOPE_ERROR]
+        errors.append(_SIZE_ERROR * r_eff)
+        seen = rng.normal([sigma_v, ddt, theta_E, gamma, r_eff], errors).tolist()
+        dispersions = Dispersions((APERTURE,), (seen[0],), ((errors[0] ** 2,),))
+        stars = from_published(dispersions, redshifts, *zip(seen[2:], errors[2:], strict=True))
+        distance = from_gaussians(seen[1] * one, errors[1] * one, one, redshifts)
+        kappa = Convergence.normal(0, _KAPPA_ERROR)
+        lenses.append(Constraints(distance, stars, kappa, seen[4] / seen[2]))
+    return lenses
