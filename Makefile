@@ -18,7 +18,7 @@ LONG := $(patsubst notebooks/%.yaml,$(OUT)/%.ipynb,$(sort $(wildcard notebooks/e
 CODE := $(INSTALLED) $(shell find helpers lensh0 -name '*.py' -o -name '*.safetensors') $(OUT)/started
 RUN = mkdir -p $(@D) && papermill --log-level WARNING --no-request-save-on-cell-execute -p profile $(PROFILE)
 
-.PHONY: figures test check validation survey chain real-data real-lenses mock-skies bench notebooks install FORCE
+.PHONY: figures test check validation survey chain real-data real-lenses mock-skies mass-sheet free-sheet bench notebooks install FORCE
 .NOTPARALLEL:
 .DELETE_ON_ERROR:
 .SECONDEXPANSION:
@@ -78,10 +78,16 @@ real-data: $(INSTALLED)
 	$(BIN)/python -m lensh0.study.real_data data/real
 
 real-lenses: $(CODE)
-	$(RUN) -p full True notebooks/10_real_lenses.ipynb $(OUT)/real_lenses.ipynb
+	$(RUN) -p full True notebooks/10_real_lenses.ipynb $(OUT)/10_real_lenses.ipynb
 
 mock-skies: $(CODE)
 	$(RUN) notebooks/experiments/hard_lenses.ipynb $(OUT)/hard_lenses.ipynb
+
+mass-sheet: $(CODE)
+	$(RUN) notebooks/11_mass_sheet.ipynb $(OUT)/11_mass_sheet.ipynb
+
+free-sheet: $(CODE)
+	$(RUN) notebooks/experiments/free_sheet.ipynb $(OUT)/free_sheet.ipynb
 
 bench: .venv/peers
 	$(BIN)/python -m tests.benchmarks $(ONLY)

@@ -119,7 +119,7 @@ def joint_results(
         joint = joint_h0(likelihoods, **cosmology)
         plain, influence = joint.summary(), joint.influence
         if population or settings["mass"] == "both":
-            if reweighted := population and interim:
+            if reweighted := interim if population else None:
                 check_reweighting(likelihoods, reweighted)
             found, more = _with_population(
                 outcomes, settings, reweighted, population or Population()

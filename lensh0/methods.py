@@ -17,6 +17,7 @@ from helpers.mixture import Mixture, effective_size, normalised, weighted_moment
 from helpers.simulation.prior import LABELS, Prior
 from lensh0 import network_checks as domain
 from lensh0.cosmology.consistency import ddt_quantiles
+from lensh0.cosmology.families import ONE_LENS
 from lensh0.cosmology.lenses import COMPOSITE, POWER_LAW_FAMILY, Mass
 from lensh0.fit import products
 from lensh0.fit.checks import unusual_slope
@@ -220,6 +221,39 @@ def _measured(fit: PixelFit, family: str, kinematics: bool, rng: np.random.Gener
     return replace(outcome, constraints={family: own}, details=details)
 
 
+def _as_composite(fit: PixelFit, kinematics: bool, rng: np.random.Generator) -> Outcome:
+    """A finished fit's outcome with stars in a halo."""
+    try:
+        fit = refit_as_composite(fit, rng)
+    except LensFailure as failure:
+        return Outcome(fit.cutouts[0].name, "failed", str(failure))
+    part: Any = fit.lens.mass.members[0].parts[0]
+    dark = float(part.dark_fraction(fit.lens.parameters[POWER_LAW][None])[0])
+    columns = {"dark_fraction": dark, "composite_log_evidence": fit.log_evidence}
+    outcome = _measured(fit, COMPOSITE, kinematics, rng)
+    return replace(outcome, details=outcome.details | columns)
+
+
+def _under_both(first: Outcome, second: Outcome) -> Outcome:
+    """One outcome from the power law's and the composite's.
+
+    To drop a lens that only one family describes would hide the evidence between them. So it keeps
+    that model in both, and counts against the other.
+    """
+    if first.reason and second.reason:
+        return first
+    if not first.reason and not second.reason:
+        ddt = float(ddt_quantiles(second.likelihood)[0]) if second.likelihood else np.nan
+        details = second.details | first.details | {"ddt_median_composite": ddt}
+        return replace(first, details=details, constraints=first.constraints | second.constraints)
+    kept, other = (second, first) if first.reason else (first, second)
+    ((family, own),) = kept.constraints.items()
+    against = replace(own, log_evidence=own.log_evidence - ONE_LENS)
+    constraints = dict.fromkeys((POWER_LAW_FAMILY, COMPOSITE), against) | {family: own}
+    note = f"its {family} model stands in both families, since the other fails: {other.reason}"
+    return replace(kept, constraints=constraints, notes=(*kept.notes, note))
+
+
 def by_fit(
     observation: Observation,
     prior: Prior,
@@ -233,26 +267,12 @@ def by_fit(
     With `kinematics` or "both" families of `mass`, a trusted outcome has its `constraints`. Of both
     families, the power law fills the rest of the outcome.
     """
-    fit, kinematics = fit_pixels(observation, prior, multipoles, rng), kinematics or mass == "both"
-    found = fit.cutouts[0].doubts[len(observation.doubts) :]
-    if mass != COMPOSITE:
-        outcome = _measured(fit, POWER_LAW_FAMILY, kinematics, rng).doubted(*found)
-        if mass != "both" or outcome.reason:
-            return outcome
-    try:
-        fit = refit_as_composite(fit, rng)
-    except LensFailure as failure:
-        if mass == COMPOSITE:
-            raise
-        return outcome.doubted(f"{failure}; use --mass power-law")
-    second = _measured(fit, COMPOSITE, kinematics, rng)
-    part: Any = fit.lens.mass.members[0].parts[0]
-    details = {"dark_fraction": float(part.dark_fraction(fit.lens.parameters[POWER_LAW][None])[0])}
-    details["composite_log_evidence"] = fit.log_evidence
-    if mass == COMPOSITE:
-        return replace(second, details=second.details | details).doubted(*found)
-    if second.likelihood:
-        details["ddt_median_composite"] = float(ddt_quantiles(second.likelihood)[0])
-    constraints = outcome.constraints | second.constraints
-    outcome = replace(outcome, details=outcome.details | details, constraints=constraints)
-    return outcome.doubted(f"with stars in a halo, {second.reason}" * bool(second.reason))
+    fit = fit_pixels(observation, prior, multipoles, rng)
+    if mass == "both":
+        first = _measured(fit, POWER_LAW_FAMILY, True, rng)
+        outcome = _under_both(first, _as_composite(fit, True, rng))
+    elif mass == COMPOSITE:
+        outcome = _as_composite(fit, kinematics, rng)
+    else:
+        outcome = _measured(fit, POWER_LAW_FAMILY, kinematics, rng)
+    return outcome.doubted(*fit.cutouts[0].doubts[len(observation.doubts) :])

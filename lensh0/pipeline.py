@@ -56,7 +56,7 @@ def _idle_dispersions(entries: Sequence[Entry | ChainEntry], used: bool) -> list
 
 
 def _described(population: Population | None) -> dict[str, Any] | None:
-    return population and population.model_dump(mode="json", exclude_none=True)
+    return population.model_dump(mode="json", exclude_none=True) if population else None
 
 
 def infer(
@@ -148,8 +148,9 @@ def combine(
     table, out = Path(table), Path(out)
     if form not in ("kde", "lognormal", "normal"):
         raise InputError(f"form must be kde, lognormal or normal, not {form!r}")
-    if population and (keys := population.model_fields_set & {"gamma_mean", "gamma_scatter"}):
-        raise InputError(f"combine cannot reweight published models; leave out {min(keys)}")
+    for key in ("gamma_mean", "gamma_scatter") if population else ():
+        if getattr(population, key) != getattr(Population(), key):
+            raise InputError(f"combine cannot reweight published models; leave out {key}")
     settings = {"form": form, **_cosmology(omega_m, h0_prior), "mass": POWER_LAW_FAMILY}
     settings |= {"population": _described(population), "seed": seed}
     entries, seen = read_chain_table(table), dict[bytes, str]()

@@ -197,10 +197,10 @@ def test_a_modelled_lens_and_its_band_are_a_result(lens, monkeypatch):
     monkeypatch.setattr(batch, "by_fit", by_fit)
     lens.row |= dict.fromkeys(DELAYS, "")
     band = {"name": "b", "band_of": "a", "image": str(EXAMPLE / "images/lens00002_image.fits")}
-    out, catalogue = lens.folder / "out", lens.write(band, {"name": "a", "sigma_v": 200})
+    out, catalogue = lens.folder / "out", lens.write(band, {"name": "a", "remark": 200})
     result = command("infer", catalogue, "--out", out, "--method", "fit", "--no-multipoles")
     assert result.exit_code == 0 and "Modelled 1 of 1 lenses" in result.stdout
-    assert result.stderr == "note: unused columns: sigma_v\n" and seen == [["b"]]
+    assert result.stderr == "note: unused columns: remark\n" and seen == [["b"]]
     table, summary = pd.read_csv(out / "lenses.csv"), json.loads((out / "summary.json").read_text())
     assert table["status"].tolist() == ["band", "modelled"] and table["notes"][1] == "'=a; b"
     assert [summary[f"n_{key}"] for key in ("lenses", "used", "modelled", "bands")] == [1, 0, 1, 1]

@@ -83,7 +83,7 @@ def test_digests_cover_all_the_code_that_they_stand_for():
 
 def test_the_notebooks_are_committed_executed():
     notebooks = sorted((ROOT / "notebooks").glob("[01]*.ipynb"))
-    assert len(notebooks) == 10
+    assert len(notebooks) == 11
     for path in notebooks:
         cells = json.loads(path.read_text())["cells"]
         assert all(cell["execution_count"] for cell in cells if cell["cell_type"] == "code"), path

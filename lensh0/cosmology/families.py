@@ -14,7 +14,7 @@ from lensh0.cosmology.population import PopulationFit, PopulationModel
 
 # No family is the truth, and pixels are never modelled perfectly. So one lens counts for at most
 # this much in ln evidence, and the lenses' own scatter is the error of their sum.
-_ONE_LENS = 3.0
+ONE_LENS = 3.0
 DECIDED = 0.95  # weight from which the data have chosen
 
 
@@ -33,8 +33,8 @@ def first_weight(each: np.ndarray, population: float) -> float:
     `each` (n,) holds those of the lenses' pixels and delays, and `population` that of the rest.
     The probability is averaged over the error of their sum, which is wide for few lenses.
     """
-    gains = each.clip(-_ONE_LENS, _ONE_LENS)
-    variance = (((gains - gains.mean()) ** 2).sum() + 2 * _ONE_LENS**2) / (len(gains) + 1)
+    gains = each.clip(-ONE_LENS, ONE_LENS)
+    variance = (((gains - gains.mean()) ** 2).sum() + 2 * ONE_LENS**2) / (len(gains) + 1)
     pulls = np.linspace(-5, 5, 201)
     totals = gains.sum() + population + (len(gains) * variance) ** 0.5 * pulls
     return float(softmax(-(pulls**2) / 2) @ (0.5 + 0.5 * np.tanh(totals / 2)))
@@ -42,7 +42,7 @@ def first_weight(each: np.ndarray, population: float) -> float:
 
 def fit_families(models: Mapping[str, PopulationModel], rng: np.random.Generator) -> Families:
     """Of one or two families, whose models hold the same lenses in the same order."""
-    fits = {name: model.fit(rng, evidence=len(models) > 1) for name, model in models.items()}
+    fits = {name: model.fit(rng) for name, model in models.items()}
     if len(fits) == 1:
         return Families(fits, dict.fromkeys(fits, 1.0), *fits.values())
     first, second = (np.array([x.log_evidence for x in each.given]) for each in models.values())

@@ -46,7 +46,7 @@ class _Lenses(NamedTuple):
     tables: np.ndarray  # (n, 3, NODES): ln likelihood, and gamma's mean and variance, or NaN
     kappa: np.ndarray  # (n, 3, COMPONENTS): weights, means and standard deviations
     size: np.ndarray  # (n,) r_eff / theta_E - 1
-    count: np.ndarray  # (n,) of the coordinates that are in use
+    used: np.ndarray  # (n,) of the coordinates that are in use
     measured: np.ndarray  # (n, _MOST)
     model: np.ndarray  # (n, anisotropies, _VECTORS, _MOST): c root J
     pivot: np.ndarray  # (n,)
@@ -153,8 +153,8 @@ def _log_likelihoods(lenses: _Lenses, point: _Point) -> np.ndarray:
     out, work = np.zeros(point.log_ddt.shape), np.empty((_MOST + 1, _MOST))
     models = np.empty((len(point.weights), _VECTORS, _MOST))
     for m in range(len(out)):
-        for i in range(out.shape[1]):
-            k, width, ddt = lenses.count[i], lenses.width[i], point.log_ddt[m, i]
+        for i in range(len(lenses.used)):
+            k, width, ddt = lenses.used[i], lenses.width[i], point.log_ddt[m, i]
             mean, scatter = (
                 point.sheet[m, 0] + point.sheet[m, 2] * lenses.size[i],
                 point.sheet[m, 1],
@@ -240,11 +240,13 @@ class Hierarchy:
         self._surveys = np.array([x.kinematics.survey if x.kinematics else "" for x in lenses])
         depth = len(ANISOTROPIES[kind]) if any(lens.kinematics for lens in lenses) else 0
         self._lenses = arrays = _Lenses(
-            *np.zeros((3, n)),
+            centre=np.zeros(n),
+            width=np.zeros(n),
+            tail=np.zeros(n),
             tables=np.full((n, 3, NODES), np.nan),
             kappa=np.zeros((n, 3, COMPONENTS)),
             size=np.nan_to_num([lens.size_ratio - 1 for lens in lenses]),
-            count=np.zeros(n, int),
+            used=np.zeros(n, int),
             measured=np.zeros((n, _MOST)),
             model=np.zeros((n, depth, _VECTORS, _MOST)),
             pivot=np.zeros(n),
@@ -257,7 +259,7 @@ class Hierarchy:
                 arrays.tables[i, 1:] = np.nan if distance.slope is None else distance.slope
             if lens.kinematics:
                 measured, model = _whitened(lens.kinematics, list(ANISOTROPIES).index(kind))
-                arrays.count[i] = k = len(measured)
+                arrays.used[i] = k = len(measured)
                 arrays.measured[i, :k], arrays.model[i, ..., :k] = measured, model
                 arrays.pivot[i] = lens.kinematics.pivot
 

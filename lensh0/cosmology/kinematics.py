@@ -13,7 +13,8 @@ ANISOTROPIES: dict[Anisotropy, np.ndarray] = {
     "radius": np.geomspace(0.1, 5, 19),
 }
 ERROR_TERMS = 3
-_NODES, _WEIGHTS = np.array([-(3**0.5), 0, 3**0.5]), np.array([1, 4, 1]) / 6  # Gauss-Hermite
+_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(5)
+_WEIGHTS = _WEIGHTS / _WEIGHTS.sum()
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,7 +92,9 @@ def hernquist_tracer(r_eff: float, error: float) -> Callable[[float], Tracer]:
 
     As in hierArc, an anisotropy radius is in units of the stated radius.
     """
-    return lambda pull: Tracer.hernquist(r_eff + pull * error)._replace(r_eff=r_eff)
+    return lambda pull: Tracer.hernquist(max(r_eff + pull * error, r_eff / 20))._replace(
+        r_eff=r_eff
+    )
 
 
 def from_published(

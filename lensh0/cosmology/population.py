@@ -89,7 +89,7 @@ class PopulationFit:
 
     samples: pd.DataFrame
     warnings: list[str]
-    log_evidence: float = np.nan  # if it was asked for
+    log_evidence: float = np.nan  # unless the chain had a given length
 
     @property
     def h0(self) -> H0Posterior:
@@ -164,9 +164,7 @@ class PopulationModel:
             inside &= free[name] == values
         return np.where(inside, self.hierarchy.log_likelihoods(self.complete(free)).sum(1), -np.inf)
 
-    def fit(
-        self, rng: np.random.Generator, steps: int | None = None, evidence: bool = False
-    ) -> PopulationFit:
+    def fit(self, rng: np.random.Generator, steps: int | None = None) -> PopulationFit:
         """Sample the posterior, until the chain has converged or for a number of `steps`."""
         try:
             chain = sampling.sample(self.log_likelihood, len(self.priors), rng, steps)
@@ -174,16 +172,16 @@ class PopulationModel:
             raise InputError(
                 f"no population within the priors suits the lenses: {error}"
             ) from error
-        samples = pd.DataFrame(self.values(chain.samples))
+        points, log_evidence = chain.samples, np.nan
+        if not steps:
+            points, log_evidence = sampling.refined(self.log_likelihood, chain, rng)
+        samples = pd.DataFrame(self.values(points))
         warnings = list(filter(None, [self._degenerate(samples), self._loose_sheet(samples)]))
         if not chain.converged:
             warnings.append(
                 f"the population's chain has not converged: it lasts only {chain.times:.0f} "
                 "autocorrelation times"
             )
-        log_evidence = (
-            sampling.log_evidence(self.log_likelihood, chain, rng) if evidence else np.nan
-        )
         return PopulationFit(samples, warnings, log_evidence)
 
     def _degenerate(self, samples: pd.DataFrame) -> str:

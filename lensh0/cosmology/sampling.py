@@ -10,10 +10,12 @@ import emcee
 import numpy as np
 from scipy import special, stats
 
+from helpers.mixture import Mixture, effective_size, normalised
+
 _ENOUGH = 40  # autocorrelation times that a chain must hold, after its first quarter is dropped
 _FIRST, _LONGEST = 600, 40_000  # steps
 _KEPT = 20_000  # samples
-_IMPORTANCE_DRAWS = 6000
+_IMPORTANCE_DRAWS, _BUMPS = 30_000, 60
 
 LogLikelihood = Callable[[np.ndarray], np.ndarray]  # of points (m, d), as (m,)
 
@@ -74,11 +76,30 @@ def sample(
     return Chain(chain[::thin].reshape(-1, d), float(len(chain) / time))
 
 
-def log_evidence(log_likelihood: LogLikelihood, chain: Chain, rng: np.random.Generator) -> float:
-    """By importance sampling from a Student t that is fitted to the chain."""
-    shape = np.atleast_2d(np.cov(chain.samples.T))
-    proposal = stats.multivariate_t(chain.samples.mean(0), shape, df=5)
-    points = proposal.rvs(_IMPORTANCE_DRAWS, rng).reshape(_IMPORTANCE_DRAWS, -1)
-    each = np.concatenate([log_likelihood(part) for part in np.array_split(points, 60)])
-    each += stats.norm.logpdf(points).sum(1) - proposal.logpdf(points)
-    return float(special.logsumexp(each[np.isfinite(each)]) - np.log(len(points)))
+def _proposal(samples: np.ndarray, rng: np.random.Generator) -> Mixture:
+    """Normal bumps on some of a chain's samples, and two broad ones that cover its tails."""
+    mean, covariance = samples.mean(0), np.atleast_2d(np.cov(samples.T))
+    centres = mean + 0.75 * (samples[rng.choice(len(samples), _BUMPS)] - mean)
+    scales = np.r_[np.full(_BUMPS, 0.55), 1.5, 4][:, None, None]
+    weights = np.r_[np.full(_BUMPS, 0.8 / _BUMPS), 0.15, 0.05]
+    return Mixture(weights, np.vstack([centres, mean, mean]), scales * covariance)
+
+
+def refined(
+    log_likelihood: LogLikelihood, chain: Chain, rng: np.random.Generator
+) -> tuple[np.ndarray, float]:
+    """Samples (n, d) with less noise than a chain's, and ln of the evidence.
+
+    Both come from independent draws about the chain, with importance weights. If those are too
+    uneven to do better, the chain's own samples are returned.
+    """
+    proposal = _proposal(chain.samples, rng)
+    points = proposal.sample(_IMPORTANCE_DRAWS, rng)
+    parts = np.array_split(points, _IMPORTANCE_DRAWS // 200)
+    each = np.concatenate([log_likelihood(part) - proposal.log_density(part) for part in parts])
+    each = np.where(np.isfinite(each), each, -np.inf) + stats.norm.logpdf(points).sum(1)
+    evidence, weights = float(special.logsumexp(each) - np.log(len(points))), normalised(each)
+    if effective_size(weights) < _ENOUGH * (4 * points.shape[1] + 8):
+        return chain.samples, evidence
+    chosen = np.searchsorted(weights.cumsum(), (np.arange(_KEPT) + rng.uniform()) / _KEPT)
+    return points[rng.permutation(chosen.clip(max=len(points) - 1))], evidence

@@ -65,8 +65,8 @@ class LinearTerms:
                 used = rows.stop
         dense, stacked, gram = dense[:used], sparse.vstack(thin, "csr"), np.zeros((n, n))
         gram[used:, used:] = (stacked @ stacked.T).toarray()
-        for _, part in _in_double(dense):
-            gram[:used, :used] += part @ part.T
+        for _, some in _in_double(dense):
+            gram[:used, :used] += some @ some.T
         for first in range(0, used, 64):
             part = slice(first, min(first + 64, used))
             gram[used:, part] = stacked @ dense[part].T.astype(float)

@@ -8,7 +8,7 @@ import numpy as np
 from helpers.failure import LensFailure
 from lensh0.fit import priors, start
 from lensh0.fit.alternatives import scatter_of_models
-from lensh0.fit.linear_solve import inverse, linearise
+from lensh0.fit.linear_solve import LinearTerms, inverse, linearise
 from lensh0.fit.optimise import Optimum, cost, optimise, refitted
 from lensh0.fit.rounds import one_round
 from lensh0.model.composite import Composite
@@ -77,9 +77,8 @@ def composite_fit(optimum: Optimum) -> tuple[Optimum, np.ndarray, float]:
         loose = optimise(lens.replace(astrometry=max(lens.astrometry, 1e-3)), 8, tolerance=1)
         best = optimise(loose.lens.replace(astrometry=lens.astrometry), 20, tolerance=0.01)
         return best, 0 * best.covariance, log_evidence(best) - log_evidence(optimum)
-    renderings = lens.render()
-    lens = refitted(lens, linearise(lens, renderings))
-    renderings, terms = lens.render(jacobian=True), []
+    lens = refitted(lens, linearise(lens, lens.render()))
+    renderings, terms = lens.render(jacobian=True), list[LinearTerms]()
     for n in range(_ROUNDS[1]):
         terms.clear()  # they are large
         before = lens.parameters.get(POWER_LAW, "gamma")

@@ -88,7 +88,7 @@ def _measured(row: Row, name: str, low: float, high: float, most: float) -> Meas
 def _with_stars(entry: ChainEntry, row: Row, folder: Path) -> ChainEntry:
     try:
         model = {
-            "theta_E": _measured(row, "theta_E", 0.05, 60, 0.5),
+            "theta_E": _measured(row, "theta_E", 0.05, 60, 0.3),
             "gamma": _measured(row, "gamma", 1.1, 2.9, 0.25),
             "r_eff": kinematics.half_light_radius(row),
         }

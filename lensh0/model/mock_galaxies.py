@@ -85,28 +85,28 @@ def as_composite(lens: dict[str, Any], delay_error: float, rng: np.random.Genera
     return lens
 
 
+def _rendered(lens: Any, camera: Camera) -> np.ndarray:
+    (mass, p), labels = _mass(lens), LABELS[: int(lens["n_images"])]
+    places = np.array([complex(lens[f"x_{k}"], lens[f"y_{k}"]) for k in labels])
+    fluxes = flux(lens["mag_quasar"]) * np.array(
+        [lens[f"mu_{k}"] * lens[f"microlensing_{k}"] for k in labels]
+    )
+    layer = np.tensordot(fluxes, camera.spread_points(places), 1)
+    samples = {
+        "source": lensed_samples(lambda z: mass.trace(p, z[None]).miss[0], camera.grid, 5),
+        "light": unlensed_samples(p.point(CENTRE), camera.grid),
+    }
+    for part, points in samples.items():
+        profile = _sersic(lens, part)
+        profile[[0, 1, 4]] = np.log(profile[[0, 1, 4]])
+        layer += camera.spread(points, [sersic_flux(profile, points)])[0]
+    return camera.square(camera.convolve(layer[None].astype("f4"), camera.transfer)[0])
+
+
 def render_composites(lenses: pd.DataFrame, instrument: Instrument) -> np.ndarray:
     """Noiseless images (n, size, size) in e-/s of rows from `as_composite`."""
     blank, kernels, images = np.ones((instrument.size,) * 2), instrument.kernels(), []
     for lens in lenses.to_dict("records"):
-        camera = Camera(
-            blank, blank, kernels[int(lens["seed"]) % len(kernels)], instrument.pixel_scale
-        )
-        (mass, p), labels = _mass(lens), LABELS[: int(lens["n_images"])]
-        lensed = lensed_samples(
-            lambda z, mass=mass, p=p: mass.trace(p, z[None]).miss[0], camera.grid, 5
-        )  # type: ignore[misc]
-        places = np.array([complex(lens[f"x_{k}"], lens[f"y_{k}"]) for k in labels])
-        fluxes = [
-            flux(lens["mag_quasar"]) * lens[f"mu_{k}"] * lens[f"microlensing_{k}"] for k in labels
-        ]
-        layer = np.tensordot(fluxes, camera.spread_points(places), 1)
-        for part, points in (
-            ("source", lensed),
-            ("light", unlensed_samples(p.point(CENTRE), camera.grid)),
-        ):
-            profile = _sersic(lens, part)
-            profile[[0, 1, 4]] = np.log(profile[[0, 1, 4]])
-            layer += camera.spread(points, [sersic_flux(profile, points)])[0]
-        images.append(camera.square(camera.convolve(layer[None].astype("f4"), camera.transfer)[0]))
+        kernel = kernels[int(lens["seed"]) % len(kernels)]
+        images.append(_rendered(lens, Camera(blank, blank, kernel, instrument.pixel_scale)))
     return np.array(images)

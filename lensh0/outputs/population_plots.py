@@ -30,13 +30,13 @@ LABELS = {
 def corner_figure(samples: pd.DataFrame) -> Figure:
     """Of the population's samples, with contours that hold 68% and 95%."""
     numbers = samples.select_dtypes("number")
-    side = 1 + 1.25 * numbers.shape[1]
+    side = 1.4 + 1.15 * numbers.shape[1]
     labels = [
         LABELS.get(name, "added error,\n" + name.split("_", 2)[-1].replace("$", ""))
         for name in numbers
     ]
     style = {"plot_datapoints": False, "plot_density": False, "fill_contours": True, "quiet": True}
-    return corner.corner(
+    figure = corner.corner(
         numbers.to_numpy(),
         fig=Figure(figsize=(side, side)),
         labels=labels,
@@ -44,8 +44,11 @@ def corner_figure(samples: pd.DataFrame) -> Figure:
         levels=(0.68, 0.95),
         smooth=1.0,
         max_n_ticks=3,
+        labelpad=0.2,
         **style,
     )
+    figure.subplots_adjust(left=1.05 / side, bottom=1.05 / side)
+    return figure
 
 
 def corner_uri(samples: pd.DataFrame) -> str | None:

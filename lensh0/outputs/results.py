@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from filelock import FileLock, Timeout
+from scipy import ndimage
 
 from helpers import __version__
 from helpers.files import InputError, check_version, write_text
@@ -213,6 +214,8 @@ def write_results(out: Path, results: Results, seed: int) -> None:
     h0, density = (
         (results.joint.h0, results.joint.density) if results.joint else (np.empty(0), None)
     )
+    if results.population is not None:  # a histogram of samples
+        density = ndimage.gaussian_filter1d(density, 1)
     write_report(
         out / "report.html",
         results.summary,

@@ -2,16 +2,23 @@
 
 import numpy as np
 
+from helpers.distribution import Distribution
 from helpers.h0.likelihood import from_gaussians
 from lensh0.cosmology import jeans
 from lensh0.cosmology.distances import Geometry
 from lensh0.cosmology.kinematics import from_published
 from lensh0.cosmology.lenses import Constraints
+from lensh0.cosmology.population import Population, PopulationModel
 from lensh0.inputs.convergence import Convergence
 from lensh0.inputs.kinematics import Aperture, Dispersions
 
 APERTURE = Aperture("box", 1.0, 1.0, 0.7)
 _KAPPA_ERROR, _SLOPE_ERROR, _RADIUS_ERROR, _SIZE_ERROR = 0.025, 0.03, 0.01, 0.05
+_PRIORS = Population(
+    mass_sheet=Distribution(low=0.75, high=1.25),
+    mass_sheet_scatter=Distribution(low=0.005, high=0.1, log=True),
+    anisotropy=Distribution(low=-0.3, high=0.5),
+)
 
 
 def mock_sample(
@@ -46,3 +53,15 @@ def mock_sample(
         kappa = Convergence.normal(0, _KAPPA_ERROR)
         lenses.append(Constraints(distance, stars, kappa, seen[4] / seen[2]))
     return lenses
+
+
+def rank_of_truth(seed: int, number: int) -> dict[str, float]:
+    """The posterior's share below the true H0 and mean sheet, for one sample of 40 lenses.
+
+    The population is drawn from the priors that it is then fitted with.
+    """
+    rng, truth = np.random.default_rng([seed, number]), {"h0": 70.0}
+    for name in ("mass_sheet", "mass_sheet_scatter", "anisotropy"):
+        truth[name] = float(getattr(_PRIORS, name).sample(1, rng)[0])
+    samples = PopulationModel(mock_sample(40, rng, **truth), _PRIORS).fit(rng, steps=1200).samples
+    return {name: float((samples[name] < truth[name]).mean()) for name in ("h0", "mass_sheet")}

@@ -10,7 +10,7 @@ import torch
 
 from lensh0.study.profiles import ROOT
 from lensh0.study.records import record
-from tests.benchmarks import real, rendering, scale, stages
+from tests.benchmarks import kinematics, real, rendering, scale, stages
 
 BENCHMARKS = {
     "rendering": rendering.run,
@@ -19,6 +19,8 @@ BENCHMARKS = {
     "fit": stages.fit,
     "real_band": real.band,
     "pixels": real.pixels,
+    "dispersion": kinematics.dispersion,
+    "population": kinematics.population,
     "training": stages.training,
     "scale": scale.run,
 }

@@ -149,7 +149,9 @@ def test_the_evidence_of_a_normal_likelihood():
     chain = sampling.sample(log_likelihood, 2, rng)
     assert chain.converged and chain.samples.std(0) == pytest.approx(0.0995, rel=0.1)
     expected = stats.norm.logpdf([1.0, -0.5], 0, 1.01**0.5).sum()
-    assert sampling.log_evidence(log_likelihood, chain, rng) == pytest.approx(expected, abs=0.05)
+    samples, evidence = sampling.refined(log_likelihood, chain, rng)
+    assert evidence == pytest.approx(expected, abs=0.02)
+    assert samples.mean(0) == pytest.approx([1 / 1.01, -0.5 / 1.01], abs=0.003)
 
 
 def test_families_are_chosen_by_many_lenses_and_not_by_one():

@@ -98,7 +98,7 @@ def test_an_image_binned_before_convolving_needs_no_free_psf():
 def test_spikes_that_the_psf_lacks_are_measured_and_are_no_companions():
     camera = camera_of(SEEN)[0]
     axis = (np.arange(len(camera.kernel)) - len(camera.kernel) // 2) * camera.scale
-    along = (axis + 1j * axis[:, None]) * np.exp(-0.3j)
+    along = (axis + 1j * axis[:, None]) * np.exp(-0.8j)  # along no line between two quasars
     spikes = 1e-3 * np.exp(-((along.imag / 0.11) ** 2)) / (1 + along.real**2)
     spiky, places = camera.with_kernel(spikes), SEEN.positions @ [1, 1j]
     lens = rough_fit(start.first_model(camera, SEEN, BROAD, False, 0.02))

@@ -102,7 +102,7 @@ def test_a_bad_row_of_the_table_fails_alone(tmp_path):
     good, *bad = read_chain_table(path)
     assert (good.name, good.z_lens, good.z_source, good.error) == ("007", 0.5, 2, None)
     assert good.samples == tmp_path / "a.txt"
-    assert "greater than z_lens" in bad[0].error and bad[1].error == "samples is empty"
+    assert "greater than z_lens" in bad[0].error and bad[1].error.startswith("samples is empty")
 
 
 def test_published_chains(reference):
