@@ -13,7 +13,7 @@ from helpers.lensing.distances import time_delay_distance
 
 _LOWEST_H0 = 25.0  # km/s/Mpc, where the flat prior on D_dt ends, as for the stored samples
 _FAR = 1.2  # factor beyond the prior's edge, from which a lens's H0 may be absurd
-_EXCLUDED = -4.5  # ln likelihood, relative to the peak: 3σ
+_EXCLUDED = -2.0  # ln likelihood, relative to the peak: 2σ
 _CHANCE = 1e-3  # below which a disagreement is reported
 # The H0 that each slip gives, over the true one.
 _DELAY_SLIPS = {

@@ -65,7 +65,7 @@ def test_a_bad_row_fails_alone(catalogue, change, cause):
     "column",
     [
         *("exptime", "pfs", "kappa", "psf_file", "dt_cov_CB", "dt_AC", "delay_C", "var_map"),
-        *("k_ext", "external convergence", "kappa_samples", "sigma_kappa", "G1_x", "source_type"),
+        *("k_ext", "external convergence", "kappa_chain", "sigma_kappa", "G1_x", "source_type"),
     ],
 )
 def test_near_misses_are_reported(entry, column):
@@ -138,7 +138,6 @@ def test_a_broken_band_fails_its_lens(catalogue, change, cause):
 
 def test_other_columns_are_listed_and_change_nothing(entry):
     others = ("notes", "theta_E", "id", "h0", "mag", "z_lens_err", "band", "source_id", "mag_G1")
-    others += ("sigma_v", "sigma_v_err", "aperture_x", "aperture_radius", "seeing", "r_eff")
     found = entry(**dict.fromkeys(others, 1), source="Wong et al. 2017")
     assert found.fingerprint() == entry().fingerprint()
     assert found.unused == (*others, "source")
