@@ -58,6 +58,7 @@ class FitPosterior:
     gaussian: Mixture  # in the flat coordinates: `transform` takes its draws
     covariance: np.ndarray  # (p, p) of the Laplace approximation, for this one choice of model
     prior: Prior
+    moves: np.ndarray  # (p, 2k): the cheapest ways to move the images off the quasars
 
     @cached_property
     def rows(self) -> np.ndarray:
@@ -107,8 +108,7 @@ class FitPosterior:
         images = self.lens.mass.images(p, quasars)[0][0]
         images = np.where(np.isfinite(images), images, quasars)
         slopes = self._offsets(p.values[None, self.rows], images[None])[1][0]
-        gain = self.covariance @ slopes.T
-        return images, slopes, gain @ np.linalg.pinv(slopes @ gain, 1e-12, hermitian=True)
+        return images, slopes, self.moves @ np.linalg.pinv(slopes @ self.moves, 1e-12)
 
     def bend(self, draws: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Parameters (n, p), images (n, k) and ln Jacobians (n,), which are -inf where it fails."""
@@ -184,7 +184,8 @@ def _excess(optimum: Optimum, posterior: FitPosterior, draws: np.ndarray) -> np.
     costs = []
     for each in values:
         # The draws obey the lens equation, so an exact tie would only add the bending's rounding.
-        trial = lens.replace(parameters=p.at(each), astrometry=max(lens.astrometry, 1e-3))
+        ties = {name: max(getattr(lens, name), 1e-3) for name in ("astrometry", "misalignment")}
+        trial = lens.replace(parameters=p.at(each), **ties)
         (image,) = trial.render()
         pull = (
             weighted @ (band.camera.data - image.total)
@@ -237,9 +238,9 @@ def posterior_at(
     """
     lens, rows = optimum.lens, reported_rows(optimum.lens)
     mean, covariance = lens.parameters.values[rows], optimum.covariance[np.ix_(rows, rows)]
-    posterior = FitPosterior(
-        lens, Mixture(np.ones(1), mean[None], covariance[None]), covariance, prior
-    )
+    moves = optimum.covariance[rows] @ lens.image_offsets()[1].T
+    gaussian = Mixture(np.ones(1), mean[None], covariance[None])
+    posterior = FitPosterior(lens, gaussian, covariance, prior, moves)
     if lens.bands[0].blocks:
         covariance = covariance + scatter[np.ix_(rows, rows)]
         return replace(posterior, gaussian=Mixture(np.ones(1), mean[None], covariance[None]))

@@ -12,18 +12,21 @@ from lensh0.fit.evidence import best_ties, best_widths, occam_tilt
 from lensh0.fit.freedom import with_freedom
 from lensh0.fit.linear_solve import Equations, LinearTerms, linearise
 from lensh0.fit.optimise import Optimum, optimise, refitted
+from lensh0.fit.priors import MULTIPOLES
 from lensh0.fit.weighing import with_weighed
 from lensh0.inputs.observation import Companion
 from lensh0.model.band import Rendering
 from lensh0.model.deflectors import POWER_LAW
 from lensh0.model.host import HOST_GRID, HOST_OFFSET
 from lensh0.model.lens import Lens
+from lensh0.model.mass import Multipole
 from lensh0.model.parameters import Parameter, Parameters, position
 
 log = logging.getLogger(__name__)
 _ROUNDS = 13
 _WORK = 6e11  # operations a band in its normal matrices, after which no more rounds are begun
 _EASY = 1.15  # reduced chi-square below which the linear terms are not chosen a third time
+_UNUSUAL = 9.5  # chi-square of the four multipoles that one galaxy in twenty exceeds
 _GRID_STEP = 0.2  # by which ln(size of the host's pixels) may well change in one round
 
 
@@ -35,6 +38,21 @@ class Brief(NamedTuple):
     host_centre: float  # how far the host's centre may lie from a quasar, arcsec
     listed: tuple[Companion, ...]
     doubtful: list[Blob]
+
+
+def with_multipoles_freed(lens: Lens) -> Lens:
+    """With a wider prior on the multipoles, if they are far larger than those of most galaxies.
+
+    They then stand for some mass that the model lacks. Under the usual prior the fit would lower
+    gamma instead, since a shallower lens needs less mass to move its images.
+    """
+    p, parts = lens.parameters, [x for x in lens.mass.members[0].parts if isinstance(x, Multipole)]
+    usual = {x.block: MULTIPOLES[x.order] * p.get(POWER_LAW, "theta_E") for x in parts}
+    squares = sum(((p[block] / std) ** 2).sum() for block, std in usual.items())
+    if squares > _UNUSUAL:
+        for block, std in usual.items():
+            p = p.add(block, **dict.fromkeys("ab", Parameter(0, std * (squares / 4) ** 0.5)))
+    return lens.replace(parameters=p)
 
 
 def one_round(
@@ -89,6 +107,7 @@ def full_fit(
         if fresh := n < 2 or (n == 3 and not easy):
             lens = companions.reweighed(lens, brief.listed)
             lens = companions.without_empty_masses(lens, optimum) if n == 3 else lens
+        lens = with_multipoles_freed(lens) if n else lens
         terms.clear()  # they are large
         optimum, terms = one_round(lens, optimum.renderings, fresh, n > 0, damped)
         lens, row = optimum.lens, optimum.lens.parameters.row(POWER_LAW, "gamma")

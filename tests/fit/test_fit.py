@@ -11,6 +11,7 @@ from helpers.simulation.datasets import Simulation, observe, simulate
 from helpers.simulation.drizzle import observe_drizzled
 from helpers.simulation.instrument import ORBIT, Instrument
 from helpers.simulation.lenstronomy_images import render_with_lenstronomy
+from helpers.simulation.prior import Prior, draw_lenses
 from helpers.simulation.render import render
 from lensh0.batch import Analysis, analyse
 from lensh0.fit.markov_chain import sample_fit
@@ -49,6 +50,17 @@ def test_images_by_lenstronomy_give_the_true_models_and_h0():
     assert 0.7 < pulls.std() < 1.3
     found = recovery([lens.likelihood for lens in outcomes], 70)
     assert abs(found["h0"] - 70) < 2.5 * found["h0_std"] < 3.5
+
+
+def test_a_faint_quad_keeps_its_wide_slope():
+    """Bending the draws along the wrong directions would cut this lens's error to a third."""
+    lenses, camera = (
+        draw_lenses(Prior(), 200, (2021, 0))[93:94],
+        Instrument(exposure_time=ORBIT / 2),
+    )
+    (outcome,) = analyse(as_observations(observe(lenses, render(lenses), camera)), FIT)
+    assert outcome.std[GAMMA] > 0.02
+    assert abs(outcome.mean[GAMMA] - lenses["gamma"].item()) < 3 * outcome.std[GAMMA]
 
 
 def test_deeper_images_give_a_tighter_slope():

@@ -20,6 +20,7 @@ from lensh0.fit.cutouts import MAX_SIDE, camera_of, fitted_cutout
 from lensh0.fit.detection import Blob
 from lensh0.fit.priors import BROAD
 from lensh0.fit.rough import rough_fit
+from lensh0.fit.rounds import with_multipoles_freed
 from lensh0.fit.spikes import spike_kernel
 from lensh0.fit.stages import fit_pixels
 from lensh0.inputs.observation import Companion
@@ -127,6 +128,16 @@ def test_two_deflectors_and_unexplained_light_are_flagged():
     lens = companions.with_mass(lens, "band 1 second centre", Parameter(0.5, 0.1))
     heavy = lens.parameters.set("band 1 second mass", theta_E=0.5)
     assert "two deflectors" in codes(lens.replace(parameters=heavy))
+
+
+def test_only_unusual_multipoles_get_a_wider_prior():
+    lens = start.first_model(camera_of(SEEN)[0], SEEN, BROAD, True, 0.02)
+    usual, widths = 0.01 * lens.parameters.get("power law", "theta_E"), []
+    for size in (1, 6):
+        p = lens.parameters.set("multipole 3", a=0, b=0).set("multipole 4", a=size * usual, b=0)
+        freed = with_multipoles_freed(lens.replace(parameters=p))
+        widths.append(freed.parameters.blocks["multipole 4"]["a"].std / usual)
+    assert widths == pytest.approx([1, 3], rel=0.1)
 
 
 def test_a_masked_core_is_still_the_lens_centre():
