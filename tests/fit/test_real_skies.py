@@ -99,7 +99,7 @@ def test_an_image_binned_before_convolving_needs_no_free_psf():
 def test_spikes_that_the_psf_lacks_are_measured_and_are_no_companions():
     camera = camera_of(SEEN)[0]
     axis = (np.arange(len(camera.kernel)) - len(camera.kernel) // 2) * camera.scale
-    along = (axis + 1j * axis[:, None]) * np.exp(-0.8j)  # along no line between two quasars
+    along = (axis + 1j * axis[:, None]) * np.exp(-1.35j)  # along no line between two quasars
     spikes = 1e-3 * np.exp(-((along.imag / 0.11) ** 2)) / (1 + along.real**2)
     spiky, places = camera.with_kernel(spikes), SEEN.positions @ [1, 1j]
     lens = rough_fit(start.first_model(camera, SEEN, BROAD, False, 0.02))
@@ -108,7 +108,8 @@ def test_spikes_that_the_psf_lacks_are_measured_and_are_no_companions():
     extra = camera.square(lens.renderings[0].scene.quasars[:, 2] @ images)
     camera, seen = camera_of(replace(SEEN, image=SEEN.image + extra))
     lens = rough_fit(start.first_model(camera, seen, BROAD, False, 0.02))
-    found, far = spike_kernel(lens.lens.bands[0], lens.renderings[0]), np.abs(along) > 1.2
+    found = spike_kernel(lens.lens.bands[0], lens.renderings[0])
+    far = (np.abs(along) > 1.2) & (np.abs(along) < 2.8)  # beyond the ring, and within the image
     assert np.corrcoef(found[far], spikes[far])[0, 1] > 0.8
     assert found[far].sum() == pytest.approx(spikes[far].sum(), rel=0.4)
 
