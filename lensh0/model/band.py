@@ -188,8 +188,8 @@ class Band:
         """The model image, and if asked its derivatives with the nonlinear parameters."""
         camera, (sharp, blurred) = self.camera, self.transfers()
         blur = p.rows.get(f"{self.name} {BLUR}")
-        if blur:
-            sharp = sharp * (float(p.values[blur.start]) * camera.blur_rate).exp()
+        softening = (float(p.values[blur.start]) * camera.blur_rate).exp() if blur else 1
+        sharp = sharp * softening
         galaxies, changes = self._galaxies(p, jacobian)
         host, host_changes, rays, host_flux = self._host(p, mass, jacobian)
         sources = np.array([p[block] for block in (*self.quasars, *self.stars)])
@@ -199,7 +199,7 @@ class Band:
         extended = camera.pixels(spectra[:2] * blurred).astype(float)
         points = camera.pixels(spectra[2:] * sharp)[0] + fine.sum(0)
         total = extended.sum(0) + points + p.get(self.sky, "level")
-        scene = Scene(rays, spectra[0] + spectra[1], spectra[2], blurred, sources, p)
+        scene = Scene(rays, spectra[0] + spectra[1], spectra[2] * softening, blurred, sources, p)
         images: dict[int, np.ndarray] = {}
         if jacobian:
             layers = np.array([*changes.values(), *host_changes.values()])

@@ -36,9 +36,11 @@ def corner_figure(samples: pd.DataFrame) -> Figure:
         for name in numbers
     ]
     style = {"plot_datapoints": False, "plot_density": False, "fill_contours": True, "quiet": True}
-    figure = corner.corner(
+    figure = Figure(figsize=(side, side), layout="tight")
+    figure.set_layout_engine("none")  # whatever the style, corner lays its panels out itself
+    corner.corner(
         numbers.to_numpy(),
-        fig=Figure(figsize=(side, side)),
+        fig=figure,
         labels=labels,
         color=BLUE,
         levels=(0.68, 0.95),
