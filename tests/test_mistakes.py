@@ -211,7 +211,8 @@ def test_a_modelled_lens_and_its_band_are_a_result(lens, monkeypatch):
 
 def test_one_image_gives_a_catalogue_to_complete(lens, clean):
     errors = fits.ImageHDU(lens.hdus["noise"].data, name="ERR")
-    fits.HDUList([lens.hdus["image"], errors]).writeto(image := lens.folder / "lens00002.fits.gz")
+    hdus = [lens.hdus["image"], errors, fits.ImageHDU(lens.hdus["psf"].data, name="PSF")]
+    fits.HDUList(hdus).writeto(image := lens.folder / "lens00002.fits.gz")
     (row,) = lensh0.infer(image, lens.folder / "out").lenses.to_dict("records")
     assert row["status"] == "modelled" and 0 < row["fermat_B"] < row["fermat_C"] < row["fermat_D"]
     table = pd.read_csv(catalogue := lens.folder / "out/catalogue.csv")
