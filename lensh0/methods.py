@@ -18,7 +18,7 @@ from helpers.simulation.prior import LABELS, Prior
 from lensh0 import network_checks as domain
 from lensh0.cosmology.consistency import ddt_quantiles
 from lensh0.cosmology.families import ONE_LENS
-from lensh0.cosmology.lenses import COMPOSITE, POWER_LAW_FAMILY, Mass
+from lensh0.cosmology.lenses import COMPOSITE, POWER_LAW_FAMILY, Mass, with_kappa
 from lensh0.fit import products
 from lensh0.fit.checks import unusual_slope
 from lensh0.fit.priors import BROAD
@@ -79,8 +79,10 @@ def by_network(
     if sampler == "emcee":
         from helpers.h0.paper_sampler import sample_ddt  # lenstronomy is slow to import
 
-        chain = sample_ddt(posterior, delays, rng)
+        bare = replace(delays, kappa_ext=0.0, kappa_ext_err=0.0)
+        chain = sample_ddt(posterior, bare if cutout.kappa else delays, rng)
         likelihood = from_samples(chain.ddt, delays.z_lens, delays.z_source, chain.weights)
+        likelihood = with_kappa(likelihood, cutout.kappa) if cutout.kappa else likelihood
     outcome = Outcome(
         cutout.name,
         "ok",
@@ -157,9 +159,9 @@ def _notes(fit: PixelFit, mean: np.ndarray, std: np.ndarray) -> Iterator[str]:
         yield "a ring this large usually lies in a group or cluster; give its kappa_ext"
 
 
-def _modelled(fit: PixelFit, prior: Prior, rng: np.random.Generator) -> Outcome:
+def _modelled(fit: PixelFit, rng: np.random.Generator) -> Outcome:
     """All that the pixels alone say."""
-    cutout, posterior, lens = fit.cutouts[0], fit.posterior, fit.lens
+    cutout, posterior, lens, prior = fit.cutouts[0], fit.posterior, fit.lens, fit.posterior.prior
     doubts, details = [flag.message for flag in fit.flags], _fit_columns(fit)
     mean, std = posterior.best[:_P], posterior.gaussian.std[:_P]
     if moments := _moments(fit, rng):
@@ -193,7 +195,7 @@ def _modelled(fit: PixelFit, prior: Prior, rng: np.random.Generator) -> Outcome:
 def _measured(fit: PixelFit, family: str, kinematics: bool, rng: np.random.Generator) -> Outcome:
     """What the pixels say with the delays, and for the population also with the dispersions."""
     cutout, posterior, result = fit.cutouts[0], fit.posterior, None
-    outcome = _modelled(fit, posterior.prior, rng)
+    outcome = _modelled(fit, rng)
     if cutout.has_delays:
         try:
             result = delay_fit(
@@ -270,9 +272,7 @@ def by_fit(
     fit = fit_pixels(observation, prior, multipoles, rng)
     if mass == "both":
         first = _measured(fit, POWER_LAW_FAMILY, True, rng)
-        outcome = _under_both(first, _as_composite(fit, True, rng))
-    elif mass == COMPOSITE:
-        outcome = _as_composite(fit, kinematics, rng)
-    else:
-        outcome = _measured(fit, POWER_LAW_FAMILY, kinematics, rng)
-    return outcome.doubted(*fit.cutouts[0].doubts[len(observation.doubts) :])
+        return _under_both(first, _as_composite(fit, True, rng))
+    if mass == COMPOSITE:
+        return _as_composite(fit, kinematics, rng)
+    return _measured(fit, POWER_LAW_FAMILY, kinematics, rng)

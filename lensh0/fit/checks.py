@@ -19,6 +19,8 @@ _MAX_CHI2, _MAX_BLOB, _MIN_DETECTION = 3.0, 7.0, 3.0
 _FAINT = 0.02  # of the lens galaxy's flux
 _MAX_OFFSET = 0.25  # arcsec between a quasar and its place in the catalogue
 _MAX_MISS = 0.025  # arcsec rms between the quasars and the model's images
+# Nearly any lens can make two images. A tie as loose as this, in arcsec, marks a wrong optimum.
+_LOOSE_DOUBLE = 0.016
 _SLOPES = (1.65, 2.55)
 _SECOND_DEFLECTOR = 0.3  # a companion's theta_E over the main lens's
 
@@ -34,6 +36,7 @@ def _pixels(optimum: Optimum, i: int, cutout: Observation) -> Iterator[Flag]:
     lens, image = optimum.lens, optimum.renderings[i].total
     band, p, camera = lens.bands[i], lens.parameters, lens.bands[i].camera
     where = f" in {cutout.name!r}" if i else ""
+    yield from (Flag("image", f"in {cutout.name!r}, " * bool(i) + each) for each in cutout.doubts)
     offsets = np.abs(lens.quasars(i) - as_complex(cutout.positions))
     for label, block, offset in zip(LABELS, band.quasars, offsets, strict=False):
         row = p.row(block, "flux")
@@ -90,6 +93,12 @@ def _mass(optimum: Optimum) -> Iterator[Flag]:
     if (miss := np.sqrt(np.mean(lens.image_offsets()[0] ** 2))) > _MAX_MISS:
         message = f"the mass that fits the ring misses the quasars by {1000 * miss:.0f} mas"
         yield Flag("astrometry", f"{message}; look for a companion that the model lacks")
+    elif len(lens.quasars()) == 2 and lens.astrometry >= _LOOSE_DOUBLE:
+        yield Flag(
+            "astrometry",
+            "the ring and the two quasars ask for different masses, which a double cannot "
+            "settle; look for a companion that the model lacks",
+        )
     # A full fit's errors include the step that is left. It may be a sigma in each parameter.
     if optimum.shortfall > (len(mass_rows(lens)) if lens.bands[0].blocks else 1):
         yield Flag("not converged", "the fit did not converge")

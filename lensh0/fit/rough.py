@@ -68,9 +68,9 @@ def best_start(optimum: Optimum, supernova: bool) -> Optimum:
     if optimum.chi2 < _FITS or len(optimum.lens.bands[0].quasars) == 4:
         return optimum
     trials = [rough_fit(lens, 2, 5) for lens in start.other_starts(optimum.lens, supernova)]
-    best = min(trials, key=_misfit)
-    log.debug("other starts gain %s", [round(_misfit(optimum) - _misfit(each)) for each in trials])
-    return best if _misfit(best) < _misfit(optimum) - _BETTER_START else optimum
+    gains = _misfit(optimum) - np.array([_misfit(each) for each in trials])
+    log.debug("other starts gain %s", gains.round())
+    return trials[gains.argmax()] if gains.max() > _BETTER_START else optimum
 
 
 def _off_the_ring(lens: Lens, i: int, blob: Blob) -> bool:

@@ -119,10 +119,11 @@ def fit_pixels(
 
     A lens without positions gets those of the quasars in its image, in order of arrival.
     """
-    unlabelled = not len(observation.positions)
-    if unlabelled:
-        observation = with_quasars(observation)
-    cameras, cutouts = zip(*map(camera_of, (observation, *observation.bands)), strict=True)
+    # The caller has the files' doubts. Those that arise from here on become flags.
+    first, *others = (replace(each, doubts=()) for each in (observation, *observation.bands))
+    if unlabelled := not len(first.positions):
+        first = with_quasars(first)
+    cameras, cutouts = zip(*map(camera_of, (first, *others)), strict=True)
     try:
         with np.errstate(all="ignore"):
             optimum, brief = _rough(cameras, cutouts, prior, multipoles)
@@ -130,8 +131,9 @@ def fit_pixels(
             rigid = None
             if simple and optimum.chi2 < _WORTH_A_TRY:
                 lens = start.with_slope(start.without_blur(optimum.lens), brief.slope)
-                binned = lens.with_band(0, camera=BinnedCamera(lens.bands[0].camera))
-                rigid = _rigid(lens, brief.ties) or _rigid(binned, brief.ties)
+                rigid = _rigid(lens, brief.ties) or _rigid(
+                    lens.with_band(0, camera=BinnedCamera(lens.bands[0].camera)), brief.ties
+                )
             if rigid:
                 optimum, scatter = rigid, 0 * rigid.covariance
             else:

@@ -156,6 +156,19 @@ def test_ground_based_seeing_needs_a_psf():
     assert not camera_of(replace(SEEN, psf=None))[1].doubts
 
 
+def test_a_further_band_keeps_its_doubts_and_a_double_its_images():
+    double = as_observations(SAMPLE)[SAMPLE.lenses.query("n_images == 2").index[0]]
+    fitted = fit_pixels(double, BROAD, False, np.random.default_rng(0))
+    optimum, (cutout,) = fitted.optimum, fitted.cutouts
+    assert not fitted.flags
+    loose = optimum._replace(lens=optimum.lens.replace(astrometry=0.016))
+    assert [flag.code for flag in flags_of(loose, [cutout])] == ["astrometry"]
+    lens = optimum.lens.replace(bands=2 * optimum.lens.bands)
+    two = optimum._replace(lens=lens, renderings=2 * optimum.renderings)
+    (flag,) = flags_of(two, [cutout, replace(cutout, name="red", doubts=("give a psf",))])
+    assert flag.message == "in 'red', give a psf"
+
+
 def test_a_companion_beyond_the_image_needs_its_mass():
     outcome = fit(replace(SEEN, companions=(Companion("G1", (9.0, 2.0)),)))
     assert outcome.status == "failed" and "theta_E_G1" in outcome.reason
