@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
+from scipy import special
 
 from helpers.h0.importance import DelayFit
 from helpers.h0.likelihood import DdtLikelihood, from_gaussians, nodes
@@ -44,6 +45,17 @@ def tracer_of(lens: Observation, fit: PixelFit | None) -> Callable[[float], jean
     return lambda pull: jeans.Tracer.sersic(profiles * [1 + pull * _SIZE_ERROR, 1, 1])
 
 
+def _axis_ratio(fit: PixelFit | None) -> float:
+    """Of the lens galaxy's light within the ring; 1 without a fit."""
+    if fit is None:
+        return 1.0
+    radius, index, e1, e2, flux = light_profiles(fit.lens).T
+    ring = fit.lens.parameters.get(POWER_LAW, "theta_E") / radius
+    within = flux * special.gammainc(2 * index, (2 * index - 1 / 3) * ring ** (1 / index))
+    e = abs(np.average(e1 + 1j * e2, weights=within))
+    return float((1 - e) / (1 + e))
+
+
 def _speeds(models: np.ndarray, fit: PixelFit | None) -> np.ndarray:
     if not fit or not isinstance(part := fit.lens.mass.members[0].parts[0], Composite):
         return jeans.power_law_speeds(models[:, THETA_E], models[:, GAMMA].clip(1.1, 2.9))
@@ -80,4 +92,4 @@ def constraints_of(
         )
     kappa = lens.kappa or Convergence.normal(lens.kappa_ext, lens.kappa_ext_err)
     ratio = tracer(0).r_eff / float(weights @ models[:, THETA_E]) if tracer else np.nan
-    return Constraints(distance, stars, kappa, ratio, float(log_evidence))
+    return Constraints(distance, stars, kappa, ratio, float(log_evidence), _axis_ratio(fit))

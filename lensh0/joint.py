@@ -40,6 +40,8 @@ def _population_warnings(lenses: Sequence[Constraints], population: Population) 
     ]
     if population.mass_sheet_slope and (n := sum(np.isnan(x.size_ratio) for x in lenses)):
         warnings.append(f"{n} lenses lack r_eff or theta_E, so mass_sheet_slope leaves them alone")
+    if population.shape_slope and all(x.axis_ratio == 1 for x in lenses if x.kinematics):
+        warnings.append("only the fit measures the galaxies' axis ratios, so shape_slope is idle")
     return warnings
 
 

@@ -13,7 +13,7 @@ from helpers.h0.joint import H0_PRIOR
 from helpers.h0.likelihood import Form
 from lensh0.batch import Analysis, analyse
 from lensh0.cosmology.lenses import POWER_LAW_FAMILY, Mass
-from lensh0.cosmology.population import Population
+from lensh0.cosmology.population import UNKNOWN_SHAPE, Population
 from lensh0.fit.priors import BROAD
 from lensh0.inputs.catalogue import read_lenses
 from lensh0.inputs.entry import Entry
@@ -100,6 +100,8 @@ def infer(
     options["mass"] = mass or ("both" if both else POWER_LAW_FAMILY)
     if method != "fit" and options["mass"] != POWER_LAW_FAMILY:
         raise InputError(f"the network knows only power laws; --mass {mass} needs --method fit")
+    if population and kinematics and options["mass"] != POWER_LAW_FAMILY:
+        population = population.replace(shape_slope=population.shape_slope or UNKNOWN_SHAPE)
     settings = options | cosmology | {"population": _described(population)}
     analysis = Analysis.checked(options | {"kinematics": kinematics}, "infer")
     prior = load_network(analysis.network).config.prior

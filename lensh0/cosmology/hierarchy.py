@@ -237,6 +237,7 @@ class Hierarchy:
         n, self.kind = len(lenses), kind
         self._interim = (interim.mean, (interim.std or 0) ** 2) if interim else (0, 0)
         self._geometry = Geometry(*np.array([lens.redshifts for lens in lenses]).T)
+        self._axis_ratios = np.array([lens.axis_ratio for lens in lenses])
         self._surveys = np.array([x.kinematics.survey if x.kinematics else "" for x in lenses])
         depth = len(ANISOTROPIES[kind]) if any(lens.kinematics for lens in lenses) else 0
         self._lenses = arrays = _Lenses(
@@ -277,10 +278,14 @@ class Hierarchy:
         return places, weights / weights.sum()
 
     def distances(self, p: Mapping[str, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-        """D_dt (Mpc) and D_s / D_ds, each (m, n) and times 1 - the population's kappa_ext."""
+        """D_dt (Mpc) and D_s / D_ds, each (m, n) and times 1 - the population's kappa_ext.
+
+        The second, which scales sigma^2, also holds the factor q^shape_slope of a flattened galaxy.
+        """
         unit, ratio = self._geometry.distances(p["omega_m"], p["w"], p["omega_k"])
         factor = (1 - p["kappa_ext"])[:, None]
-        return unit * factor / p["h0"][:, None], ratio * factor
+        shape = self._axis_ratios ** p["shape_slope"][:, None]
+        return unit * factor / p["h0"][:, None], ratio * factor * shape
 
     def log_likelihoods(self, p: Mapping[str, np.ndarray]) -> np.ndarray:
         """Of each lens, (m, n), for every parameter's m values. See `Population` for the names."""

@@ -23,6 +23,7 @@ class Constraints:
         size_ratio: r_eff / theta_E; NaN if unknown.
         log_evidence: of this family's model for the pixels and the delays, up to a constant that
             all families share.
+        axis_ratio: of the lens galaxy's light; 1 if unknown.
     """
 
     distance: DdtLikelihood | None = None
@@ -30,6 +31,7 @@ class Constraints:
     kappa: Convergence = Convergence()
     size_ratio: float = np.nan
     log_evidence: float = 0.0
+    axis_ratio: float = 1.0
 
     @property
     def redshifts(self) -> tuple[float, float]:

@@ -34,10 +34,15 @@ _DOMAINS = {
     "anisotropy": tuple(ANISOTROPIES["constant"][[0, -1]]),
     "anisotropy_radius": tuple(ANISOTROPIES["radius"][[0, -1]]),
     "anisotropy_scatter": (0, 2),
+    "shape_slope": (-2, 2),
     "dispersion_error": (0, 1),
 }
 _FIXED = dict.fromkeys(_DOMAINS, 0.0) | {"w": -1.0, "mass_sheet": 1.0}
 DEFAULT_ANISOTROPY = Distribution(low=-0.3, high=0.5)
+# The Jeans equation takes a galaxy for the sphere of the same projected area. By the tensor virial
+# theorem (Binney & Tremaine 2008, section 4.8.3), its sigma^2 is q^-0.1 times that sphere's if it
+# is oblate, and q^+0.1 times if it is prolate, when seen from the side.
+UNKNOWN_SHAPE = Distribution(mean=0, std=0.1)
 _PRIOR_LEADS = 0.7  # the sheet's error over its prior's, above which the result says so
 
 
@@ -65,6 +70,7 @@ class Population(Settings):
     dispersion_error: dict[str, Distribution] | None = None  # added fraction, by survey
     w: Distribution | None = None
     omega_k: Distribution | None = None
+    shape_slope: Distribution | None = None  # sigma^2 is a sphere's times q to this power
 
     @model_validator(mode="after")
     def _one_anisotropy(self) -> Self:
@@ -138,6 +144,7 @@ class PopulationModel:
         if self.population.anisotropy_kind == "constant":
             given.setdefault("anisotropy", DEFAULT_ANISOTROPY)
         idle = ("anisotropy",) * (not surveys) + ("gamma",) * (self.interim is None)
+        idle += ("shape",) * all(x.axis_ratio == 1 for x in self.lenses if x.kinematics)
         return {name: prior for name, prior in given.items() if not name.startswith(idle)}
 
     @staticmethod

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 
-import corner
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
@@ -21,6 +20,7 @@ LABELS = {
     "mass_sheet": r"mean $\lambda$",
     "mass_sheet_scatter": r"scatter of $\lambda$",
     "mass_sheet_slope": r"slope of $\lambda$",
+    "shape_slope": "slope with\naxis ratio",
     "anisotropy": r"$\beta$",
     "anisotropy_radius": r"$r_\mathrm{ani} / r_\mathrm{eff}$",
     "anisotropy_scatter": "scatter of\nanisotropy",
@@ -29,6 +29,8 @@ LABELS = {
 
 def corner_figure(samples: pd.DataFrame) -> Figure:
     """Of the population's samples, with contours that hold 68% and 95%."""
+    import corner  # slow to import, and most runs have no population
+
     numbers = samples.select_dtypes("number")
     side = 1.4 + 1.15 * numbers.shape[1]
     labels = [

@@ -38,6 +38,10 @@ def test_composite_galaxies_choose_their_family(tmp_path):
         summary["settings"]["mass"] == "both" and summary["families"]["composite"]["weight"] > 0.8
     )
     assert abs(summary["h0_median"] - 70) < 2.5 * summary["h0_std"] < 12
+    assert "shape_slope" in summary["population"]
+    e = np.hypot(truth["e1_light"], truth["e2_light"])
+    ratios = [lens.constraints["composite"].axis_ratio for lens in results.outcomes]
+    assert ratios == pytest.approx((1 - e) / (1 + e), abs=0.02)
     assert results.lenses["dark_fraction"].tolist() == pytest.approx(
         truth["dark_fraction"], abs=0.1
     )

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from astropy.cosmology import FlatLambdaCDM
+from astropy.cosmology import FlatLambdaCDM, wCDM
 from hierarc.Likelihood.hierarchy_likelihood import LensLikelihood
 from lenstronomy.Cosmo.cosmo_interp import CosmoInterp
 from scipy import stats
@@ -117,6 +117,36 @@ def test_dispersions_undo_a_sheet_that_biases_the_distances():
     assert plain.samples["h0"].mean() > 77 and not free.warnings
     assert (np.abs(free.samples.mean() - [70, 0.88]) < 2.5 * free.samples.std()).all()
     assert free.samples["h0"].std() < 1.8
+
+
+def test_flattened_galaxies_need_their_shape_slope():
+    rng, lenses = np.random.default_rng(2), []
+    for lens in mock_sample(40, rng, dispersion_error=0.02):
+        q = rng.uniform(0.4, 1)
+        stars = replace(lens.kinematics, sigma_v=lens.kinematics.sigma_v * q ** (0.3 / 2))
+        lenses.append(replace(lens, kinematics=stars, axis_ratio=q))
+    keys = SHEET | {"anisotropy": {"mean": 0, "std": 0}}
+    spheres, free = (
+        PopulationModel(lenses, Population(**keys, **more)).fit(rng, steps=400).samples
+        for more in ({}, {"shape_slope": {"low": -1, "high": 1}})
+    )
+    assert spheres["h0"].mean() < 70 - 4 * spheres["h0"].std()
+    assert (np.abs(free.mean() - [70, 1, 0.3]) < 2.5 * free.std()).all()
+
+
+def test_dark_energy_and_curvature_reach_combine(tmp_path):
+    true = wCDM(70, 0.3, 0.6, w0=-1.6)  # Omega_k = 0.1
+    rows = ["name,z_lens,z_source,ddt,ddt_err"]
+    for i, (z, far) in enumerate([(0.2, 0.7), (0.5, 3.0), (0.9, 1.4), (1.3, 3.5), (0.7, 2.0)]):
+        lens, source = true.comoving_transverse_distance([z, far]).value
+        ddt = lens * source / (1 + far) / true.angular_diameter_distance(z, far).value
+        rows.append(f"lens{i},{z},{far},{ddt},{ddt / 1000}")
+    (tmp_path / "t.csv").write_text("\n".join(rows))
+    population = Population(w={"low": -2.5, "high": -0.5}, omega_k={"low": -0.3, "high": 0.3})
+    found = lensh0.combine(tmp_path / "t.csv", tmp_path / "out", population=population).summary
+    for name, value, prior in (("h0", 70, 11.5), ("w", -1.6, 0.58), ("omega_k", 0.1, 0.17)):
+        own = found["population"][name]
+        assert abs(own["mean"] - value) < own["std"] < prior / 2
 
 
 def test_a_sheet_without_dispersions_and_a_short_chain_are_reported():
