@@ -18,7 +18,7 @@ from helpers.simulation.quadrature import Grid
 from helpers.simulation.rays import exp, sersic
 
 PARTS = ("light", "host", "quasar")
-_CHUNK = 8  # images whose Fourier transforms fit the cache together
+_CHUNK = 16  # images whose Fourier transforms fit the cache together
 _CLUMPS = 6
 _DRIZZLE_SHIFT = 0.002  # arcsec rms by which a varied instrument misplaces each quasar
 
@@ -79,9 +79,8 @@ def depth_for(total_flux: float) -> int:
 
 
 @vectorised
-def _add_galaxy(
-    model: np.ndarray, galaxy: np.ndarray, clumps: np.ndarray, grid: Grid, out: np.ndarray
-) -> None:
+def _galaxy(model: np.ndarray, galaxy: np.ndarray, clumps: np.ndarray, grid: Grid) -> tuple:
+    """Its quadrature, and the flux (e-/s) at each point."""
     points = quadrature.sample(model, grid, depth_for(galaxy[4]) if grid.samples > 1 else 0)
     x, y, area = points.source_x, points.source_y, points.area
     values, total = sersic(galaxy, x, y, points.core), f4(galaxy[4])
@@ -93,17 +92,23 @@ def _add_galaxy(
             peak = f4(clump[3] / (2 * math.pi * clump[2] ** 2))
             for i in range(len(x)):
                 values[i] += peak * area[i] * exp(rate * ((x[i] - x0) ** 2 + (y[i] - y0) ** 2))
-    quadrature.spread(points, values, grid, out)
+    return points, values
 
 
 @vectorised
 def _spread_scenes(sky: Scenes, grid: Grid, host_grid: Grid) -> np.ndarray:
     out = quadrature.blank(grid, len(sky.models))
+    lattice = ((grid.size + 2 * grid.margin - 1) * grid.samples + 1) ** 2
     for i, model in enumerate(sky.models):
+        rays, host = _galaxy(model, sky.host[i], sky.clumps[i], host_grid)
         if sky.light[i, 4] > 1e-3:
-            _add_galaxy(unlensed(model), sky.light[i], sky.clumps[i, :0], grid, out[i])
-        if sky.host[i, 4] + sky.clumps[i, :, 3].sum() > 0:
-            _add_galaxy(model, sky.host[i], sky.clumps[i], host_grid, out[i])
+            points, light = _galaxy(unlensed(model), sky.light[i], sky.clumps[i, :0], grid)
+            for k in range(lattice):  # which the two share, so that it is spread only once
+                host[k] += light[k]
+            for k in range(lattice, len(light)):
+                if light[k] != 0:
+                    quadrature.spread_point(points.x[k], points.y[k], light[k], grid, out[i])
+        quadrature.spread(rays, host, host_grid, out[i])
         for x, y, brightness in sky.quasars[i]:
             quadrature.spread_point(x, y, brightness, grid, out[i])
     return out
