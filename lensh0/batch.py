@@ -81,8 +81,8 @@ def _by_network(
     observation: Observation, network: Network, analysis: Analysis, rng: np.random.Generator
 ) -> Outcome:
     """`by_network`, flagged where the lens is more than one quasar behind one galaxy."""
-    if not observation.has_delays:
-        raise LensFailure("there are no time delays, and so no H0; --method fit models such a lens")
+    if not len(observation.positions):
+        raise LensFailure("the network needs the quasars' positions; --method fit finds them")
     outcome = by_network(observation, network, analysis.sampler, rng, analysis.kinematics)
     listed = ", ".join(each.label for each in observation.companions)
     outcome = outcome.doubted(

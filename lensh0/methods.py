@@ -9,10 +9,11 @@ import numpy as np
 from helpers.bnn.network import Network
 from helpers.failure import LensFailure
 from helpers.h0.delays import Delays
-from helpers.h0.importance import delay_fit
-from helpers.h0.likelihood import from_samples
+from helpers.h0.importance import DelayFit, delay_fit
+from helpers.h0.likelihood import DdtLikelihood, from_samples
 from helpers.lensing.distances import DAYS_PER_MPC_ARCSEC2, time_delay_distance
 from helpers.lensing.model import GAMMA, PARAMETERS, THETA_E, X, Y
+from helpers.lensing.solver import fermat_differences
 from helpers.mixture import Mixture, effective_size, normalised, weighted_moments
 from helpers.simulation.prior import LABELS, Prior
 from lensh0 import network_checks as domain
@@ -32,6 +33,8 @@ from lensh0.outputs.panels import fit_panel, image_panel
 
 _P = len(PARAMETERS)
 _DRAWS = 1500  # of the fit's posterior, for its mean and errors
+_NETWORK_DRAWS = 400
+_FEWEST = 20  # effective draws from which errors are given
 _GROUP_SIZED = 2.0  # arcsec of theta_E
 _PRIOR_LEADS = 0.7  # the slope's error over its prior's, above which the result says so
 
@@ -63,6 +66,36 @@ def _in_file_frame(model: np.ndarray, cutout: Observation) -> np.ndarray:
     return moved
 
 
+def _too_few(cutout: Observation) -> str:
+    return (
+        f"few models about the best one give {len(cutout.positions)} images within the prior, "
+        "so the errors are unknown"
+    )
+
+
+def _network_columns(posterior: Mixture, cutout: Observation, rng: np.random.Generator) -> dict:
+    """`_predictions`, from the models that have as many images as the lens."""
+    fermat = fermat_differences(posterior.sample(_NETWORK_DRAWS, rng), cutout.positions)
+    fermat = fermat[np.isfinite(fermat[:, 0])]
+    return _predictions(cutout, fermat.mean(0), fermat.std(0)) if len(fermat) > _FEWEST else {}
+
+
+def _distance(
+    posterior: Mixture, cutout: Observation, sampler: str, rng: np.random.Generator
+) -> tuple[DelayFit, DdtLikelihood]:
+    """The network's models as the delays weigh them, and the likelihood of the true D_dt."""
+    delays = delays_of(cutout)
+    result = delay_fit(posterior, delays, rng)
+    if sampler != "emcee":
+        return result, true_distance(result, cutout)
+    from helpers.h0.paper_sampler import sample_ddt  # lenstronomy is slow to import
+
+    bare = replace(delays, kappa_ext=0.0, kappa_ext_err=0.0)
+    chain = sample_ddt(posterior, bare if cutout.kappa else delays, rng)
+    likelihood = from_samples(chain.ddt, delays.z_lens, delays.z_source, chain.weights)
+    return result, with_kappa(likelihood, cutout.kappa) if cutout.kappa else likelihood
+
+
 def by_network(
     observation: Observation,
     network: Network,
@@ -70,36 +103,33 @@ def by_network(
     rng: np.random.Generator,
     kinematics: bool = False,
 ) -> Outcome:
-    """One lens by the network. With `kinematics`, the outcome has its `constraints`."""
+    """One lens by the network. With `kinematics`, a trusted outcome has its `constraints`."""
     config = network.config
     cutout = network_cutout(observation, config.architecture.recentre)
-    posterior, delays = _predict(network, cutout, rng), delays_of(cutout)
-    result = delay_fit(posterior, delays, rng)
-    likelihood = true_distance(result, cutout)
-    if sampler == "emcee":
-        from helpers.h0.paper_sampler import sample_ddt  # lenstronomy is slow to import
-
-        bare = replace(delays, kappa_ext=0.0, kappa_ext_err=0.0)
-        chain = sample_ddt(posterior, bare if cutout.kappa else delays, rng)
-        likelihood = from_samples(chain.ddt, delays.z_lens, delays.z_source, chain.weights)
-        likelihood = with_kappa(likelihood, cutout.kappa) if cutout.kappa else likelihood
+    posterior, result, likelihood = _predict(network, cutout, rng), None, None
+    if cutout.has_delays:
+        result, likelihood = _distance(posterior, cutout, sampler, rng)
+    unexplained = domain.unexplained_quasars(posterior, cutout.positions, rng)
+    columns = _network_columns(posterior, cutout, rng)
     outcome = Outcome(
         cutout.name,
-        "ok",
+        "ok" if result else "modelled",
         likelihood=likelihood,
         mean=_in_file_frame(posterior.mean, cutout),
         std=posterior.std,
-        details={"effective_samples": likelihood.effective_samples},
+        details={"effective_samples": likelihood.effective_samples if likelihood else 0} | columns,
         panel=image_panel(cutout),
     ).doubted(
         domain.unfamiliar_image(cutout, config.simulation),
         domain.outside_prior(posterior.mean, posterior.std, config.prior, margin=0),
-        domain.unexplained_quasars(posterior, cutout.positions, rng),
-        result.problem,
+        unexplained,
+        result.problem if result else _too_few(cutout) * (not columns and not unexplained),
     )
-    if not kinematics:
+    if not kinematics or outcome.reason:
         return outcome
-    own = constraints_of(cutout, None, result.models, result.weights, result, rng)
+    models = result.models if result else posterior.sample(_NETWORK_DRAWS, rng)
+    weights = result.weights if result else np.full(len(models), 1 / len(models))
+    own = constraints_of(cutout, None, models, weights, result, rng)
     note = "its dispersion is not used; give r_eff, or use --method fit"
     notes = (note,) if cutout.dispersions and not own.kinematics else ()
     return replace(outcome, constraints={POWER_LAW_FAMILY: own}, notes=notes)
@@ -133,7 +163,7 @@ def _moments(fit: PixelFit, rng: np.random.Generator) -> tuple[np.ndarray, np.nd
     models, log_weights = posterior.transform(posterior.gaussian.sample(_DRAWS, rng))
     fermat = posterior.fermat(models, fit.cutouts[0].positions)
     valid = np.isfinite(log_weights + fermat[:, 0])
-    if not valid.any() or effective_size(weights := normalised(log_weights[valid])) <= 20:
+    if not valid.any() or effective_size(weights := normalised(log_weights[valid])) <= _FEWEST:
         return None
     means, covariance = weighted_moments(np.c_[models[:, :_P], fermat][valid], weights)
     return means, np.diag(covariance) ** 0.5
@@ -168,10 +198,7 @@ def _modelled(fit: PixelFit, rng: np.random.Generator) -> Outcome:
         mean, std = (each[:_P] for each in moments)
         details |= _predictions(cutout, *(each[_P:] for each in moments))
     elif prior == BROAD or not cutout.has_delays:  # a network's sharp bounds may thin the draws
-        doubts.append(
-            f"few models about the best one give {len(cutout.positions)} images within the prior, "
-            "so the errors are unknown"
-        )
+        doubts.append(_too_few(cutout))
     if prior == BROAD:
         doubts.append(unusual_slope(mean[GAMMA]))
     else:

@@ -21,6 +21,7 @@ from lensh0.outputs.outcome import Outcome
 EXAMPLE = Path(__file__).parents[1] / "data/example"
 ROLES = ("image", "noise", "psf")
 DELAYS = [f"{kind}_{label}" for kind in ("dt", "dt_err") for label in "BCD"]
+POSITIONS = [f"{axis}_{label}" for axis in "xy" for label in "ABCD"]
 
 
 class Lens:
@@ -164,7 +165,7 @@ def test_what_the_network_cannot_see_is_flagged(lens):
 @pytest.mark.parametrize(
     ("cells", "status", "cause"),
     [
-        (dict.fromkeys(DELAYS, ""), "failed", "--method fit models such a lens"),
+        (dict.fromkeys(DELAYS + POSITIONS, ""), "failed", "--method fit finds them"),
         ({"x_G1": 5, "y_G1": 1}, "flagged", "leaves out the companions (G1)"),
         ({"source": "supernova"}, "flagged", "supernova"),
     ],
@@ -172,6 +173,15 @@ def test_what_the_network_cannot_see_is_flagged(lens):
 def test_the_network_does_not_pass_what_it_leaves_out(lens, cells, status, cause):
     (outcome,) = lens.infer(cells).outcomes
     assert outcome.status == status and cause in outcome.reason
+
+
+def test_the_network_predicts_the_delays_that_a_lens_lacks(lens):
+    row = lens.infer(dict.fromkeys(DELAYS, "") | {"kappa_ext": 0}).lenses.iloc[0]
+    truth = pd.read_csv(EXAMPLE / "truth.csv").iloc[2]
+    assert row["status"] == "modelled" and np.isnan(row["h0_median"])
+    for label in "BCD":
+        delay, error = row[f"dt_predicted_{label}"], row[f"dt_predicted_{label}_std"]
+        assert abs(delay - truth[f"dt_{label}"]) < 3 * error < 0.6 * delay
 
 
 def test_one_lens_counts_once(lens, clean):

@@ -45,7 +45,7 @@ def inspect_lenses(entries: Sequence[Entry]) -> Inspection:
             lens = load(entry)
             assumed, problems = lens.assumed, [*lens.doubts, *map(_dark, (lens, *lens.bands))]
             if not lens.has_delays:
-                assumed["delays"] = "none, so --method fit gives a model and no H0"
+                assumed["delays"] = "none, so the lens gets a model and no H0"
         except InputError as error:
             assumed, problems = {}, [str(error)]
         problems = list(filter(None, [*problems, doubts.get(i), entry.kinematics_error]))
