@@ -30,10 +30,40 @@ def _image_model(classes, mass, numerics):
     return model(*camera, lens([mass, "SHEAR"]), *galaxies, kwargs_numerics=numerics)
 
 
-def lenstronomy(arguments, samples=1):
-    numerics = {"supersampling_factor": samples, "convolution_type": "fft_static"}
+def lenstronomy(arguments):
+    numerics = {"supersampling_factor": 1, "convolution_type": "fft_static"}
     model = _image_model((ImageModel, LensModel, LightModel), "EPL_NUMBA", numerics)
     return lambda: np.array([model.image(**each, point_source_add=False) for each in arguments])
+
+
+def _adaptive(samples, mask):
+    numerics = {"supersampling_factor": samples, "convolution_type": "fft_static"}
+    numerics |= {"compute_mode": "adaptive", "supersampled_indexes": mask}
+    return _image_model((ImageModel, LensModel, LightModel), "EPL_NUMBA", numerics)
+
+
+def lenstronomy_adaptive(arguments, noise):
+    """Ways to render with finer samples only where each scene needs them, and its converged images.
+
+    Finding those pixels is not timed: in a fit it is done once.
+    """
+    everywhere = np.ones((SIZE, SIZE), bool)
+    coarse, fine = (
+        np.array([model.image(**x, point_source_add=False, unconvolved=True) for x in arguments])
+        for model in (_adaptive(1, everywhere), _adaptive(9, everywhere))
+    )
+
+    def way(samples, sigmas):
+        models = [_adaptive(samples, mask) for mask in np.abs(fine - coarse) > sigmas * noise]
+        pairs = list(zip(models, arguments, strict=True))
+        return lambda: np.array([model.image(**x, point_source_add=False) for model, x in pairs])
+
+    ways = {
+        f"{samples} x {samples} samples where one is off by {sigmas} sigma": way(samples, sigmas)
+        for samples in (5, 9, 15, 25)
+        for sigmas in (0.3, 1, 3)
+    }
+    return ways, way(61, 0.03)()
 
 
 def jaxtronomy(arguments):
@@ -121,13 +151,18 @@ def run():
         with threadpool_limits(1):
             return seconds(work, 3) / 2
 
-    coarse, fine = lenstronomy(arguments), lenstronomy(arguments[:16], samples=9)
+    coarse = lenstronomy(arguments)
     times = {"lensh0": seconds(ours, 21), "lenstronomy": serial(coarse)}
     differences, fastest = {"lenstronomy": _error(coarse(), ours())}, {}
     for name, ways in (("jaxtronomy", jaxtronomy(arguments)), ("caustics", caustics(arguments))):
         times[name], fastest[name] = min((seconds(work, 3), way) for way, work in ways.items())
         differences[name] = _error(ways[fastest[name]](), ours())
-    integrated = {"lensh0": seconds(lambda: render(lenses)) / N, "lenstronomy": serial(fine) / 16}
+    # lenstronomy is held only to its own converged images, and to a looser limit than we reach.
+    noise = np.sqrt(Instrument().variance(exact, 2 * ORBIT))
+    ways, converged = lenstronomy_adaptive(arguments[: len(exact)], noise)
+    errors = {name: _error(way(), converged) for name, way in ways.items()}
+    time, setting = min((serial(ways[name]), name) for name in ways if errors[name] < 1)
+    integrated = {"lensh0": seconds(lambda: render(lenses)) / N, "lenstronomy": time / len(exact)}
     return {
         "one_sample": {
             "images_per_second": {name: N / time for name, time in times.items()},
@@ -140,7 +175,8 @@ def run():
             "ratio": integrated["lenstronomy"] / integrated["lensh0"],
             "error_in_sigma": {
                 "lensh0": _error(render(lenses[:8]), exact),
-                "lenstronomy": _error(fine(), exact),
+                "lenstronomy": errors[setting],
             },
+            "fastest_setting": setting,
         },
     }
