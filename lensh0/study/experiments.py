@@ -1,20 +1,28 @@
 """An experiment is one YAML file: which networks and method meet which lenses."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Literal, Self
 
 import numpy as np
+import pandas as pd
 from pydantic import Field, PositiveFloat, PositiveInt, model_validator
 
+from helpers import plots
 from helpers.bnn.config import Training
 from helpers.bnn.network import load_network
+from helpers.mixture import Mixture
 from helpers.settings import Settings
-from helpers.simulation.datasets import Simulation
+from helpers.simulation.datasets import Sample, Simulation
 from helpers.simulation.instrument import ORBIT, Instrument
 from helpers.simulation.prior import Prior
-from lensh0.study.profiles import Lenses, Renderer, Study, Trial
+from lensh0.study.profiles import EXPOSURES, Lenses, Renderer, Study, Trial, experiment_file
 
 _IMAGES = {"doubles": 2, "quads": 4}
+_LOOKS = list(
+    zip((plots.BLUE, plots.RED, plots.GREEN, plots.ORANGE, plots.PURPLE), "osvD^", strict=True)
+)
 
 
 class Experiment(Settings):
@@ -43,26 +51,84 @@ class Experiment(Settings):
                 Prior.checked({key: value}, "sweep")
         return self
 
-    def trials(self, study: Study) -> Iterator[tuple[str, Trial]]:
-        """A label and a trial for each network and each value of the sweep."""
-        files = {name: study.network(name) for name in self.networks if not self.training}
-        files = files or {"own": study.train("own", self.training or Training())}
+    def setups(self, study: Study) -> dict[str, "Setup"]:
+        """One for each network and each value of the sweep, by its label. Nothing is trained."""
+        own = {"own": self.training} if self.training else {}
         changes = [{key: value} for key, values in self.sweep.items() for value in values]
-        for name, file in files.items():
-            own = load_network(file).config
-            camera = (
-                Instrument(exposure_time=self.orbits * ORBIT) if self.orbits else own.instrument
-            )
+        setups = dict[str, Setup]()
+        for name, config in (own or {x: load_network(x).config for x in self.networks}).items():
+            camera = config.instrument
+            camera = Instrument(exposure_time=self.orbits * ORBIT) if self.orbits else camera
             for change in changes or [{}]:
-                prior = (self.prior or own.prior).replace(**change)
+                prior = (self.prior or config.prior).replace(**change)
                 simulation = Simulation(prior=prior, instrument=camera)
-                trial = study.trial(
-                    file, self.method, self.lenses, self.n, simulation, self.renderer
-                )
                 label = " ".join([name, *(f"{key}={value:g}" for key, value in change.items())])
-                yield label, trial if self.images == "all" else self._one_kind(trial)
+                colour, marker = _LOOKS[len(setups) % len(_LOOKS)]
+                style = {"color": colour, "marker": marker, "label": label}
+                style = style if self.orbits else plots.DEPTHS.get(label, style)
+                setups[label] = Setup(study, self, name, simulation, style)
+        return setups
 
-    def _one_kind(self, trial: Trial) -> Trial:
-        """The first doubles or quads, as many as there are of the rarer kind."""
+    def trials(self, study: Study) -> Iterator[tuple[str, Trial]]:
+        """A label and a trial for each of the `setups`."""
+        return ((label, setup.trial) for label, setup in self.setups(study).items())
+
+
+@dataclass(frozen=True, eq=False)
+class Setup:
+    """One network of an experiment, and the lenses that it meets."""
+
+    study: Study
+    plan: Experiment
+    name: str  # of the network
+    simulation: Simulation
+    style: dict[str, str]  # matplotlib's color, marker and label
+
+    @cached_property
+    def file(self) -> str:
+        """The network's, which is trained if it has to be."""
+        training = self.plan.training
+        return self.study.train("own", training) if training else self.study.network(self.name)
+
+    @cached_property
+    def trial(self) -> Trial:
+        """Its analysis. Doubles or quads are the first, as many as there are of the rarer kind."""
+        plan = self.plan
+        trial = self.study.trial(
+            self.file, plan.method, plan.lenses, plan.n, self.simulation, plan.renderer
+        )
         rows = {kind: np.flatnonzero(trial.truth["n_images"] == k) for kind, k in _IMAGES.items()}
-        return trial.select(rows[self.images][: min(map(len, rows.values()))])
+        if plan.images == "all":
+            return trial
+        return trial.select(rows[plan.images][: min(map(len, rows.values()))])
+
+    def sample(self) -> Sample:
+        """Its lenses and their images, before any analysis."""
+        plan = self.plan
+        return self.study.sample(self.simulation, plan.lenses, plan.n, plan.renderer)[0]
+
+    def predict(self, n: int) -> tuple[pd.DataFrame, Mixture]:
+        """n validation lenses of its population, and the network's posteriors of them."""
+        return self.study.predict(self.file, n, self.simulation, self.plan.renderer)
+
+
+def setups(study: Study, *paper: str) -> dict[str, Setup]:
+    """Those of the study's experiment; or if it has none, of the `paper`'s that are named."""
+    files = [study.experiment] if study.experiment else map(experiment_file, paper)
+    return {
+        label: setup
+        for file in files
+        for label, setup in Experiment.from_yaml(file).setups(study).items()
+    }
+
+
+def groups(study: Study) -> dict[str, dict[str, Setup]]:
+    """The setups that the H0 notebooks compare: by method, and then the doubles and the quads."""
+    if not study.experiment:
+        names = {"Network": EXPOSURES, "Fit": ["fit"], "Doubles": ["B1"], "Quads": ["B2"]}
+        return {group: setups(study, *files) for group, files in names.items()}
+    plan = Experiment.from_yaml(study.experiment)
+    plans = {"Fit" if plan.method == "fit" else "Network": plan}
+    for kind in _IMAGES if plan.images == "all" else ():
+        plans[kind.capitalize()] = plan.model_copy(update={"images": kind})
+    return {group: each.setups(study) for group, each in plans.items()}

@@ -31,6 +31,7 @@ from lensh0.outputs.mocks import as_observations
 from lensh0.outputs.outcome import Outcome
 from lensh0.outputs.results import lens_table
 from lensh0.study import records
+from lensh0.study.parameters import check_parameters
 
 ROOT = Path(__file__).parents[2]
 PROFILES = ("figures", "smoke", "retrain", "paper")
@@ -41,6 +42,17 @@ Lenses = Literal["test", "validation", "survey"]
 Renderer = Literal["lensh0", "lenstronomy", "drizzled"]
 TRAINING_CODE = (*SIMULATION_CODE, HELPERS / "mixture.py", HELPERS / "bnn")
 _BLOCK = 200  # lenses drawn at a time, so that a larger set begins with a smaller one
+
+
+def experiment_file(name: str) -> Path:
+    """That of a shipped experiment, given its name; any other name is itself a path."""
+    folder = ROOT / "notebooks/experiments"
+    shipped = {x.relative_to(folder).with_suffix("").as_posix(): x for x in folder.rglob("*.yaml")}
+    for path in (shipped.get(name), Path(name), ROOT / name):
+        if path and path.is_file():
+            return path
+    known = ", ".join(sorted(shipped))
+    raise InputError(f"{name}: no such file, nor a shipped experiment ({known})")
 
 
 def as_in_the_paper(config: Training) -> Training:
@@ -113,16 +125,21 @@ class Trial:
 class Study:
     """One profile's run of the notebooks.
 
-    LENSH0_PROFILE overrides `profile`, and LENSH0_OUTPUT the folder for all that is written.
+    LENSH0_PROFILE overrides `profile`, and LENSH0_OUTPUT the folder for all that is written. With
+    an `experiment`, figures and numbers go to a folder of its own, and the paper's are left alone.
     """
 
-    def __init__(self, profile: str = "figures") -> None:
+    def __init__(self, profile: str = "figures", experiment: str = "") -> None:
+        check_parameters()
         self.profile = os.environ.get("LENSH0_PROFILE") or profile
         if self.profile not in PROFILES:
             raise InputError(f"the profile must be one of {PROFILES}, not {self.profile!r}")
         scratch, self.smoke = os.environ.get("LENSH0_OUTPUT"), self.profile == "smoke"
         self.data = Path(scratch or ROOT / "data" / self.profile)
         self.figures = self.data / "figures" if scratch or self.smoke else ROOT / "figures"
+        self.experiment = experiment_file(str(experiment)) if experiment else None
+        if self.experiment:
+            self.figures = self.data / "runs" / self.experiment.stem
         self.workers = 1 if self.smoke else None
         plots.use_style()
 
@@ -167,10 +184,16 @@ class Study:
             return observe(truth, np.array(images, np.float32), camera), None
         return observe(truth, render(truth, camera), camera), None
 
-    def predict(self, network: str, n: int) -> tuple[pd.DataFrame, Mixture]:
-        """n validation lenses like the network's own, and its posteriors of them."""
-        loaded = load_network(self.network(network))
-        sample = self.sample(loaded.config.simulation, "validation", self.size(n, smoke=40))[0]
+    def predict(
+        self,
+        network: str,
+        n: int,
+        simulation: Simulation | None = None,
+        renderer: Renderer = "lensh0",
+    ) -> tuple[pd.DataFrame, Mixture]:
+        """n validation lenses, by default like the network's own, and its posteriors of them."""
+        loaded, n = load_network(self.network(network)), self.size(n, smoke=40)
+        sample = self.sample(simulation or loaded.config.simulation, "validation", n, renderer)[0]
         parts = [loaded.predict(image[None], seed) for seed, image in enumerate(sample.images)]
         arrays = zip(*((p.weights, p.means, p.covariances) for p in parts), strict=True)
         return sample.lenses.copy(), Mixture(*map(np.concatenate, arrays))

@@ -1,0 +1,121 @@
+"""The layout of the figures that show whole samples. The notebooks compute what they show."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+from matplotlib.lines import Line2D
+
+from helpers import plots
+from helpers.h0.joint import H0Posterior
+from helpers.h0.likelihood import DdtLikelihood
+from lensh0.study.experiments import Setup
+
+Groups = Mapping[str, Mapping[str, Setup]]
+FORMS = {"kde": ("KDE", "-"), "lognormal": ("Lognormal", "--"), "normal": ("Normal", ":")}
+_DENSITY = "Density (km$^{-1}$ s Mpc)"
+_COLOURS = {"Network": plots.BLUE, "Doubles": plots.ORANGE, "Quads": plots.GREEN, "Fit": plots.RED}
+_TARGETS = {"precision": (0, 6), "accuracy": (-1, 1), "chi2": (0.8, 1.2)}  # of the TDLMC
+_TITLES = {"precision": "Precision $P$ (%)", "accuracy": "Accuracy $A$ (%)", "chi2": r"$\chi^2$"}
+_BANDS = {0.683: plots.SKY, 0.955: plots.GREEN, 0.997: plots.ORANGE, 1: plots.PURPLE}
+
+
+def draw_tdlmc(scores: pd.DataFrame, setups: Mapping[str, Setup]) -> plt.Figure:
+    """Figure 8. `scores` has a row for each group and setup, with P and A in per cent."""
+    pairs = [("chi2", "precision"), ("chi2", "accuracy"), ("accuracy", "precision")]
+    figure, axes = plt.subplots(1, 3, figsize=(plots.PAGE, 2.7))
+    middle = list(setups)[len(setups) // 2]
+    for ax, (x, y) in zip(axes, pairs, strict=True):
+        region = ax.fill_between(_TARGETS[x], *_TARGETS[y], color="0.88", lw=0, label="Target")
+        for edge in (0.7, 1.4) if x == "chi2" else ():
+            ax.axvline(edge, color=plots.GREY, linestyle=":", linewidth=0.8)
+        for row in scores.to_dict("records"):
+            colour = _COLOURS[row["group"]]
+            ax.plot(row[x], row[y], setups[row["setup"]].style["marker"], color=colour)
+            if row["setup"] == middle:
+                noise = np.array([0, row["precision"], 2**0.5]) / row["n_used"] ** 0.5
+                error = dict(zip(_TITLES, noise, strict=True))
+                ax.errorbar(row[x], row[y], error[y], error[x], color=colour, lw=0.5, capsize=0)
+        ax.set(xlabel=_TITLES[x], ylabel=_TITLES[y])
+    looks: list[dict[str, Any]] = [
+        *({"color": _COLOURS[name], "lw": 4, "label": name} for name in scores["group"].unique()),
+        *({**each.style, "color": "black", "ls": ""} for each in setups.values()),
+    ]
+    handles = [*(Line2D([], [], **look) for look in looks), region]
+    figure.legend(
+        handles=handles, loc="outside upper center", ncols=8, columnspacing=1, handlelength=1
+    )
+    return figure
+
+
+def draw_joint(
+    each: Sequence[H0Posterior], joint: Mapping[str, H0Posterior], truth: float
+) -> plt.Figure:
+    """Figure 9: `each` lens by the first method of `joint`, and every method's joint posterior."""
+    figure, (left, right) = plt.subplots(1, 2, figsize=(plots.PAGE, 3.1), width_ratios=[2, 1])
+    (method, first), *_ = joint.items()
+    bands = [next(b for b in _BANDS if abs(2 * own.cdf(truth) - 1) <= b + 1e-9) for own in each]
+    for own, band in zip(each, bands, strict=True):
+        left.plot(own.h0, own.density, color=_BANDS[band], linewidth=0.5, alpha=0.7, zorder=band)
+    for band, colour in _BANDS.items():
+        name = f"Truth within {band:.1%}" if band < 1 else "Truth beyond"
+        left.plot([], [], color=colour, label=f"{name}: {bands.count(band)}")
+    left.plot(first.h0, first.density, color=plots.BLUE, linewidth=1.6, label="Joint")
+    left.legend(loc="upper left")
+    left.set_yscale("function", functions=(lambda y: np.sqrt(np.abs(y)), np.square))
+    left.set(ylabel=f"{_DENSITY}, square-root scale", yticks=[0, 0.02, 0.1, 0.25, 0.5, 1])
+    left.set(xlim=(50, 90), ylim=(0, 1.05 * first.density.max()))
+    left.set_title(f"Each lens, by the {method.lower()}")
+    for name, h0 in joint.items():
+        label = "{}: {h0_median:.2f} ± {h0_std:.2f}".format(name, **h0.summary())
+        right.plot(h0.h0, h0.density, label=label, **plots.STYLES[name.lower()])
+    reach = max(2, abs(first.summary()["h0_median"] - truth) + 4 * first.summary()["h0_std"])
+    top = 1.35 * max(h0.density.max() for h0 in joint.values())
+    right.set(xlim=(truth - reach, truth + reach), ylim=(0, top), ylabel=_DENSITY)
+    right.set_title("All lenses together")
+    right.legend(loc="upper center")
+    for ax, height in ((left, 1), (right, 0.78)):
+        ax.axvline(truth, ymax=height, color="black", linewidth=0.6)
+        ax.set_xlabel(plots.H0)
+    return figure
+
+
+def draw_by_setup(groups: Groups, band: Mapping[str, float] | None = None) -> plt.Figure:
+    """Figures 10 and 11: one or two groups' joint H0. `band` summarises the true models' own."""
+    figure, ax = plt.subplots()
+    setups = next(iter(groups.values())).values()
+    if band:
+        ax.axhspan(band["h0_p16"], band["h0_p84"], color="0.88", linewidth=0)
+        ax.text(0.5, band["h0_median"], "True\nmodels", ha="center", va="center", fontsize=8)
+    for shift, marker, (name, group) in zip((-0.08, 0.08), "os", groups.items(), strict=False):
+        rows = pd.DataFrame(setup.trial.summary() for setup in group.values())
+        h0, label = rows.reindex(columns=["h0", "h0_std"]), f"{name} ({rows['n'].max()} lenses)"
+        ax.errorbar(rows.index + shift, h0["h0"], h0["h0_std"], fmt=marker, label=label)
+    truths = [setup.simulation.prior.h0 for setup in setups]
+    ax.stairs(truths, np.arange(len(truths) + 1) - 0.5, baseline=None, color="black", lw=0.6)
+    ax.set(xlim=(-0.5, len(truths) - 0.5), ylabel=plots.H0)
+    ax.set_xticks(range(len(truths)), [x.style["label"].replace("=", "\n") for x in setups])
+    figure.legend(loc="outside upper right", ncols=2, columnspacing=0.6, handletextpad=0.2)
+    return figure
+
+
+def draw_forms(
+    samples: Sequence[np.ndarray], fitted: Mapping[str, Sequence[DdtLikelihood]]
+) -> plt.Figure:
+    """Figure 16: of all the lenses' samples of D_dt (Mpc) and their FORMS, four of unlike width."""
+    order = np.argsort([each.width for each in fitted["kde"]])
+    figure, axes = plt.subplots(1, 4, figsize=(plots.PAGE, 2.1))
+    for ax, level in zip(axes, (10, 40, 70, 95), strict=True):
+        i = order[len(order) * level // 100]
+        low, high = np.quantile(samples[i], [0.0005, 0.998])
+        ddt = np.linspace(low, high, 200) / 1000
+        ax.hist(samples[i] / 1000, ddt[::5], density=True, color="0.85", lw=0, label="Samples")
+        for form, (label, dash) in FORMS.items():
+            density = np.exp(fitted[form][i].log_likelihood(1000 * ddt))
+            ax.plot(ddt, density / np.trapezoid(density, ddt), dash, label=label)
+        ax.set(xlabel=r"$D_{\Delta t}$ (Gpc)", title=f"{level}th percentile of width")
+    axes[0].set_ylabel("Density (Gpc$^{-1}$)")
+    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=4)
+    return figure
