@@ -13,7 +13,7 @@ from scipy import special, stats
 from helpers.mixture import Mixture, effective_size, normalised
 
 _ENOUGH = 40  # autocorrelation times that a chain must hold, after its first quarter is dropped
-_FIRST, _LONGEST = 600, 40_000  # steps
+_FIRST, _LONGEST = 600, 20_000  # steps of one run
 _KEPT = 20_000  # samples
 _IMPORTANCE_DRAWS, _BUMPS = 30_000, 60
 
@@ -46,34 +46,54 @@ def _start(log_posterior: LogLikelihood, d: int, n: int, rng: np.random.Generato
     return points[best]
 
 
+def _run(
+    log_posterior: LogLikelihood,
+    start: np.ndarray,
+    steps: int,
+    rng: np.random.Generator,
+    guide: Mixture | None = None,
+) -> tuple[np.ndarray, float]:
+    """The last three quarters of a run (steps, walkers, d), and their autocorrelation time.
+
+    Half of the moves are independent draws from the `guide`, if there is one. Those cross a thin,
+    curved posterior at once, where the walkers' own steps would creep along it.
+    """
+    moves = [(emcee.moves.DEMove(), 0.7), (emcee.moves.DEMove(gamma0=0.15), 0.3)]
+    if guide:
+
+        def jump(points: np.ndarray, _: object) -> tuple[np.ndarray, np.ndarray]:
+            new = guide.sample(len(points), rng)
+            return new, guide.log_density(points) - guide.log_density(new)
+
+        moves.append((emcee.moves.MHMove(jump), 1.0))
+    sampler = emcee.EnsembleSampler(*start.shape, log_posterior, moves=moves, vectorize=True)
+    state = emcee.State(start, random_state=np.random.RandomState(rng.integers(2**32)).get_state())
+    sampler.run_mcmc(state, steps, skip_initial_state_check=True)
+    chain = sampler.get_chain(discard=steps // 4)
+    with np.errstate(all="ignore"):
+        times = emcee.autocorr.integrated_time(chain, tol=0)
+    return chain, float(np.nan_to_num(times, nan=len(chain)).max())
+
+
 def sample(
     log_likelihood: LogLikelihood, d: int, rng: np.random.Generator, steps: int | None = None
 ) -> Chain:
-    """Run emcee in d dimensions until it has converged, or for a given number of `steps`."""
+    """Run emcee in d dimensions for a given number of `steps`, or until it has converged.
+
+    In that case each run guides a longer one, and only the last counts.
+    """
 
     def log_posterior(points: np.ndarray) -> np.ndarray:
-        return (
-            np.nan_to_num(log_likelihood(points), nan=-np.inf, neginf=-np.inf)
-            - (points**2).sum(1) / 2
-        )
+        values = np.nan_to_num(log_likelihood(points), nan=-np.inf, neginf=-np.inf)
+        return values - (points**2).sum(1) / 2
 
-    walkers = 4 * d + 8
-    moves = [(emcee.moves.DEMove(), 0.7), (emcee.moves.DEMove(gamma0=0.15), 0.3)]
-    sampler = emcee.EnsembleSampler(walkers, d, log_posterior, moves=moves, vectorize=True)
-    random_state = np.random.RandomState(rng.integers(2**32)).get_state()
-    state = emcee.State(_start(log_posterior, d, walkers, rng), random_state=random_state)
-    more = steps or _FIRST
-    while True:
-        state = sampler.run_mcmc(state, more, skip_initial_state_check=True)
-        chain = sampler.get_chain(discard=sampler.iteration // 4)
-        with np.errstate(all="ignore"):
-            time = np.nan_to_num(emcee.autocorr.integrated_time(chain, tol=0), nan=len(chain)).max()
-        if steps or len(chain) >= _ENOUGH * time or sampler.iteration >= _LONGEST:
-            break
-        wanted = 1.15 * _ENOUGH * time / 0.75
-        more = int(np.clip(wanted, 1.2 * sampler.iteration, _LONGEST)) - sampler.iteration
+    walkers, length = 4 * d + 8, steps or _FIRST
+    chain, time = _run(log_posterior, _start(log_posterior, d, walkers, rng), length, rng)
+    while not steps and len(chain) < _ENOUGH * time and length < _LONGEST:
+        length, guide = min(round(1.7 * length), _LONGEST), _proposal(chain.reshape(-1, d), rng)
+        chain, time = _run(log_posterior, chain[-1], length, rng, guide)
     thin = max(1, len(chain) * walkers // _KEPT)
-    return Chain(chain[::thin].reshape(-1, d), float(len(chain) / time))
+    return Chain(chain[::thin].reshape(-1, d), len(chain) / time)
 
 
 def _proposal(samples: np.ndarray, rng: np.random.Generator) -> Mixture:
