@@ -1,7 +1,7 @@
 """A real band beside lenstronomy's likelihood, and an image with ten times the pixels."""
 
 import os
-import resource
+import re
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 from pathlib import Path
@@ -31,7 +31,10 @@ SHAPELETS = 10  # the order of the host's basis, as in published analyses
 def _fit(lens):
     start = perf_counter()
     (outcome,) = analyse([lens], Analysis(method="fit"), workers=1)
-    memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
+    # Linux's own count. getrusage would include the peak of the process that started this one.
+    memory = (
+        int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0]) * 1024 / 1e9
+    )
     return outcome, {"seconds": perf_counter() - start, "memory_gb": memory}
 
 
