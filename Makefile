@@ -16,14 +16,20 @@ NOTEBOOKS := $(patsubst notebooks/%,$(OUT)/%,$(sort $(wildcard notebooks/0*.ipyn
 EXPERIMENTS := $(patsubst notebooks/%.yaml,$(OUT)/%.ipynb,$(sort $(wildcard notebooks/experiments/*.yaml)))
 LONG := $(patsubst notebooks/%.yaml,$(OUT)/%.ipynb,$(sort $(wildcard notebooks/experiments/long/*.yaml)))
 CODE := $(INSTALLED) $(shell find helpers lensh0 -name '*.py' -o -name '*.safetensors') $(OUT)/started
-RUN = mkdir -p $(@D) && papermill --log-level WARNING --no-request-save-on-cell-execute -p profile $(PROFILE)
+run = @$(BIN)/python notebooks/run.py $(1) $(2) profile=$(PROFILE) $(3)
 
-.PHONY: figures test check validation survey chain real-data real-lenses mock-skies mass-sheet free-sheet bench notebooks install FORCE
-.NOTPARALLEL:
+.PHONY: figures executed mutations tables test check validation survey chain real-data real-lenses mock-skies mass-sheet free-sheet bench notebooks install FORCE
+$(if $(SHARED),,.NOTPARALLEL:)
 .DELETE_ON_ERROR:
 .SECONDEXPANSION:
 
-figures: $(EXPERIMENTS) $(NOTEBOOKS)
+# Two notebooks run at a time, each on half of the cores, unless the profile trains their networks.
+HALF := $(shell echo $$((($$(nproc 2>/dev/null || getconf _NPROCESSORS_ONLN) + 1) / 2)))
+LIMITS := $(foreach x,LOKY_MAX_CPU_COUNT OMP_NUM_THREADS OPENBLAS_NUM_THREADS,$(x)=$(HALF))
+figures: $(INSTALLED)
+	@$(MAKE) --no-print-directory --silent executed $(if $(filter figures smoke,$(PROFILE)),-j2 SHARED=1 $(LIMITS))
+
+executed: $(OUT)/experiments/fit.ipynb $(EXPERIMENTS) $(NOTEBOOKS)
 
 install: $(INSTALLED)
 
@@ -54,43 +60,53 @@ files = $(foreach n,$(call named,$(1)),$(addprefix $(FIGURES)/$(n),$(if $(filter
 missing = $(filter-out $(wildcard $(1)),$(1))
 forced = $(if $(call missing,$(FIGURES)/results.json $(call files,$(1))),FORCE)
 
-# Papermill's output has its final name only once it is complete, so a killed run is not "done".
 $(NOTEBOOKS): $(OUT)/%: notebooks/% $(CODE) $$(call forced,notebooks/$$*)
-	$(RUN) $< $(@D)/running.ipynb && mv $(@D)/running.ipynb $@
+	$(call run,$<,$@)
 
-$(filter $(OUT)/04% $(OUT)/05%,$(NOTEBOOKS)): $(wildcard notebooks/experiments/[AB][0-9].yaml) notebooks/experiments/fit.yaml
+# Those that share lenses wait for the experiment that analyses them, and then read its cache.
+analysed = $(patsubst %,$(OUT)/experiments/%.ipynb,$(1))
+$(call analysed,B1 B2): | $(call analysed,A1 A2 A3)
+$(call analysed,delay_error kappa_ext): | $(call analysed,A2)
+$(filter $(addprefix $(OUT)/,04% 05% 06% 07%),$(NOTEBOOKS)): $(call analysed,A1 A2 A3 B1 B2 fit)
+$(filter $(OUT)/03%,$(NOTEBOOKS)): $(patsubst %,notebooks/experiments/%.yaml,A1 A2 A3 dropout)
 $(filter $(OUT)/08%,$(NOTEBOOKS)): data/example/catalogue.csv
-$(filter $(OUT)/09%,$(NOTEBOOKS)): notebooks/experiments/delay_error.yaml notebooks/experiments/kappa_ext.yaml
+$(filter $(OUT)/09%,$(NOTEBOOKS)): $(call analysed,delay_error kappa_ext)
 
 $(EXPERIMENTS) $(LONG): $(OUT)/%.ipynb: notebooks/%.yaml notebooks/experiments/experiment.ipynb $(CODE) $(if $(call missing,$(FIGURES)/results.json),FORCE)
-	$(RUN) -r experiment $< $(word 2,$^) $(@D)/running.ipynb && mv $(@D)/running.ipynb $@
+	$(call run,$(word 2,$^),$@,experiment=$<)
 
 validation: $(LONG)
-	$(RUN) notebooks/experiments/public_data.ipynb $(OUT)/public_data.ipynb
+	$(call run,notebooks/experiments/public_data.ipynb,$(OUT)/public_data.ipynb)
 
 survey: $(CODE)
-	$(RUN) -p full True notebooks/09_survey_scale.ipynb $(OUT)/survey.ipynb
+	$(call run,notebooks/09_survey_scale.ipynb,$(OUT)/survey.ipynb,full=True)
 
 chain: $(CODE)
-	$(RUN) -p run_chain True notebooks/06_forward_modelling.ipynb $(OUT)/chain.ipynb
+	$(call run,notebooks/06_forward_modelling.ipynb,$(OUT)/chain.ipynb,run_chain=True)
 
 real-data: $(INSTALLED)
 	$(BIN)/python -m lensh0.study.real_data data/real
 
 real-lenses: $(CODE)
-	$(RUN) -p full True notebooks/10_real_lenses.ipynb $(OUT)/10_real_lenses.ipynb
+	$(call run,notebooks/10_real_lenses.ipynb,$(OUT)/10_real_lenses.ipynb,full=True)
 
 mock-skies: $(CODE)
-	$(RUN) notebooks/experiments/hard_lenses.ipynb $(OUT)/hard_lenses.ipynb
+	$(call run,notebooks/experiments/hard_lenses.ipynb,$(OUT)/hard_lenses.ipynb)
 
 mass-sheet: $(CODE)
-	$(RUN) notebooks/11_mass_sheet.ipynb $(OUT)/11_mass_sheet.ipynb
+	$(call run,notebooks/11_mass_sheet.ipynb,$(OUT)/11_mass_sheet.ipynb)
 
 free-sheet: $(CODE)
-	$(RUN) notebooks/experiments/free_sheet.ipynb $(OUT)/free_sheet.ipynb
+	$(call run,notebooks/experiments/free_sheet.ipynb,$(OUT)/free_sheet.ipynb)
 
 bench: .venv/peers
 	$(BIN)/python -m tests.benchmarks $(ONLY)
+
+mutations: $(INSTALLED)
+	$(BIN)/python -m tests.mutations
+
+tables: $(INSTALLED)
+	$(BIN)/python docs/tables.py
 
 check: figures
 	git show HEAD:figures/results.json > $(OUT)/committed.json
@@ -99,6 +115,7 @@ check: figures
 # Copy the executed notebooks over the committed ones.
 notebooks: figures
 	$(BIN)/python notebooks/publish.py $(NOTEBOOKS)
+	$(BIN)/python docs/tables.py
 	touch $(NOTEBOOKS)
 
 test: $(INSTALLED)

@@ -89,6 +89,15 @@ def test_the_notebooks_are_committed_executed():
         assert all(cell["execution_count"] for cell in cells if cell["cell_type"] == "code"), path
 
 
+def test_every_notebook_has_verdicts_and_none_is_false():
+    """nbval compares with the committed output, and would accept a failure that was committed."""
+    for path in (ROOT / "notebooks").glob("[01]*.ipynb"):
+        cells = json.loads(path.read_text())["cells"]
+        checked = [cell for cell in cells if "NBVAL_CHECK_OUTPUT" in "".join(cell["source"])]
+        text = "".join(line for x in checked for each in x["outputs"] for line in each["text"])
+        assert ": True" in text and "False" not in text, path
+
+
 def test_the_documented_api_exists():
     names = re.findall(r"^\| `((?:helpers|lensh0)[\w.]+)", (ROOT / "docs/api.md").read_text(), re.M)
     assert len(names) > 5

@@ -1,4 +1,6 @@
 import json
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -10,8 +12,10 @@ from helpers.files import InputError
 from helpers.simulation.datasets import Simulation, simulate
 from lensh0.network_training import train
 from lensh0.study.experiments import Experiment
+from lensh0.study.parameters import check_parameters
 from lensh0.study.profiles import ROOT, Study, as_in_the_paper
 from lensh0.study.records import differences, read_records, record
+from tests.mutations import MUTATIONS
 
 
 @pytest.fixture
@@ -42,6 +46,50 @@ def test_an_experiment_can_train_and_sweep(study):
     plan = Experiment(description="", training=training, n=3, sweep={"h0": (60, 80)})
     low, high = (trial.summary() for _, trial in plan.trials(study))
     assert low["n"] == 3 and high["h0"] > low["h0"] + 10
+
+
+def test_an_unknown_experiment_or_parameter_is_refused(study):
+    assert Study(experiment="A3").figures == study.data / "runs/A3"
+    assert Study(experiment="long/fit").experiment.parent.name == "long"
+    with pytest.raises(InputError, match="A7: no such file, nor a shipped experiment .*A3"):
+        Study(experiment="A7")
+    defaults = 'profile = "figures"\nexperiment = ""'
+    check_parameters([defaults, '# Parameters\nexperiment = "A3"\n', "other = 1"])
+    with pytest.raises(InputError, match="no parameter experimnet, only profile, experiment"):
+        check_parameters([defaults, '# Parameters\nexperimnet = "A3"\n'])
+
+
+def test_a_new_experiment_runs_through_its_five_notebooks(study, tmp_path):
+    (tmp_path / "noisy.yaml").write_text(
+        "description: Poor delays, for a network that is tuned to shallow images\n"
+        "training: {start_from: A2, learning_rate: 0.00001, instrument: {exposure_time: 4000}}\n"
+        "prior: {delay_error: 1, h0: 62}"
+    )
+    papers = {path: path.stat().st_mtime_ns for path in (ROOT / "figures").iterdir()}
+
+    def papermill(notebook, name):
+        command = [sys.executable, "-m", "papermill", notebook, "out.ipynb", "-p", name]
+        return subprocess.run(
+            [*command, "noisy.yaml"], cwd=tmp_path, capture_output=True, text=True
+        )
+
+    for notebook in sorted((ROOT / "notebooks").glob("0[1-5]_*.ipynb")):
+        run = papermill(notebook, "experiment")
+        assert not run.returncode, run.stderr
+    own = tmp_path / "runs/noisy"
+    assert len(list(own.glob("fig*.png"))) == 13 and not (tmp_path / "figures").exists()
+    numbers = read_records(own / "results.json")
+    assert numbers["training"]["own"]["exposure"] == 4000
+    joint = numbers["forms"]["kde"]
+    assert abs(joint["h0_median"] - 62) < 3 * joint["h0_std"] < 6
+    assert papers == {path: path.stat().st_mtime_ns for path in (ROOT / "figures").iterdir()}
+    assert "has no parameter experimnet" in papermill(notebook, "experimnet").stderr
+
+
+@pytest.mark.parametrize("mutation", MUTATIONS.values(), ids=MUTATIONS)
+def test_each_mutation_still_has_its_place_in_the_code(mutation):
+    source = (ROOT / mutation.module.replace(".", "/")).with_suffix(".py").read_text()
+    assert source.count(mutation.old) == 1
 
 
 def test_a_larger_set_begins_with_a_smaller_one(study):
