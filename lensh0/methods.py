@@ -151,8 +151,8 @@ def _predictions(cutout: Observation, mean: np.ndarray, std: np.ndarray) -> dict
         units["dt_predicted"] = DAYS_PER_MPC_ARCSEC2 * distance * (1 - cutout.kappa_ext)
     return {
         f"{name}_{label}{suffix}": float(unit * values[j])
+        for j, label in enumerate(LABELS[1 : len(mean) + 1])  # so a quad's begin as a double's do
         for name, unit in units.items()
-        for j, label in enumerate(LABELS[1 : len(mean) + 1])
         for suffix, values in (("", mean), ("_std", std))
     }
 

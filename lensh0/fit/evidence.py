@@ -13,7 +13,7 @@ from lensh0.model.host import HostPixels
 from lensh0.model.lens import Lens
 
 DECISIVE = 6.0  # gain in ln evidence that counts as a detection
-# In a real lens no block is trusted to be exactly right, whatever its own evidence says.
+# Once the model is known to be wrong somewhere, no block is trusted to be exactly right.
 _NARROWEST = {"PSF width": 0.02, "PSF core": 0.01, "host": 0.015}
 _OTHERS = 0.003
 _WIDEST = 0.6

@@ -40,18 +40,13 @@ class Brief(NamedTuple):
     doubtful: list[Blob]
 
 
-def _multipoles(lens: Lens) -> list[Multipole]:
-    """The main lens's. It has none if the user has said that it is one of the paper's."""
-    return [part for part in lens.mass.members[0].parts if isinstance(part, Multipole)]
-
-
 def with_multipoles_freed(lens: Lens) -> Lens:
     """With a wider prior on the multipoles, if they are far larger than those of most galaxies.
 
     They then stand for some mass that the model lacks. Under the usual prior the fit would lower
     gamma instead, since a shallower lens needs less mass to move its images.
     """
-    p, parts = lens.parameters, _multipoles(lens)
+    p, parts = lens.parameters, [x for x in lens.mass.members[0].parts if isinstance(x, Multipole)]
     usual = {x.block: MULTIPOLES[x.order] * p.get(POWER_LAW, "theta_E") for x in parts}
     squares = sum(((p[block] / std) ** 2).sum() for block, std in usual.items())
     if squares > _UNUSUAL:
@@ -79,10 +74,10 @@ def one_round(
     if fresh:
         lens = refitted(lens, terms)
         renderings = lens.render(jacobian=True)
-    equations, real = Equations.of(lens, renderings, terms), bool(_multipoles(lens))
+    equations = Equations.of(lens, renderings, terms)
     for i in range(len(terms)):
         terms[i] = terms[i].with_widths(terms[i].widths)  # frees its large Cholesky factor
-        widths = best_widths(equations, i, terms[i], 4 if fresh else 2, local, real)[0]
+        widths = best_widths(equations, i, terms[i], 4 if fresh else 2, local)[0]
         lens, terms[i] = lens.with_band(i, widths=widths), terms[i].with_widths(widths)
     tilt = occam_tilt(lens, renderings, terms)
     tilt = tilt if last is None else (tilt + last) / 2
