@@ -111,7 +111,7 @@ def sample(model: np.ndarray, grid: Grid, depth: int) -> Samples:
 
 
 @inlined
-def _spline(t: float) -> tuple:
+def spline_weights(t: float) -> tuple:
     """Quintic B-spline weights of the six pixels from -2 to 3, for a point at 0 <= t < 1."""
     s, scale = f4(1) - t, f4(1 / 120)
     a, b, c = s**5, (s + f4(1)) ** 5, (s + f4(2)) ** 5
@@ -139,7 +139,7 @@ def spread_point(x: float, y: float, flux: float, grid: Grid, out: np.ndarray) -
     side = len(out)
     u, v = x / grid.pixel_scale + (side - 1) / 2, y / grid.pixel_scale + (side - 1) / 2
     if 2 <= u < side - 3 and 2 <= v < side - 3:
-        wx, wy = _spline(f4(u - int(u))), _spline(f4(v - int(v)))
+        wx, wy = spline_weights(f4(u - int(u))), spline_weights(f4(v - int(v)))
         left, top = np.uint64(int(u) - 2), np.uint64(int(v) - 2)
         for j in range(6):
             for i in range(6):
@@ -152,7 +152,7 @@ def read_point(x: float, y: float, grid: Grid, layer: np.ndarray) -> float:
     side, total = len(layer), f4(0)
     u, v = x / grid.pixel_scale + (side - 1) / 2, y / grid.pixel_scale + (side - 1) / 2
     if 2 <= u < side - 3 and 2 <= v < side - 3:
-        wx, wy = _spline(f4(u - int(u))), _spline(f4(v - int(v)))
+        wx, wy = spline_weights(f4(u - int(u))), spline_weights(f4(v - int(v)))
         left, top = np.uint64(int(u) - 2), np.uint64(int(v) - 2)
         for j in range(6):
             for i in range(6):
@@ -184,7 +184,7 @@ def _gather(x: np.ndarray, y: np.ndarray, flux: np.ndarray, step: float, out: np
 @vectorised
 def _spread_rows(values: np.ndarray, samples: int, out: np.ndarray) -> None:
     for j in range(len(values)):
-        weights, source = _spline(f4(j % samples / samples)), values[j]
+        weights, source = spline_weights(f4(j % samples / samples)), values[j]
         for k in range(6):
             weight, target = weights[k], out[j // samples + _SUPPORT - 2 + k]
             for i in range(len(source)):

@@ -1,0 +1,84 @@
+"""The masses of the varied skies: power laws with multipoles and satellites, and their images."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from helpers.lensing import model as m
+from helpers.lensing.solver import solve
+from lensh0.model import whole_lens as whole
+
+Generator = np.random.Generator
+_QUADS = 0.55  # they are favoured, as they are among the lenses that people study
+
+
+class MockMass(NamedTuple):
+    """A lens centred near 0, with lengths in arcsec, and its k images in order of arrival."""
+
+    model: np.ndarray  # as in `whole_lens`
+    places: np.ndarray  # (k,) x + iy
+    magnifications: np.ndarray  # (k,)
+    fermat: np.ndarray  # (k,)
+
+
+def in_annulus(rng: Generator, nearest: float, furthest: float) -> complex:
+    """A point drawn uniformly between two radii."""
+    radius = np.sqrt(rng.uniform(nearest**2, furthest**2))
+    return complex(radius * np.exp(2j * np.pi * rng.uniform()))
+
+
+def log_uniform(rng: Generator, low: float, high: float) -> float:
+    """A number whose logarithm is drawn uniformly."""
+    return float(low * (high / low) ** rng.uniform())
+
+
+def shape(rng: Generator, q: float, scatter: float = 0.15) -> complex:
+    """e1 + i e2, for an axis ratio drawn about q between 0.3 and 1, and any angle."""
+    while not 0.3 < (drawn := rng.normal(q, scatter)) < 1:
+        pass
+    return complex((1 - drawn) / (1 + drawn) * np.exp(2j * np.pi * rng.uniform()))
+
+
+def _candidate(
+    rng: Generator, radius: float, gamma: float, stretch: float, aligned: bool
+) -> np.ndarray:
+    model, e = np.zeros(whole.SIZE), shape(rng, 0.72, 0.17)
+    strength = rng.uniform(0, 0.06) if rng.uniform() < 0.55 else rng.lognormal(np.log(0.07), 0.7)
+    shear = min(strength, 0.4) * np.exp(2j * np.pi * rng.uniform())
+    if aligned:
+        source = complex(*rng.uniform(-0.19, 0.19, 2))
+    else:
+        source = in_annulus(rng, 0, rng.uniform(0.25, 0.65))
+    model[m.GAMMA1 : m.THETA_E] = np.array([shear, e, source * radius * stretch]).view(float)
+    model[[m.THETA_E, m.GAMMA]] = radius, gamma
+    return model
+
+
+def mock_mass(
+    rng: Generator, radius: float, gamma: float, stretch: float, companion: float
+) -> MockMass:
+    """A double or quad with theta_E near `radius`, and a source plane `stretch` times as wide.
+
+    `companion` is a second deflector's theta_E over the first's. Above 0.3 it lies inside the ring.
+    """
+    aligned, multipoles, quad = rng.uniform(size=3) < (0.5, 0.8, _QUADS)
+    while True:
+        model = _candidate(rng, radius, gamma, stretch, aligned)
+        images = solve(model[: whole.A3])
+        k = int(images.number[0])
+        if k != (4 if quad else 2):
+            continue
+        if multipoles:
+            model[whole.A3 : whole.SATELLITE_X] = radius * rng.normal(0, [0.005, 0.005, 0.01, 0.01])
+        if companion:
+            place = radius * in_annulus(rng, *((0.25, 0.8) if companion > 0.3 else (0.45, 2.3)))
+            ring = radius * np.exp(2j * np.pi * np.arange(16) / 16) - place
+            model[m.THETA_E] /= 1 + companion * (abs(place) < radius)
+            model[whole.SATELLITE_X :] = place.real, place.imag, companion * model[m.THETA_E]
+            pull = model[whole.SATELLITE] * (ring / np.abs(ring)).mean()
+            model[[m.SOURCE_X, m.SOURCE_Y]] -= pull.real, pull.imag
+        places, mu, fermat = whole.images_near(model, images.positions[0, :k] @ [1, 1j])
+        gaps = np.abs(places - places[:, None]) + radius * np.eye(k)
+        if gaps.min() > 0.12 * radius and np.abs(mu).min() > 0.15 and np.sign(mu).sum() == 0:
+            order = np.argsort(fermat)
+            return MockMass(model, places[order], np.abs(mu[order]), fermat[order])
