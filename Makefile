@@ -18,7 +18,7 @@ LONG := $(patsubst notebooks/%.yaml,$(OUT)/%.ipynb,$(sort $(wildcard notebooks/e
 CODE := $(INSTALLED) $(shell find helpers lensh0 -name '*.py' -o -name '*.safetensors') $(OUT)/started
 run = @$(BIN)/python notebooks/run.py $(1) $(2) profile=$(PROFILE) $(3)
 
-.PHONY: figures executed mutations tables test check validation survey chain real-data real-lenses mock-skies mass-sheet free-sheet bench notebooks install FORCE
+.PHONY: figures executed mutations tables test check validation survey chain real-data real-lenses mock-skies network mass-sheet free-sheet bench notebooks install FORCE
 $(if $(SHARED),,.NOTPARALLEL:)
 .DELETE_ON_ERROR:
 .SECONDEXPANSION:
@@ -92,6 +92,9 @@ real-lenses: $(CODE)
 
 mock-skies: $(CODE)
 	$(call run,notebooks/experiments/hard_lenses.ipynb,$(OUT)/hard_lenses.ipynb)
+
+network: $(CODE)
+	$(call run,notebooks/experiments/telescopes.ipynb,$(OUT)/telescopes.ipynb)
 
 mass-sheet: $(CODE)
 	$(call run,notebooks/11_mass_sheet.ipynb,$(OUT)/11_mass_sheet.ipynb)

@@ -11,7 +11,12 @@ from types import CodeType, ModuleType
 from typing import Any
 
 ALIASES: dict[str, tuple[str, ...]] = {
-    "helpers.analysis": ("lensh0.batch", "lensh0.methods"),
+    "helpers.analysis": (
+        "lensh0.batch",
+        "lensh0.lens_results",
+        "lensh0.by_fit",
+        "lensh0.by_network",
+    ),
     "helpers.bnn.mixture": ("helpers.mixture",),
     "helpers.cli": ("lensh0.cli",),
     "helpers.experiments": ("lensh0.study.experiments",),

@@ -9,6 +9,17 @@ from pydantic import BaseModel, ConfigDict, ValidationError
 from helpers.files import InputError
 
 
+def read_yaml(path: str | Path) -> Any:
+    """A file's content. An empty file holds an empty mapping."""
+    try:
+        content = yaml.safe_load(Path(path).read_bytes())
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror}") from error
+    except (yaml.YAMLError, ValueError) as error:
+        raise InputError(f"{path}: not valid YAML: {error}") from error
+    return {} if content is None else content
+
+
 class Settings(BaseModel):
     """The base of every configuration."""
 
@@ -17,13 +28,7 @@ class Settings(BaseModel):
     @classmethod
     def from_yaml(cls, path: str | Path) -> Self:
         """Read a file. Keys that it leaves out keep their defaults."""
-        try:
-            content = yaml.safe_load(Path(path).read_bytes())
-        except OSError as error:
-            raise InputError(f"{path}: {error.strerror}") from error
-        except (yaml.YAMLError, ValueError) as error:
-            raise InputError(f"{path}: not valid YAML: {error}") from error
-        return cls.checked({} if content is None else content, str(path))
+        return cls.checked(read_yaml(path), str(path))
 
     @classmethod
     def checked(cls, content: Any, where: str) -> Self:

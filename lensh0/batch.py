@@ -2,28 +2,31 @@
 
 import hashlib
 import os
+import re
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import fields, replace
-from functools import cache, lru_cache
+from functools import cache, lru_cache, partial
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 import torch
 from pydantic import Field
 from threadpoolctl import ThreadpoolController
 
-from helpers.bnn.network import Network, load_network, network_path
+from helpers.bnn.network import Network
 from helpers.failure import LensFailure
 from helpers.files import HELPERS, InputError, source_digest
 from helpers.settings import Settings
+from lensh0.by_fit import by_fit
+from lensh0.by_network import by_network
 from lensh0.cosmology.lenses import Mass
 from lensh0.fit.priors import BROAD
 from lensh0.inputs.entry import Entry
 from lensh0.inputs.observation import Observation, load
-from lensh0.methods import by_fit, by_network
+from lensh0.networks import DEFAULT, AnyNetwork, load_network, network_path
 from lensh0.outputs.names import lens_rng
 from lensh0.outputs.outcome import Outcome, load_outcome, save_outcome
 from lensh0.workers import default_workers, run_jobs
@@ -37,8 +40,8 @@ _LESS_MEMORY = "give a smaller cutout, or use fewer --workers"
 class Analysis(Settings):
     """How each lens is analysed."""
 
-    method: Literal["bnn", "fit"] = "bnn"
-    network: str = "general"  # a shipped network's name, or a file
+    method: Literal["bnn", "fit", "auto"] = "bnn"  # auto fits what the network flags
+    network: str = DEFAULT  # a shipped network's name, or a file
     sampler: Literal["fast", "emcee"] = "fast"  # of the network's posterior; emcee is the paper's
     seed: int = Field(default=0, ge=0)
     multipoles: bool = True  # whether the fit marginalises multipoles of order 3 and 4
@@ -53,7 +56,7 @@ class Analysis(Settings):
 
 
 @lru_cache(maxsize=4)
-def _network(name: str, digest: str) -> Network:
+def _network(name: str, digest: str) -> AnyNetwork:
     return load_network(name)
 
 
@@ -77,32 +80,26 @@ def _one_thread() -> Iterator[None]:
         torch.set_num_threads(threads)
 
 
-def _by_network(
-    observation: Observation, network: Network, analysis: Analysis, rng: np.random.Generator
-) -> Outcome:
-    """`by_network`, flagged where the lens is more than one quasar behind one galaxy."""
-    if not len(observation.positions):
-        raise LensFailure("the network needs the quasars' positions; --method fit finds them")
-    outcome = by_network(observation, network, analysis.sampler, rng, analysis.kinematics)
-    listed = ", ".join(each.label for each in observation.companions)
-    outcome = outcome.doubted(
-        f"the network leaves out the companions ({listed}); use --method fit" * bool(listed),
-        "the network puts the point source at its host's centre, where a supernova need not be; "
-        "use --method fit" * (observation.source == "supernova"),
-    )
-    if observation.bands:
-        outcome = replace(outcome, notes=(*outcome.notes, "the network reads only the first band"))
-    return outcome
-
-
-def _measure(observation: Observation, analysis: Analysis, digest: str) -> Outcome:
+def _measure(observation: Observation, method: str, analysis: Analysis, digest: str) -> Outcome:
     network, rng = _network(analysis.network, digest), lens_rng(observation.name, analysis.seed)
-    if analysis.method == "fit":
-        prior = BROAD if analysis.prior == "broad" else network.config.prior
-        return by_fit(
-            observation, prior, analysis.multipoles, rng, analysis.mass, analysis.kinematics
-        )
-    return _by_network(observation, network, analysis, rng)
+    if method == "bnn":
+        return by_network(observation, network, analysis.sampler, rng, analysis.kinematics)
+    prior = BROAD
+    if analysis.prior == "network" and isinstance(network, Network):
+        prior = network.config.prior
+    return by_fit(observation, prior, analysis.multipoles, rng, analysis.mass, analysis.kinematics)
+
+
+def _attempt(name: str, work: Callable[[], Any]) -> Any:
+    """What `work` returns, or a failed outcome."""
+    try:
+        return work()
+    except (InputError, LensFailure) as error:
+        return Outcome(name, "failed", str(error))
+    except (ArithmeticError, ValueError) as error:
+        return Outcome(name, "failed", f"the calculation broke down on these data: {error}")
+    except MemoryError:
+        return Outcome(name, "failed", f"the memory ran out; {_LESS_MEMORY}")
 
 
 def _with_inputs(outcome: Outcome, observation: Observation) -> Outcome:
@@ -117,20 +114,23 @@ def _with_inputs(outcome: Outcome, observation: Observation) -> Outcome:
 
 
 def _analyse(lens: Observation | Entry, analysis: Analysis, digest: str) -> Outcome:
-    observation = None
-    try:
-        with _one_thread():
-            observation = load(lens) if isinstance(lens, Entry) else lens
-            if analysis.kinematics and isinstance(lens, Entry) and lens.kinematics_error:
-                raise InputError(f"{lens.where}: {lens.kinematics_error}")
-            outcome = _measure(observation, analysis, digest)
-    except (InputError, LensFailure) as error:
-        outcome = Outcome(lens.name, "failed", str(error))
-    except (ArithmeticError, ValueError) as error:
-        outcome = Outcome(lens.name, "failed", f"the calculation broke down on these data: {error}")
-    except MemoryError:
-        outcome = Outcome(lens.name, "failed", f"the memory ran out; {_LESS_MEMORY}")
-    return outcome if observation is None else _with_inputs(outcome, observation)
+    def by(method: str) -> Outcome:
+        work = partial(_measure, observation, method, analysis, digest)
+        return replace(_attempt(lens.name, work), method=method)
+
+    with _one_thread():
+        observation = _attempt(lens.name, partial(load, lens)) if isinstance(lens, Entry) else lens
+        if isinstance(observation, Outcome):
+            return observation
+        if analysis.kinematics and isinstance(lens, Entry) and lens.kinematics_error:
+            outcome = Outcome(lens.name, "failed", f"{lens.where}: {lens.kinematics_error}")
+        else:
+            outcome = by("fit" if analysis.method == "fit" else "bnn")
+            if analysis.method == "auto" and outcome.reason:
+                cause = re.sub(r"; (use )?--method fit( finds them)?", "", outcome.reason)
+                outcome = by("fit")
+                outcome = replace(outcome, notes=(*outcome.notes, f"not by the network: {cause}"))
+    return _with_inputs(outcome, observation)
 
 
 def _pixels(lens: Observation | Entry) -> int:
@@ -182,7 +182,7 @@ def analyse(
         with suppress(InputError):  # missing or damaged: do it again
             outcomes[i] = load_outcome(path)
     left = [i for i in range(len(lenses)) if i not in outcomes]
-    if analysis.method == "fit":  # the slowest first, so that no worker is left with one at the end
+    if analysis.method != "bnn":  # the slowest first, so that no worker is left with one at the end
         sizes = {i: _pixels(lenses[i]) for i in left}
         left.sort(key=sizes.__getitem__, reverse=True)
         workers = workers or default_workers(len(left), slow=max([0, *sizes.values()]) > _LARGE)

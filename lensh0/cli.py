@@ -30,6 +30,7 @@ _LISTED = 20  # lenses whose reasons are printed
 class Method(StrEnum):
     bnn = "bnn"
     fit = "fit"
+    auto = "auto"
 
 
 class Mass(StrEnum):
@@ -137,12 +138,15 @@ def infer(
     out: Out,
     method: Annotated[
         Method | None,
-        Option(help="The network, or the pixel fit. Default: bnn, but fit for one image."),
+        Option(
+            help="The network; the pixel fit; or the network, and the fit for what that flags. "
+            "Default: bnn, but fit for one image."
+        ),
     ] = None,
     omega_m: OmegaM = 0.3,
     h0_prior: H0Prior = (50, 90),
     seed: Seed = 0,
-    network: Annotated[str, Option(help="A shipped network's name, or a file.")] = "general",
+    network: Annotated[str, Option(help="A shipped network's name, or a file.")] = "telescopes",
     no_multipoles: Annotated[
         bool, Option("--no-multipoles", help="Fit the lenses as perfect ellipsoids.")
     ] = False,
@@ -291,11 +295,10 @@ def train(
     overwrite: Overwrite = False,
 ) -> None:
     """Train a network. The same command resumes an interrupted run."""
-    from helpers.bnn.config import Training
     from lensh0 import network_training
 
     with _clear_errors():
-        settings = Training.from_yaml(config) if config else None
+        settings = network_training.read_config(config) if config else None
         network_training.train(
             out, settings, data=data, workers=workers, scheduler=scheduler, overwrite=overwrite
         )

@@ -18,6 +18,9 @@ from lensh0.outputs.outcome import Outcome
 from lensh0.outputs.results import Results, lens_table, versions
 
 _SLOPE_SHIFT = 0.05  # a plausible offset of a real population's mean gamma from the prior's
+# The bias of the joint H0 of 10,000 of the paper's lenses, plus twice its error. A network that is
+# not listed is given the largest. docs/network.md has the method.
+BIAS_FLOORS = {"telescopes": 0.005, "general": 0.008, "A2": 0.002}
 _FAMILIES = {POWER_LAW_FAMILY: "a power law", COMPOSITE: "stars in an NFW halo"}
 
 
@@ -78,6 +81,12 @@ def _leaning(outcomes: Sequence[Outcome], interim: Distribution | None, **cosmol
     if not interim or not interim.std or interim.log or any(x.slope is None for x in likelihoods):
         return np.nan
     return slope_sensitivity(likelihoods, interim, _SLOPE_SHIFT, **cosmology)
+
+
+def _bias_floor(outcomes: Sequence[Outcome], network: str) -> float:
+    """The share of H0 by which the network's lenses may bias it; 0 if most are the fit's."""
+    methods = Counter(lens.method for lens in outcomes if lens.used)
+    return BIAS_FLOORS.get(network, max(BIAS_FLOORS.values())) * (methods["bnn"] > methods["fit"])
 
 
 def _counts(outcomes: Sequence[Outcome]) -> dict[str, int]:
@@ -141,6 +150,12 @@ def joint_results(
                     f"by {shift:+.2f} km/s/Mpc. --hierarchical infers that mean from the lenses"
                 )
         summary |= joint.summary()
+        if floor := _bias_floor(outcomes, settings.get("network", "")):
+            summary["h0_bias_floor"] = floor = floor * summary["h0_median"]
+            warnings += [
+                f"the statistical error is below the network's bias floor of {floor:.2f} km/s/Mpc, "
+                "which mock lenses show; add that to the error"
+            ] * (summary["h0_std"] < floor)
         gap = min(abs(summary["h0_median"] - edge) for edge in settings["h0_prior"])
         if gap < 1.5 * summary["h0_std"]:
             warnings.append("the H0 prior's edge cuts the posterior off; widen --h0-prior")

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, Literal
 
-from helpers.bnn.network import load_network
+from helpers.bnn.network import Network
 from helpers.files import InputError
 from helpers.h0.joint import H0_PRIOR
 from helpers.h0.likelihood import Form
@@ -21,6 +21,7 @@ from lensh0.inputs.fitsfiles import is_image
 from lensh0.inputs.inspection import Inspection, inspect_lenses, repeated_lenses
 from lensh0.inputs.published import ChainEntry, read_chain_table
 from lensh0.joint import joint_results
+from lensh0.networks import DEFAULT, load_network, slope_prior
 from lensh0.outputs.results import (
     CACHE,
     Results,
@@ -63,8 +64,8 @@ def infer(
     catalogue: str | os.PathLike,
     out: str | os.PathLike,
     *,
-    method: Literal["bnn", "fit"] | None = None,
-    network: str | os.PathLike = "general",
+    method: Literal["bnn", "fit", "auto"] | None = None,
+    network: str | os.PathLike = DEFAULT,
     multipoles: bool = True,
     mass: Mass | None = None,
     omega_m: float = 0.3,
@@ -78,12 +79,15 @@ def infer(
     """H0 from a catalogue of lenses, written to the folder `out`.
 
     A FITS image may stand in for the catalogue, and then `out` gains a catalogue.csv to complete.
-    The default `method` is "fit" for an image, and "bnn" for a catalogue.
+    The default `method` is "fit" for an image, and "bnn" for a catalogue. "auto" is the network,
+    and then the fit for each lens that the network flags.
 
-    Without `multipoles`, the fit takes the lenses for perfect ellipsoids. A `network` other than
-    "general" brings its own prior to the fit. With `population`, the lenses' mean and scatter of
-    gamma are inferred too, and if it frees the mass sheet their dispersions are used. `mass` is the
-    fit's family; the default is "both" where dispersions are used, and else "power-law".
+    Without `multipoles`, the fit takes the lenses for perfect ellipsoids. A `network` of the
+    paper's kind, other than "general", brings its own prior to the fit.
+
+    With `population`, the lenses' mean and scatter of gamma are inferred too, and if it frees the
+    mass sheet their dispersions are used. `mass` is the fit's family; the default is "both" where
+    dispersions are used, and else "power-law".
 
     The same call resumes an interrupted run. Raises InputError for bad input that is not one
     lens's alone.
@@ -93,7 +97,9 @@ def infer(
     method = method or ("fit" if bare else "bnn")
     options: dict[str, Any] = {"method": method, "network": os.fspath(network), "seed": seed}
     options["multipoles"] = multipoles
-    options["prior"] = "broad" if options["network"] == "general" else "network"
+    trained = load_network(options["network"])
+    own_prior = isinstance(trained, Network) and (network != "general" or method == "auto")
+    options["prior"] = "network" if own_prior else "broad"
     cosmology, entries = _cosmology(omega_m, h0_prior), read_lenses(catalogue)
     kinematics = bool(population and population.uses_dispersions)
     both = kinematics and method == "fit" and any(entry.dispersions for entry in entries)
@@ -104,8 +110,12 @@ def infer(
         population = population.replace(shape_slope=population.shape_slope or UNKNOWN_SHAPE)
     settings = options | cosmology | {"population": _described(population)}
     analysis = Analysis.checked(options | {"kinematics": kinematics}, "infer")
-    prior = load_network(analysis.network).config.prior
-    interim = (BROAD if (analysis.method, analysis.prior) == ("fit", "broad") else prior).gamma
+    interim = BROAD.gamma if method == "fit" and not own_prior else slope_prior(trained)
+    if method == "auto" and population and not own_prior and interim != BROAD.gamma:
+        raise InputError(
+            f"{network}: its prior on gamma is not the fit's, so one population cannot reweight "
+            "both; use --method bnn or fit"
+        )
     fingerprints = [entry.fingerprint() for entry in entries]
     digest = _digest(settings, analysis.digest(), fingerprints)
     with sole_writer(out):

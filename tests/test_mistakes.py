@@ -150,16 +150,19 @@ def test_absurd_delays_are_flagged_with_their_likely_unit(lens, factor, hint):
     assert outcome.status == "flagged" and hint in outcome.reason
 
 
-def test_what_the_network_cannot_see_is_flagged(lens):
+def test_what_a_network_of_the_papers_kind_cannot_see_is_flagged(lens):
     original = lens.hdus["image"].data.copy()
     column, row = (round(lens.row[f"{axis}_B"] / 0.08 + 31.5) for axis in "xy")
     for pixels, cause in [(np.s_[row, column], "quasar B"), (np.s_[30:34, 30:34], "lens galaxy")]:
         lens.hdus["image"].data = original.copy()
         lens.hdus["image"].data[pixels] = np.nan
-        assert f"the core of {cause}" in lens.infer().outcomes[0].reason.replace("the lens", "lens")
+        assert f"the core of {cause}" in lens.infer(network="general").outcomes[0].reason.replace(
+            "the lens", "lens"
+        )
     noise = np.random.default_rng(0).normal(0, lens.hdus["noise"].data)
     lens.hdus["image"].data = ndimage.gaussian_filter(original, 3) + noise
-    assert "ground-based seeing" in lens.infer({"psf": ""}).outcomes[0].reason
+    for network in ("general", "telescopes"):
+        assert "ground-based seeing" in lens.infer({"psf": ""}, network=network).outcomes[0].reason
 
 
 @pytest.mark.parametrize(
@@ -167,12 +170,16 @@ def test_what_the_network_cannot_see_is_flagged(lens):
     [
         (dict.fromkeys(DELAYS + POSITIONS, ""), "failed", "--method fit finds them"),
         ({"x_G1": 5, "y_G1": 1}, "flagged", "leaves out the companions (G1)"),
-        ({"source": "supernova"}, "flagged", "supernova"),
     ],
 )
 def test_the_network_does_not_pass_what_it_leaves_out(lens, cells, status, cause):
     (outcome,) = lens.infer(cells).outcomes
     assert outcome.status == status and cause in outcome.reason
+
+
+def test_only_the_default_network_takes_a_supernova(lens):
+    assert lens.infer({"source": "supernova"}).outcomes[0].used
+    assert "supernova" in lens.infer({"source": "supernova"}, network="general").outcomes[0].reason
 
 
 def test_the_network_predicts_the_delays_that_a_lens_lacks(lens):
@@ -219,7 +226,7 @@ def test_a_modelled_lens_and_its_band_are_a_result(lens, monkeypatch):
     assert models == {"a": {"status": "modelled", **export}}
 
 
-def test_one_image_gives_a_catalogue_to_complete(lens, clean):
+def test_one_image_gives_a_catalogue_to_complete(lens):
     errors = fits.ImageHDU(lens.hdus["noise"].data, name="ERR")
     hdus = [lens.hdus["image"], errors, fits.ImageHDU(lens.hdus["psf"].data, name="PSF")]
     fits.HDUList(hdus).writeto(image := lens.folder / "lens00002.fits.gz")
@@ -232,8 +239,9 @@ def test_one_image_gives_a_catalogue_to_complete(lens, clean):
     table = table.assign(**{k: lens.row[k] for k in ("z_lens", "z_source", "kappa_ext", *DELAYS)})
     table.to_csv(catalogue, index=False)
     lensh0.infer(image, lens.folder / "out", overwrite=True)  # leaves the user's edits alone
-    found = lensh0.infer(catalogue, lens.folder / "second").summary
-    assert found["h0_median"] == pytest.approx(clean[1]["h0_median"], abs=0.05)
+    found = lensh0.infer(catalogue, lens.folder / "second", network="general").summary
+    listed = lens.infer(network="general").summary  # a network that does not read the positions
+    assert found["h0_median"] == pytest.approx(listed["h0_median"], abs=0.05)
 
 
 def test_check_lists_every_problem_and_assumption(lens):

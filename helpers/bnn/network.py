@@ -115,7 +115,7 @@ def read_tensors(path: Path) -> tuple[dict[str, torch.Tensor], dict[str, Any]]:
         raise InputError(f"{path}: not a readable network: {error}") from error
 
 
-def save_network(network: Network, path: str | Path) -> None:
+def save_network(network: Any, path: str | Path) -> None:
     """Store a network with its settings. The body's matrices are rounded to float16."""
     tensors = {
         name: tensor.half() if name.startswith("body") and tensor.ndim > 1 else tensor
@@ -125,9 +125,9 @@ def save_network(network: Network, path: str | Path) -> None:
     write_tensors(Path(path), tensors, settings=settings, history=network.history)
 
 
-def network_path(name: str | Path) -> Path:
-    """The file of a shipped network, given its name; any other name is itself a path."""
-    shipped = {path.stem: path for path in SHIPPED.glob("*.safetensors")}
+def network_path(name: str | Path, *folders: Path) -> Path:
+    """The file of a network that is shipped, or in `folders`; any other name is itself a path."""
+    shipped = {x.stem: x for folder in (SHIPPED, *folders) for x in folder.glob("*.safetensors")}
     path = shipped.get(str(name), Path(name))
     if not path.is_file():
         raise InputError(
@@ -136,14 +136,21 @@ def network_path(name: str | Path) -> Path:
     return path
 
 
-def load_network(name: str | Path = "general") -> Network:
-    """Open a shipped network by name, or a file from `lensh0 train`."""
-    path = network_path(name)
-    tensors, metadata = read_tensors(path)
-    network = Network(Training.checked(metadata.get("settings"), str(path)))
+def restore(network: Any, path: Path, tensors: dict[str, torch.Tensor], metadata: dict) -> None:
+    """Give a new network the weights and history that were read from `path`."""
     try:
         network.load_state_dict(tensors)
     except RuntimeError as error:
         raise InputError(f"{path}: the weights do not fit the stored settings") from error
-    network.history = metadata.get("history", [])
-    return network.eval()
+    network.eval().history = metadata.get("history", [])
+
+
+def load_network(name: str | Path = "general") -> Network:
+    """Open a shipped network by name, or a file from `lensh0 train`."""
+    path = network_path(name)
+    tensors, metadata = read_tensors(path)
+    if isinstance(settings := metadata.get("settings"), dict) and "kind" in settings:
+        raise InputError(f"{path}: not a network of the paper's kind, which is needed here")
+    network = Network(Training.checked(settings, str(path)))
+    restore(network, path, tensors, metadata)
+    return network

@@ -15,11 +15,12 @@ import torch
 from torch import distributed
 from tqdm.auto import tqdm
 
+from helpers.bnn.checkpoints import resume, save_checkpoint
 from helpers.bnn.config import Training
 from helpers.bnn.head import Batch, revive, settle
 from helpers.bnn.loss import negative_log_density
 from helpers.bnn.muon import Muon
-from helpers.bnn.network import Network, P, load_network, read_tensors, save_network, write_tensors
+from helpers.bnn.network import Network, P, load_network, save_network
 from helpers.bnn.targets import in_frames
 from helpers.files import InputError
 from helpers.simulation.datasets import SHARD, read_shard, simulate
@@ -132,36 +133,6 @@ def rate_factor(config: Training, step: int, history: list[dict[str, float]]) ->
     return max(factor, min(1, _LEAST_RATE / config.learning_rate))
 
 
-def _save_checkpoint(path: Path, network: Network, best: dict, optimisers: list) -> None:
-    tensors = {f"best/{name}": tensor for name, tensor in best.items()}
-    tensors |= {f"now/{name}": tensor for name, tensor in network.state_dict().items()}
-    for i, optimiser in enumerate(optimisers):
-        for j, state in optimiser.state_dict()["state"].items():
-            tensors |= {f"optimiser{i}/{j}/{name}": tensor for name, tensor in state.items()}
-    settings = network.config.model_dump(mode="json")
-    write_tensors(path, tensors, settings=settings, history=network.history)
-
-
-def _resume(path: Path, network: Network, optimisers: list) -> dict:
-    """Restore the network and optimisers, and return the best weights so far."""
-    tensors, metadata = read_tensors(path)
-    if Training.checked(metadata.get("settings"), str(path)) != network.config:
-        raise InputError(f"{path}: a run with other settings left this; delete it to start afresh")
-
-    def under(prefix: str) -> dict[str, torch.Tensor]:
-        return {
-            k.removeprefix(prefix): v.clone() for k, v in tensors.items() if k.startswith(prefix)
-        }
-
-    network.load_state_dict(under("now/"))
-    network.history = metadata["history"]
-    for i, optimiser in enumerate(optimisers):
-        indices = {name.split("/")[0] for name in under(f"optimiser{i}/")}
-        state = {int(j): under(f"optimiser{i}/{j}/") for j in indices}
-        optimiser.load_state_dict({**optimiser.state_dict(), "state": state})
-    return under("best/")
-
-
 def _initial(config: Training, device: torch.device) -> tuple[Network, Batch]:
     """The network before its first step, and the validation set."""
     network = Network(config).to(device)
@@ -191,7 +162,7 @@ def fit_network(config: Training, shards: Sequence[Path], out: Path) -> None:
     network, validation = _initial(config, device)
     optimisers, checkpoint = _optimisers(network), out.with_name(f"{out.name}.checkpoint")
     rates = [optimiser.param_groups[0]["lr"] for optimiser in optimisers]
-    best = _resume(checkpoint, network, optimisers) if checkpoint.exists() else {}
+    best = resume(checkpoint, network, optimisers) if checkpoint.exists() else {}
     last = network.history[-1] if network.history else {"step": 0, "seconds": 0.0}
     start, began, recent = int(last["step"]), time.perf_counter() - last["seconds"], []
     batches = _batches(network, shards, start, rank, ranks)
@@ -222,7 +193,7 @@ def fit_network(config: Training, shards: Sequence[Path], out: Path) -> None:
         bar.set_postfix(validation=f"{score:.2f}")
         recent.clear()
         if rank == 0:
-            _save_checkpoint(checkpoint, network, best, optimisers)
+            save_checkpoint(checkpoint, network, best, optimisers)
     if rank == 0:
         network.load_state_dict(best)
         if config.settle:

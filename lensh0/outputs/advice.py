@@ -17,6 +17,9 @@ _ADVICE = {
         "The network was not trained on such a lens. Check the flux unit, noise and PSF under "
         "'Read and assumed', and use --method fit."
     ),
+    "network's (prior|first fit)|(second|two) galax|add a convergence|one power law": (
+        "Use --method auto, which gives the pixel fit the lenses that the network flags."
+    ),
     "effective samples of D_dt": "Give a longer chain, or one with more even weights.",
     "count twice": "Delete one of the rows. A second image of a lens belongs in a band_of row.",
 }

@@ -71,6 +71,7 @@ class Outcome:
     delays: np.ndarray | None = None  # (2, n - 1) measured delays and their errors, days
     constraints: dict[str, Constraints] = field(default_factory=dict)  # by the family of mass
     modelled_sigma_v: np.ndarray | None = None  # (2, k): under the population, and errors; km/s
+    method: str = ""  # "bnn" or "fit", whichever gave it; "" for a published lens
 
     @property
     def used(self) -> bool:

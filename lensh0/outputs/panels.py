@@ -5,6 +5,8 @@ import numpy as np
 from lensh0.fit import products
 from lensh0.fit.stages import PixelFit
 from lensh0.inputs.observation import Observation
+from lensh0.network.sketch import Sketch
+from lensh0.network.stamps import SIDE
 from lensh0.outputs.outcome import Panel
 
 _LARGEST = 6e4  # that a 16-bit float holds
@@ -17,6 +19,16 @@ def _small(image: np.ndarray) -> np.ndarray:
 def image_panel(cutout: Observation) -> Panel:
     """Of an image that has no model."""
     return Panel(_small(cutout.image), None, cutout.positions, cutout.pixel_scale)
+
+
+def sketch_panel(sketch: Sketch) -> Panel:
+    """Of the stamp that the network saw, and its sketch."""
+    stamp, unit = sketch.stamp, max(1, sketch.stamp.data.max() / _LARGEST)
+    pulls = np.where(np.isinf(stamp.variance), np.nan, sketch.residual / np.sqrt(sketch.variance))
+    image, model = stamp.data / unit, (stamp.data - sketch.residual) / unit
+    image, pulls, model = (_small(each.reshape(SIDE, SIDE)) for each in (image, pulls, model))
+    positions = sketch.places.view(float).reshape(-1, 2) * stamp.scale
+    return Panel(image, pulls, positions, stamp.scale, model=model)
 
 
 def fit_panel(fit: PixelFit, i: int) -> Panel:

@@ -136,6 +136,8 @@ def _card(row: Mapping[Any, Any], outcome: Outcome, rank: int) -> dict[str, Any]
     details = {}
     if ddt := _interval(row, "ddt"):
         details["D_dt (Mpc)"] = "{median} +{plus} −{minus}".format(**ddt)
+    if outcome.method:
+        details["Method"] = {"bnn": "network", "fit": "pixel fit"}[outcome.method]
     for key, label in _DETAILS.items():
         if _finite(row.get(key)):
             count = key == "n_companions"

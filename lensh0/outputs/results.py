@@ -72,7 +72,10 @@ def lens_table(
         if outcome.modelled_sigma_v is not None:
             row["sigma_v_model"], row["sigma_v_model_std"] = outcome.modelled_sigma_v[:, 0]
         rows.append(row | outcome.details)
-    return pd.DataFrame(rows).assign(notes=["; ".join(outcome.notes) for outcome in outcomes])
+    return pd.DataFrame(rows).assign(
+        method=[outcome.method for outcome in outcomes],
+        notes=["; ".join(outcome.notes) for outcome in outcomes],
+    )
 
 
 def versions() -> dict[str, str]:

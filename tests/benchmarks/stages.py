@@ -22,7 +22,7 @@ from helpers.simulation.datasets import Simulation, simulate
 from helpers.simulation.prior import Prior, draw_lenses
 from helpers.simulation.render import render
 from lensh0.batch import Analysis, analyse
-from lensh0.methods import delays_of
+from lensh0.lens_results import delays_of
 from lensh0.network_training import training_shards
 from lensh0.outputs.mocks import as_observations
 from lensh0.study.lenstronomy_fit import NAMES, LenstronomyFit

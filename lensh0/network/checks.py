@@ -1,0 +1,129 @@
+"""Whether the network's answer can be trusted. Each check yields its reasons for doubt."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from helpers.failure import LensFailure
+from helpers.lensing import model as m
+from helpers.simulation.prior import LABELS
+from lensh0.fit.checks import unusual_slope
+from lensh0.model.varied_skies import Skies
+from lensh0.network.first_guess import image_terms, smoothed
+from lensh0.network.resnet import Chances
+from lensh0.network.sketch import Sketch
+from lensh0.network.stamps import PLACES
+
+_QUASAR, _GALAXY = 2.0, 5.0  # sigma at which each counts as detected
+_MAX_OFFSET = 0.25  # arcsec between a quasar and its place in the catalogue
+_MAX_MISS = 0.01
+_TOLERANCES = {"galaxy": 0.1, "host": 0.25, "quasars": 0.3, "others": 0.5}  # shares of the light
+_MAX_CHI2, _MAX_BLOB = 3.0, 14.0
+_RESOLVED = 1.5  # the ring's diameter over the PSF's FWHM
+_FLATTEST, _MOST_SHEAR = 0.3, 0.4
+_MAX_CHANCES = Chances(odd_slope=0.25, two_deflectors=0.05, companion=0.35, lost=0.05)
+_DOUBTS = (
+    "the pixels suit a slope beyond the network's prior",
+    "the lens may be two galaxies",
+    "a second galaxy of some mass seems to lie near the ring",
+    "the network's first fit of the pixels seems to have gone astray",
+)
+
+
+def _detections(sketch: Sketch) -> Iterator[str]:
+    equations, stamp = sketch.equations, sketch.stamp
+    picks = np.eye(len(equations.pull))[equations.where["quasars"]]
+    errors = np.linalg.norm(
+        linalg.solve_triangular(equations.solve()[1], picks.T, lower=True), axis=0
+    )
+    found = sketch.blocks["quasars"].values > _QUASAR * errors
+    # A faint quasar may hide in the core of its host, but then that is seen in its place.
+    lensed = (sketch.parts["host"] + sketch.parts["quasars"] + sketch.residual) / sketch.variance
+    for label, seen, place in zip(LABELS, found, sketch.places, strict=False):
+        psf = sketch.blur.point(place)[0]
+        hidden = found.any() and psf @ lensed > _GALAXY * np.sqrt(psf**2 @ (1 / sketch.variance))
+        if not seen and not hidden:
+            yield f"no quasar is detected at {label}; check its position"
+    galaxy, ring = (
+        np.sum(each * np.abs(each) / sketch.variance) > _GALAXY**2
+        for each in (sketch.parts["galaxy"], sketch.parts["host"])
+    )
+    if not galaxy and not (ring and len(found) == 4):
+        yield "no lens galaxy is detected between the quasars"
+    if 2 * stamp.radius < _RESOLVED * stamp.fwhm:
+        yield "the quasars are too close together for this PSF"
+
+
+class Misfit(NamedTuple):
+    """What the sketch leaves about the ring, over the noise and a generous share of the light."""
+
+    chi2: float  # reduced
+    blob: float  # the largest patch, in sigma
+    place: complex  # of that patch, in the stamp
+    miss: float  # rms between the quasars and the sketch's images, over the ring's radius
+
+
+def misfit_of(sketch: Sketch) -> Misfit:
+    """Measure it."""
+    stamp, model, parts = sketch.stamp, sketch.model, sketch.parts
+    near = np.abs(PLACES - complex(*model[:2])) < 1.6 * model[m.THETA_E] + stamp.fwhm
+    near &= np.isfinite(stamp.variance)
+    if not near.any():
+        raise LensFailure("the lens seems to lie where the image is masked")
+    allowed = sum((share * parts[name]) ** 2 for name, share in _TOLERANCES.items())
+    allowed += smoothed(0.15 * (parts["quasars"] + parts["others"]), 1.5) ** 2
+    pulls = (sketch.residual / np.sqrt(stamp.variance + allowed)).clip(-8, 8)
+    width = max(1.3, 0.42 * stamp.fwhm)
+    smooth = np.abs(smoothed(pulls, width)) * 2 * np.pi**0.5 * width * near
+    return Misfit(
+        float(np.mean(pulls[near] ** 2)),
+        float(smooth.max() / max(1, 1.48 * np.median(smooth[near]))),
+        complex(PLACES[smooth.argmax()]),
+        float(
+            np.sqrt(np.mean(image_terms(model, sketch.places, sketch.steps)[0] ** 2)) / stamp.radius
+        ),
+    )
+
+
+def _residuals(sketch: Sketch, origin: complex) -> Iterator[str]:
+    stamp, (chi2, blob, place, miss) = sketch.stamp, misfit_of(sketch)
+    if chi2 > _MAX_CHI2:
+        yield f"one power law does not fit the pixels (reduced chi-square {chi2:.1f})"
+    elif blob > _MAX_BLOB:
+        z = place * stamp.scale + stamp.centre + origin
+        yield f'one power law misses light by {blob:.0f} sigma at ({z.real:.1f}", {z.imag:.1f}")'
+    if miss > _MAX_MISS:
+        mas = 1000 * miss * stamp.radius * stamp.scale
+        yield f"one power law misses the quasars' positions by {mas:.0f} mas"
+
+
+def pixel_doubts(sketch: Sketch, listed: np.ndarray, origin: complex) -> Iterator[str]:
+    """What the sketch leaves unexplained. `listed` (k,) are the catalogue's places, in arcsec.
+
+    `origin` is added to the places that are named.
+    """
+    stamp = sketch.stamp
+    offsets = np.abs(sketch.places * stamp.scale + stamp.centre - listed)
+    for label, offset in zip(LABELS, offsets, strict=False):
+        if offset > _MAX_OFFSET:
+            yield f'quasar {label} lies {offset:.2f}" from its position'
+    yield from _detections(sketch)
+    yield from _residuals(sketch, origin)
+
+
+def prior_doubts(mean: np.ndarray, chances: Chances, skies: Skies) -> Iterator[str]:
+    """Whether a model (11,) lies beyond the training set, or the network thinks that it may."""
+    for chance, most, doubt in zip(chances, _MAX_CHANCES, _DOUBTS, strict=True):
+        if chance > most:
+            yield f"{doubt} (probability {chance:.2f})"
+    e, (low, high) = np.hypot(mean[m.E1], mean[m.E2]), skies.theta_E
+    for name, value, least, most in (
+        ("theta_E", mean[m.THETA_E], 0.9 * low, high),
+        ("q", (1 - e) / (1 + e), 0.9 * _FLATTEST, 1),
+        ("shear", np.hypot(mean[m.GAMMA1], mean[m.GAMMA2]), 0, _MOST_SHEAR),
+    ):
+        if not least <= value <= most:
+            yield f"{name} is {value:.3f}, outside the network's range of {least:.2f} to {most:.2f}"
+    yield unusual_slope(mean[m.GAMMA])

@@ -1,0 +1,43 @@
+"""The training set: varied skies as the network reads them, with their true answers."""
+
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from helpers.bnn.network import write_tensors
+from helpers.failure import LensFailure
+from helpers.lensing.model import GAMMA, THETA_E
+from lensh0.model.varied_skies import Skies, varied_sky
+from lensh0.model.whole_lens import SATELLITE
+from lensh0.network.reading import read
+from lensh0.network.sketch import Sketch
+from lensh0.network.stamps import stamp_of
+
+SHARD = 1024  # skies in a file
+INPUTS = ("view", "scalars", "shifts", "roots")
+
+
+def example(seed: int, number: int, skies: Skies) -> dict[str, np.ndarray] | None:
+    """One sky's INPUTS, its `answer` and its `facts`; None if it cannot be sketched.
+
+    The facts are gamma, whether that is an odd slope, and a companion's theta_E over the lens's.
+    """
+    observation, truth = varied_sky(seed, number, skies)
+    try:
+        with np.errstate(all="ignore"):
+            reading = read(Sketch(stamp_of(observation, np.asarray(observation.psf))))
+    except (LensFailure, ArithmeticError, ValueError):
+        return None
+    model, rng = truth.model, np.random.default_rng([seed, number, 2])
+    row = {name: getattr(reading, name) for name in INPUTS}
+    row["answer"] = reading.answer(model, truth.fermat, rng).clip(-1e4, 1e4)
+    row["facts"] = np.array([model[GAMMA], truth.odd_slope, model[SATELLITE] / model[THETA_E]])
+    return row if all(np.abs(x).max() < 6e4 for x in row.values()) else None
+
+
+def write_examples(path: Path, skies: Skies, seed: int, first: int, n: int) -> None:
+    """Store the examples of n consecutive skies, in half precision."""
+    rows = list(filter(None, (example(seed, first + i, skies) for i in range(n))))
+    arrays = {name: np.array([row[name] for row in rows], np.float16) for name in rows[0]}
+    write_tensors(path, {name: torch.from_numpy(x) for name, x in arrays.items()}, skies=n)

@@ -1,0 +1,69 @@
+"""From one observation to the network's posterior, and the reasons not to trust it."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from helpers.lensing.model import PARAMETERS
+from helpers.mixture import Mixture
+from lensh0.fit.cutouts import as_complex, guessed_psf
+from lensh0.inputs.cutouts import crop
+from lensh0.inputs.observation import Observation
+from lensh0.network import checks
+from lensh0.network.neighbours import neighbour_doubts
+from lensh0.network.reading import read
+from lensh0.network.resnet import Chances, TelescopeNetwork
+from lensh0.network.sketch import Sketch
+from lensh0.network.stamps import RING, SIDE, fwhm_of, stamp_of
+
+_ROUGH = 1.0  # stamp pixels; positions that were further off than this are measured first
+_SPACE_FWHM = 0.4  # arcsec; wider quasars blend with their host, and cannot give their own PSF
+
+
+class Answer(NamedTuple):
+    """All that the network says of a lens."""
+
+    cutout: Observation  # in whose frame the rest is
+    sketch: Sketch
+    posterior: Mixture  # of the 11 parameters, and the k - 1 Fermat potentials less image A's
+    chances: Chances
+    doubts: tuple[str, ...]
+
+
+def _cutout(observation: Observation) -> Observation:
+    """The pixels that the stamp can reach."""
+    places, scale = as_complex(observation.positions), observation.pixel_scale
+    radius = np.abs(places - places[:, None]).max() / 2
+    side = 1.3 * SIDE * max(radius / RING, scale)
+    if side > max(observation.image.shape) * scale:
+        return observation
+    return crop(observation, side, observation.positions.mean(0))
+
+
+def _kernel(cutout: Observation) -> np.ndarray:
+    if cutout.psf is not None:
+        return cutout.psf
+    side = max(cutout.image.shape) * cutout.pixel_scale
+    return guessed_psf(crop(cutout, side))
+
+
+def answer_of(observation: Observation, network: TelescopeNetwork, seed: int) -> Answer:
+    """Raises LensFailure if the image cannot be sketched. The seed fixes the dropout."""
+    cutout = _cutout(observation)
+    kernel = _kernel(cutout)
+    sketch = Sketch(stamp := stamp_of(cutout, kernel))
+    if np.abs(sketch.places - stamp.places).max() > _ROUGH:
+        measured = (sketch.places * stamp.scale + stamp.centre).view(float).reshape(-1, 2)
+        kernel = _kernel(centred := replace(cutout, positions=measured))
+        sketch = Sketch(stamp_of(centred, kernel))
+    posterior, chances = network.answer(read(sketch), seed)
+    width = fwhm_of(kernel) * cutout.pixel_scale
+    doubts = (
+        *checks.pixel_doubts(sketch, as_complex(cutout.positions), complex(*cutout.origin)),
+        *neighbour_doubts(observation, cutout, kernel, sketch),
+        *checks.prior_doubts(posterior.mean[: len(PARAMETERS)], chances, network.config.skies),
+        f'the quasars are {width:.1f}" wide, as in ground-based seeing; give a psf'
+        * (cutout.psf is None and width > _SPACE_FWHM),
+    )
+    return Answer(cutout, sketch, posterior, chances, tuple(filter(None, doubts)))

@@ -1,0 +1,111 @@
+"""The dropout ResNet that turns a sketch's reading into a mixture of Gaussians, and doubts."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import nn
+
+from helpers.bnn.loss import Gaussians, output_size, unpack
+from helpers.bnn.resnets import Block, Dropout
+from helpers.mixture import Mixture
+from lensh0.network.config import TelescopeTraining
+from lensh0.network.examples import INPUTS
+from lensh0.network.reading import ANGLES, ANSWERS, CHANNELS, RADII, SCALARS, VARIANTS, Reading
+
+PASSES = 8
+_SECTOR, _NARROW = 2, 12  # angles that the stem reads at a time; features that a sector ends with
+_OWN = output_size(ANSWERS, 1, None)
+
+
+class Chances(NamedTuple):
+    """The network's probabilities that a lens is not one for which its posterior holds."""
+
+    odd_slope: float  # gamma lies beyond the prior
+    two_deflectors: float  # the lens is two galaxies of like mass
+    companion: float  # a second galaxy of some mass lies near the ring
+    lost: float  # the sketch is so far from the truth that no Gaussian reaches it
+
+
+class TelescopeNetwork(nn.Module):
+    """Convolutions around the ring, a residual perceptron, and a mixture head.
+
+    Each Gaussian starts as a blend of the sketch's variants, which the head then moves and shapes.
+    `config` and `history` record the training.
+    """
+
+    scalar_mean: torch.Tensor
+    scalar_std: torch.Tensor
+
+    def __init__(self, config: TelescopeTraining) -> None:
+        super().__init__()
+        self.config, (width, features) = config, config.widths
+        self.history: list[dict[str, float]] = []
+        self.generator, sectors = torch.Generator(), ANGLES // _SECTOR
+        self.dropout = dropout = Dropout(config.dropout, self.generator)
+        with torch.random.fork_rng(devices=[]):
+            torch.manual_seed(config.seed)
+            ring = nn.Sequential(
+                nn.Linear(_SECTOR * CHANNELS * RADII, width),
+                *(Block(width, dropout, True) for _ in range(config.depths[0])),
+                nn.LayerNorm(width),
+                nn.Linear(width, _NARROW),
+                nn.Flatten(),
+                dropout,
+                nn.Linear(_NARROW * sectors, features),
+            )
+            dense = nn.Sequential(
+                *(Block(features, dropout, False) for _ in range(config.depths[1])),
+                nn.LayerNorm(features),
+            )
+            scalars = nn.Linear(SCALARS, features)
+            self.body = nn.ModuleDict({"ring": ring, "scalars": scalars, "dense": dense})
+            self.head = nn.Linear(features, config.components * (_OWN + VARIANTS + 1))
+            self.flags = nn.Linear(features, len(Chances._fields))
+            for layer in (self.head, self.flags):
+                nn.init.normal_(layer.weight, std=1e-3)
+        with torch.no_grad():
+            self.flags.bias.fill_(-3)
+            own = self.head.bias.zero_().view(config.components, -1)
+            own[:, ANSWERS : 2 * ANSWERS] = torch.linspace(0, -1, config.components)[:, None]
+        self.widening = nn.Parameter(torch.zeros(ANSWERS), requires_grad=False)  # ln of a factor
+        self.register_buffer("scalar_mean", torch.zeros(SCALARS))
+        self.register_buffer("scalar_std", torch.ones(SCALARS))
+
+    def forward(
+        self, view: torch.Tensor, scalars: torch.Tensor, shifts: torch.Tensor, roots: torch.Tensor
+    ) -> tuple[Gaussians, torch.Tensor]:
+        """The mixture over the answer, and the logits (n, 4) of Chances, for n readings."""
+        n, body = len(view), self.body
+        known = ((scalars - self.scalar_mean) / self.scalar_std).clamp(-6, 6)
+        ring = body["ring"](view.reshape(n, ANGLES // _SECTOR, -1))
+        features = body["dense"](body["scalars"](known) + ring / 4)
+        raw = self.head(features).view(n, self.config.components, -1)
+        own = unpack(raw[..., :_OWN].reshape(-1, _OWN), ANSWERS, 1, None)
+        blend = (2 * raw[..., _OWN:-1]).softmax(-1)
+        root = (blend @ roots.flatten(2)).unflatten(-1, (ANSWERS, ANSWERS))
+        means = blend @ shifts + (root * own.means.reshape(n, -1, 1, ANSWERS)).sum(-1)
+        factors = torch.linalg.solve_triangular(
+            root, own.factors.view_as(root), upper=True, left=False
+        )
+        return Gaussians(raw[..., -1].log_softmax(-1), means, factors), self.flags(features)
+
+    def passes(self, inputs: list[torch.Tensor]) -> tuple[Gaussians, torch.Tensor]:
+        """One mixture of PASSES with dropout for each reading, and the mean Chances (n, 4)."""
+        n = len(inputs[0])
+        mixture, logits = self(*(x.repeat_interleave(PASSES, 0) for x in inputs))
+        log_weights, means, factors = (x.reshape(n, -1, *x.shape[2:]) for x in mixture)
+        factors = factors * (-self.widening[:, None]).exp()
+        chances = logits.sigmoid().view(n, PASSES, -1).mean(1)
+        return Gaussians(log_weights.log_softmax(1), means, factors), chances
+
+    @torch.no_grad()
+    def answer(self, reading: Reading, seed: int) -> tuple[Mixture, Chances]:
+        """The posterior of one lens, as `Reading.on_sky` orders it. The seed fixes the dropout."""
+        self.generator.manual_seed(seed)
+        inputs = [torch.tensor(getattr(reading, x)[None], dtype=torch.float32) for x in INPUTS]
+        mixture, chances = self.passes(inputs)
+        log_weights, means, factors = (x[0].double().numpy() for x in mixture)
+        roots, weights = np.linalg.inv(factors), np.exp(log_weights) + 1e-30
+        posterior = reading.on_sky(Mixture(weights / weights.sum(), means, roots @ roots.mT))
+        return posterior, Chances(*chances[0].tolist())

@@ -1,0 +1,58 @@
+"""The mock lenses on which the default network is judged, and its scores on them."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.special import ndtri
+
+from helpers.distribution import Distribution
+from helpers.h0.joint import joint_h0
+from helpers.h0.metrics import recovery
+from helpers.simulation.datasets import Simulation, simulate
+from helpers.simulation.prior import Prior
+from lensh0.inputs.observation import Observation
+from lensh0.model.varied_skies import Skies, Truth, varied_sky
+from lensh0.outputs.mocks import as_observations
+from lensh0.outputs.outcome import Outcome
+
+_STRIDE = 4  # between the skies that are taken from a series, so that few share a camera
+_WIDE_PRIOR = (10, 200)  # km/s/Mpc, which cuts off no lens's posterior
+
+
+def skies(n: int, seed: int, **changes: object) -> tuple[list[Observation], list[Truth]]:
+    """n varied skies; by default without the kinds of lens that are meant to be flagged."""
+    population = Skies.checked({"odd_slopes": 0, "two_deflectors": 0} | changes, "skies")
+    pairs = [varied_sky(seed, _STRIDE * i, population) for i in range(n)]
+    return [lens for lens, _ in pairs], [truth for _, truth in pairs]
+
+
+def paper_lenses(n: int, seed: int, **fixed: float) -> list[Observation]:
+    """n of the paper's lenses, with some keys of its prior `fixed` at one value."""
+    changes = {key: Distribution(mean=value, std=0) for key, value in fixed.items()}
+    simulation = Simulation(prior=Prior().replace(**changes))
+    return as_observations(simulate(n, seed, simulation), simulation)
+
+
+def beyond_the_prior(n: int, seed: int) -> dict[str, list[Observation]]:
+    """Sets of n images that no network should vouch for. Each has a lens's catalogue entry."""
+    dark = 60.0  # mag
+    return {
+        "steep": paper_lenses(n, seed, gamma=2.7),
+        "two_deflectors": skies(n, seed, two_deflectors=1, satellites=0)[0],
+        "galaxy": paper_lenses(n, seed, mag_source=dark, mag_quasar=dark),
+        "stars": paper_lenses(n, seed, mag_source=dark, mag_light=dark),
+        "noise": paper_lenses(n, seed, mag_source=dark, mag_quasar=dark, mag_light=dark),
+    }
+
+
+def scores(outcomes: Sequence[Outcome], h0: float, omega_m: float = 0.3) -> dict[str, float]:
+    """`recovery` of the lenses that are ok, and the width of their pulls.
+
+    A lens's pull is its posterior probability below the true `h0`, as a normal deviate.
+    """
+    used = [lens.likelihood for lens in outcomes if lens.used and lens.likelihood]
+    if not used:
+        return {"n": len(outcomes), "n_used": 0}
+    below = np.array([joint_h0([each], omega_m, _WIDE_PRIOR).cdf(h0) for each in used])
+    pulls = ndtri(below.clip(1e-6, 1 - 1e-6))
+    return {"n": len(outcomes), **recovery(used, h0, omega_m), "pull_std": float(pulls.std())}

@@ -1,0 +1,176 @@
+"""The shipped `telescopes`, its checks, and `--method auto`."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import lensh0
+from helpers.h0.importance import delay_fit
+from helpers.h0.likelihood import from_gaussians
+from helpers.lensing.distances import DAYS_PER_MPC_ARCSEC2
+from lensh0 import joint
+from lensh0.batch import Analysis, analyse
+from lensh0.cosmology.consistency import ddt_quantiles
+from lensh0.fit.priors import BROAD
+from lensh0.inputs.catalogue import read_catalogue
+from lensh0.lens_results import delays_of
+from lensh0.network.distance import delay_fit_of
+from lensh0.network.posterior import answer_of
+from lensh0.networks import DEFAULT, network_path, slope_prior
+from lensh0.study.network_sets import beyond_the_prior, paper_lenses, scores, skies
+
+EXAMPLE = Path(__file__).parents[2] / "data/example"
+LENSES = paper_lenses(60, 12)
+
+
+def run(lenses, **settings):
+    return analyse(lenses, Analysis(**settings), workers=1)
+
+
+@pytest.fixture(scope="module")
+def network():
+    return lensh0.load_network(DEFAULT)
+
+
+@pytest.fixture(scope="module")
+def outcomes():
+    return run(LENSES)
+
+
+def test_it_is_small_and_its_settings_are_the_defaults(network):
+    assert network_path(DEFAULT).stat().st_size < 5e6
+    assert network.config == lensh0.TelescopeTraining()
+    assert slope_prior(network) == BROAD.gamma  # which lets one population hold both methods
+
+
+def test_the_papers_lenses_give_the_true_h0(outcomes):
+    found = scores(outcomes, 70)
+    assert found["n_used"] >= 56 and found["median_error"] < 0.085 and found["chi2"] < 1.4
+    assert abs(found["h0"] - 70) < 3 * found["h0_std"]
+    assert {lens.method for lens in outcomes} == {"bnn"}
+
+
+def test_skies_of_every_camera_give_the_true_h0():
+    found = scores(run(skies(80, 12)[0]), 70)
+    assert found["n_used"] >= 55 and 0.75 < found["pull_std"] < 1.3
+    assert abs(found["h0"] - 70) < 3 * found["h0_std"]
+
+
+def test_lenses_beyond_the_prior_are_flagged():
+    for name, lenses in beyond_the_prior(10, 12).items():
+        assert sum(lens.used for lens in run(lenses)) <= (name in ("steep", "two_deflectors")), name
+
+
+@pytest.mark.parametrize("k", [2, 4])
+def test_the_closed_form_distance_is_that_of_importance_sampling(network, k):
+    lens = next(each for each in LENSES if len(each.positions) == k)
+    posterior, delays = answer_of(lens, network, 0).posterior, delays_of(lens)
+    ours = delay_fit_of(posterior, delays, np.random.default_rng(0))
+    theirs = delay_fit(
+        posterior, delays, np.random.default_rng(0), 3000, None, lambda x, _: x[:, 11:]
+    )
+    median, low, high = ddt_quantiles(theirs.likelihood)
+    assert ddt_quantiles(ours.likelihood) == pytest.approx(
+        [median, low, high], abs=0.06 * (high - low)
+    )
+    assert ours.log_evidence == pytest.approx(theirs.log_evidence, abs=0.15)
+
+
+def test_one_delay_of_a_quad_gives_scipys_density(network):
+    lens = next(each for each in LENSES if len(each.positions) == 4)
+    lens = replace(lens, delays=lens.delays * [np.nan, np.nan, 1], kappa_ext_err=1e-4)
+    posterior = answer_of(lens, network, 0).posterior
+    found = delay_fit_of(posterior, delays_of(lens), np.random.default_rng(0)).likelihood
+    ddt = np.exp(found.centre + found.width * np.linspace(-1.5, 1.5, 7))
+    rate = DAYS_PER_MPC_ARCSEC2 * ddt[:, None]
+    error = np.sqrt(rate**2 * posterior.covariances[:, -1, -1] + lens.delay_covariance[2, 2])
+    wanted = np.log(
+        stats.norm.pdf(lens.delays[2], rate * posterior.means[:, -1], error) @ posterior.weights
+    )
+    assert np.ptp(found.log_likelihood(ddt) - wanted) < 0.3
+
+
+def test_rough_positions_and_no_psf_change_little(outcomes):
+    lens, before = LENSES[0], outcomes[0]
+    rough = replace(lens, positions=lens.positions + [0.1, -0.07], psf=None)
+    (after,) = run([rough])
+    assert after.used and (np.abs(after.mean - before.mean) < 0.7 * before.std).all()
+
+
+def test_a_faint_ring_is_said_to_lean_on_the_prior():
+    bright, faint = (run(paper_lenses(4, 1, mag_source=magnitude)) for magnitude in (20, 27))
+    for lens in (*bright, *faint):
+        assert any("leans on its prior" in x for x in lens.notes) == (lens.std[-1] > 0.7 * 0.15)
+    assert all(lens.notes for lens in faint) and sum(not lens.notes for lens in bright) >= 3
+
+
+def test_a_blob_on_the_ring_is_flagged(outcomes):
+    lens, axis = LENSES[0], (np.arange(64) - 31.5) * 0.08
+    hole = np.exp(-((axis + 0.35) ** 2 + (axis[:, None] - 0.3) ** 2) / 0.08)
+    (found,) = run([replace(lens, image=lens.image * (1 - 0.95 * hole))])
+    assert outcomes[0].used and found.status == "flagged"
+
+
+def test_auto_fits_only_what_the_network_flags(tmp_path):
+    table = pd.read_csv(EXAMPLE / "catalogue.csv")[:3]
+    for role in ("image", "noise", "psf"):
+        table[role] = [EXAMPLE / name for name in table[role]]
+    table.loc[1, ["x_G1", "y_G1", "theta_E_G1", "theta_E_err_G1"]] = 9, 1, 0.01, 0.01
+    table.to_csv(catalogue := tmp_path / "catalogue.csv", index=False)
+    auto, bnn = (
+        lensh0.infer(catalogue, tmp_path / method, method=method, workers=1).lenses
+        for method in ("auto", "bnn")
+    )
+    assert auto["method"].tolist() == ["bnn", "fit", "bnn"] and (auto["status"] == "ok").all()
+    assert "not by the network: the network leaves out the companions (G1)" in auto["notes"][1]
+    assert bnn["status"][1] == "flagged" and auto["h0_median"][2] == bnn["h0_median"][2]
+    assert pd.read_csv(tmp_path / "auto/lenses.csv")["method"].tolist() == ["bnn", "fit", "bnn"]
+
+
+@pytest.mark.parametrize(
+    ("n", "method", "named"), [(20, "bnn", 0), (3000, "bnn", 1), (3000, "fit", 0)]
+)
+def test_the_bias_floor_is_named_once_the_error_is_below_it(
+    outcomes, monkeypatch, n, method, named
+):
+    monkeypatch.setattr(
+        joint, "lens_table", lambda lenses, **_: pd.DataFrame(index=range(len(lenses)))
+    )
+    own = outcomes[0].likelihood
+    best, redshifts = np.exp([own.centre]), (own.z_lens, own.z_source)
+    one = replace(
+        outcomes[0],
+        likelihood=from_gaussians(best, 0.05 * best, np.ones(1), redshifts),
+        method=method,
+    )
+    settings = {"omega_m": 0.3, "h0_prior": (50, 90), "mass": "power-law", "network": DEFAULT}
+    summary = joint.joint_results([one] * n, settings, "", [], []).summary
+    assert sum("bias floor" in each for each in summary["warnings"]) == named
+
+
+@pytest.mark.parametrize("name", ["satellite", "neighbour", "spiral", "dirty"])
+def test_the_hard_sets_are_right_or_flagged(reference, name):
+    found = scores(run(read_catalogue(reference / f"hard/{name}/catalogue.csv")), 72.5)
+    assert found["n_used"] >= (20 if name in ("spiral", "dirty") else 0)
+    if found["n_used"]:
+        assert found["chi2"] <= 1.8 and abs(found["h0"] - 72.5) < 2.5 * found["h0_std"]
+
+
+@pytest.fixture(scope="module")
+def real(reference):
+    tables = (read_catalogue(reference / f"real/{name}.csv") for name in ("tdcosmo", "others"))
+    return {lens.name: lens for table in tables for lens in run(table)}
+
+
+def test_b1608_is_flagged_as_two_galaxies_and_no_real_lens_fails(real):
+    assert real["B1608"].status == "flagged" and "two galaxies" in real["B1608"].reason
+    assert not [name for name, lens in real.items() if lens.status == "failed"]
+
+
+@pytest.mark.xfail(strict=True, reason="fewer pass; docs/network.md gives the causes")
+def test_half_of_the_real_lenses_pass(real):
+    assert sum(not lens.reason for lens in real.values()) >= 11

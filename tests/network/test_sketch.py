@@ -1,0 +1,160 @@
+"""The mock skies, the stamp and the sketch, which need no trained network."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from lenstronomy.LensModel.lens_model import LensModel
+from scipy import ndimage
+
+from helpers.failure import LensFailure
+from helpers.lensing.model import GAMMA, THETA_E, lenstronomy_kwargs
+from helpers.mixture import Mixture
+from lensh0.inputs.cutouts import resample
+from lensh0.model import whole_lens as whole
+from lensh0.model.mass import Multipole
+from lensh0.model.mock_cameras import CAMERAS, mock_camera
+from lensh0.model.point_images import add_point, coefficients
+from lensh0.model.varied_skies import Skies, varied_sky
+from lensh0.network.basis import Blur, gaussians, mass_slopes, source_plane
+from lensh0.network.reading import ANSWERS, SCALARS, read
+from lensh0.network.sketch import Sketch
+from lensh0.network.stamps import PLACES, RING, stamp_of
+from lensh0.study.network_sets import paper_lenses
+
+BRIGHT = paper_lenses(6, 0, mag_source=21)
+
+
+def sketch_of(lens):
+    return Sketch(stamp_of(lens, lens.psf))
+
+
+def in_lenstronomy(model):
+    paper = lenstronomy_kwargs(model[: whole.A3])
+    names, arguments = paper["lens_model_list"], paper["kwargs_lens"]
+    for order, first in ((3, whole.A3), (4, whole.A4)):
+        name, own = Multipole("", order).lenstronomy(model[first : first + 2], complex(*model[:2]))
+        names.append(name)
+        arguments.append(own)
+    x, y, radius = model[whole.SATELLITE_X :]
+    arguments.append({"theta_E": radius, "center_x": x, "center_y": y})
+    return LensModel([*names, "SIS"]), arguments, complex(paper["source_x"], paper["source_y"])
+
+
+@settings(max_examples=10)
+@given(st.integers(0, 10**6))
+def test_a_skys_images_and_potentials_are_lenstronomys(number):
+    lens, truth = varied_sky(0, number, Skies(satellites=0.6))
+    peer, arguments, source = in_lenstronomy(truth.model)
+    z, mu, fermat = whole.images_near(truth.model, lens.positions @ [1, 1j])
+    if np.isnan(mu).any():  # the observer's rough positions may lie across a critical curve
+        return
+    x, y = peer.ray_shooting(z.real, z.imag, arguments)
+    assert np.abs(x + 1j * y - source).max() < 1e-6
+    assert mu == pytest.approx(peer.magnification(z.real, z.imag, arguments), rel=1e-4)
+    theirs = peer.fermat_potential(z.real, z.imag, arguments, source.real, source.imag)
+    assert fermat - fermat[0] == pytest.approx(theirs - theirs[0], abs=1e-6)
+    points = (PLACES[::37] / RING * truth.model[THETA_E]).astype(np.complex64)
+    u, v = whole.shoot_rays(truth.model, points.real.copy(), points.imag.copy())
+    assert np.abs(u + 1j * v - whole.follow(truth.model, points.astype(complex))[0]).max() < 1e-3
+
+
+def test_a_sky_depends_on_its_seed_and_number_alone():
+    first = varied_sky(3, 17)[0].image
+    varied_sky(3, 500), varied_sky(4, 17), varied_sky(5, 17)
+    assert np.array_equal(varied_sky(3, 17)[0].image, first)
+    assert not np.array_equal(varied_sky(4, 17)[0].image, first)
+
+
+@pytest.mark.parametrize("name", CAMERAS)
+def test_a_guessed_psf_is_wrong_only_when_asked(name):
+    right, wrong = (mock_camera(name, 0, x, np.random.default_rng(1)) for x in (0, 1))
+    assert right.guess == pytest.approx(right.kernel() / right.kernel().sum())
+    assert wrong.guess.sum() == pytest.approx(1)
+    assert 0 < abs(wrong.guess.max() / right.guess.max() - 1) < 0.5
+
+
+@given(st.floats(-20, 20), st.floats(-20, 20))
+def test_a_point_is_scipys_shifted_kernel(x, y):
+    kernel, image = np.zeros((65, 65)), np.zeros((65, 65), "f4")
+    kernel[1:-1, 1:-1] = BRIGHT[0].psf[18:-18, 18:-18]
+    add_point(coefficients(kernel), x, y, 2.0, image)
+    assert np.abs(image - 2 * ndimage.shift(kernel, (y, x), order=5)).max() < 2e-4
+
+
+def test_the_hosts_derivatives_are_finite_differences():
+    sketch = sketch_of(BRIGHT[0])
+    model, blur = sketch.model, Blur(sketch.stamp.kernel)
+    host = np.array([0, 0, 0.1, -0.2]), np.array([3.0]), np.ones(1)
+    plane = source_plane(model)
+    slopes = blur(mass_slopes(model, sketch.steps, *plane, gaussians(*plane, *host)))
+    for j in np.flatnonzero(sketch.steps):
+        step = sketch.steps[j] * np.eye(whole.SIZE)[j]
+        ahead, behind = (gaussians(*source_plane(model + s), *host)[4:] for s in (step, -step))
+        wanted = blur(ahead - behind)[0] / (2 * sketch.steps[j])
+        assert np.linalg.norm(slopes[j] - wanted) < 0.15 * np.linalg.norm(wanted)
+
+
+def test_the_sketch_fits_the_papers_lenses_to_the_noise():
+    for lens in BRIGHT:
+        sketch = sketch_of(lens)
+        good = np.isfinite(sketch.stamp.variance)
+        assert np.mean(sketch.residual[good] ** 2 / sketch.stamp.variance[good]) < 1.15
+        assert abs(sketch.model[GAMMA] - 2) < 0.35
+
+
+@pytest.mark.parametrize("turns", [1, 2, 3])
+@pytest.mark.parametrize("mirrored", [False, True])
+def test_the_reading_ignores_orientation_flux_unit_and_labels(turns, mirrored):
+    lens = BRIGHT[turns]
+
+    def moved(array):
+        return np.rot90(array[::-1] if mirrored else array, turns).copy()
+
+    z = lens.positions @ [1, 1j]
+    z = ((z.conj() if mirrored else z) * (-1j) ** turns)[::-1]
+    image, noise = 1e4 * moved(lens.image), 1e4 * moved(lens.noise)
+    other = replace(
+        lens, image=image, noise=noise, psf=moved(lens.psf), positions=np.c_[z.real, z.imag]
+    )
+    first, second = (read(sketch_of(each)) for each in (lens, other))
+    assert first.scalars.shape == (SCALARS,)
+    assert np.median(np.abs(first.scalars - second.scalars)) < 0.02
+    assert np.corrcoef(first.view.ravel(), second.view.ravel())[0, 1] > 0.99
+    errors = np.linalg.norm(first.matrix, axis=1)
+    assert (np.abs(first.centre - second.centre) < 0.3 * errors)[THETA_E:].all()
+
+
+@settings(max_examples=10)
+@given(st.integers(0, 10**6))
+def test_the_true_answer_gives_back_the_truth(number):
+    lens, truth = varied_sky(1, number)
+    reading = read(sketch_of(lens))
+    answer = reading.answer(truth.model, truth.fermat, np.random.default_rng(0))
+    found = reading.on_sky(Mixture(np.ones(1), answer[None], np.eye(ANSWERS)[None])).mean
+    wanted = np.r_[truth.model[: whole.A3], truth.fermat[1:] - truth.fermat[0]]
+    assert found == pytest.approx(wanted, abs=1e-8)
+
+
+def test_fine_pixels_are_binned_with_flux_and_signal_to_noise_kept():
+    lens = BRIGHT[0]
+    fine = resample(lens, 0.08 / 3, 192)
+    stamps = [stamp_of(each, each.psf) for each in (lens, fine)]
+    assert stamps[1].radius == pytest.approx(RING)
+    fluxes, variances = [], []
+    for stamp in stamps:
+        inside = np.abs(PLACES * stamp.scale + stamp.centre) < 1.8
+        fluxes.append(stamp.data[inside].sum() * stamp.unit)
+        variances.append(stamp.variance[inside].sum() * stamp.unit**2)
+    assert fluxes[1] == pytest.approx(fluxes[0], rel=0.01)
+    assert variances[1] == pytest.approx(variances[0], rel=0.03)
+
+
+def test_what_cannot_be_a_stamp_is_refused():
+    lens = BRIGHT[0]
+    with pytest.raises(LensFailure, match="masked or beyond the image"):
+        stamp_of(replace(lens, positions=lens.positions + 4), lens.psf)
+    with pytest.raises(LensFailure, match="within two pixels"):
+        stamp_of(replace(lens, positions=lens.positions / 100), lens.psf)
