@@ -1,4 +1,4 @@
-description: The default network, on lenses of the paper's population
+description: The network general, on lenses of the paper's population
 networks: [general]
 lenses: survey
 n: 1000
