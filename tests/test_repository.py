@@ -25,9 +25,9 @@ LAYERS = [
     for package, names in {
         "helpers": "aliases __init__ compilation failure files settings distribution mixture "
         "lensing simulation bnn h0 plots",
-        "lensh0": "__init__ workers inputs model fit cosmology outputs network_checks "
-        "fit_constraints methods batch published_lenses joint "
-        "pipeline mock_catalogues network_training cli study",
+        "lensh0": "__init__ workers inputs model fit network networks cosmology outputs "
+        "network_checks fit_constraints lens_results by_fit by_network batch published_lenses "
+        "joint pipeline mock_catalogues network_training cli study",
     }.items()
     for name in names.split()
 ]
