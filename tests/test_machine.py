@@ -32,6 +32,7 @@ def test_a_job_that_kills_its_dask_worker_fails_alone(tmp_path):
     ):
         address = cluster.scheduler_address
         assert dict(run_jobs(eval, JOBS, "", 1, address, "job {} crashed".format)) == SURVIVORS
+        cluster.wait_for_workers(1, timeout=120)  # Dask cannot close a worker that is restarting
 
 
 def test_a_second_run_into_one_folder_is_refused(tmp_path):
