@@ -23,7 +23,7 @@ def save_checkpoint(path: Path, network: Any, best: dict, optimisers: list) -> N
 def resume(path: Path, network: Any, optimisers: list) -> dict:
     """Restore the network and optimisers, and return the best weights so far."""
     tensors, metadata = read_tensors(path)
-    if metadata.get("settings") != network.config.model_dump(mode="json"):
+    if type(network.config).checked(metadata.get("settings"), str(path)) != network.config:
         raise InputError(f"{path}: a run with other settings left this; delete it to start afresh")
 
     def under(prefix: str) -> dict[str, torch.Tensor]:

@@ -17,7 +17,7 @@ _TOLERANCE = 0.1  # share of a pixel's light that the model may miss
 _CORE_TOLERANCE = 0.2  # the same of a point source's, whose core may be saturated or clipped
 _MAX_CHI2, _MAX_BLOB, _MIN_DETECTION = 3.0, 7.0, 3.0
 _FAINT = 0.02  # of the lens galaxy's flux
-_MAX_OFFSET = 0.25  # arcsec between a quasar and its place in the catalogue
+MAX_OFFSET = 0.25  # arcsec between a quasar and its place in the catalogue
 _MAX_MISS = 0.025  # arcsec rms between the quasars and the model's images
 # Nearly any lens can make two images. A tie as loose as this, in arcsec, marks a wrong optimum.
 _LOOSE_DOUBLE = 0.016
@@ -42,7 +42,7 @@ def _pixels(optimum: Optimum, i: int, cutout: Observation) -> Iterator[Flag]:
         row = p.row(block, "flux")
         if not i and p.values[row] < _MIN_DETECTION * optimum.covariance[row, row] ** 0.5:
             yield Flag("no quasar", f"no quasar is detected at {label}; check its position")
-        elif offset > _MAX_OFFSET:
+        elif offset > MAX_OFFSET:
             yield Flag("misplaced", f'quasar {label} lies {offset:.2f}" from its position{where}')
     allowed = (_TOLERANCE * image) ** 2 + (_CORE_TOLERANCE * optimum.renderings[i].points) ** 2
     pulls = (camera.data - image) / np.sqrt(camera.variance + allowed)

@@ -101,14 +101,19 @@ def masked(camera: Camera, bad: np.ndarray) -> Camera:
     return other
 
 
+def too_wide_to_guess(fwhm: float) -> str:
+    """Why a PSF that was guessed from quasars this wide, in arcsec, is in doubt; or nothing."""
+    doubt = f'the quasars are {fwhm:.1f}" wide, as in ground-based seeing; give a psf'
+    return doubt * bool(fwhm > _SPACE_FWHM)
+
+
 def camera_of(observation: Observation) -> tuple[Camera, Observation]:
     """The camera of the fitted cutout, and that cutout."""
     cutout = fitted_cutout(observation)
     if cutout.psf is None:
         cutout = replace(cutout, psf=guessed_psf(cutout))
     camera = Camera(cutout.image, cutout.noise, np.asarray(cutout.psf), cutout.pixel_scale)
-    if observation.psf is None and camera.fwhm > _SPACE_FWHM:
-        doubt = f'the quasars are {camera.fwhm:.1f}" wide, as in ground-based seeing; give a psf'
+    if observation.psf is None and (doubt := too_wide_to_guess(camera.fwhm)):
         cutout = replace(cutout, doubts=(*cutout.doubts, doubt))
     places = as_complex(cutout.positions)
     cores = (np.abs(camera.places - places[:, None]) < 1.5 * camera.fwhm).any(0)

@@ -31,6 +31,7 @@ from lensh0.model.deflectors import (
 from lensh0.model.light import lensed_samples, sersic_flux, unlensed_samples
 from lensh0.model.mass import Multipole, PowerLaw, Shear, Sphere
 from lensh0.model.parameters import Parameter, Parameters
+from lensh0.model.varied_lenses import in_annulus
 
 H0 = 70.0
 _SIZE, _SCALE = 72, 0.08  # pixels, arcsec
@@ -41,21 +42,18 @@ _KNOTS = 12
 Generator = np.random.Generator
 
 
-def _place(rng: Generator, nearest: float, furthest: float) -> complex:
-    """Uniform over an annulus, in arcsec."""
-    return complex(
-        np.sqrt(rng.uniform(nearest**2, furthest**2)) * np.exp(2j * np.pi * rng.uniform())
-    )
-
-
 def _shape(rng: Generator, q: float) -> tuple[Any, Any]:
     return ellipticity(np.clip(rng.normal(q, 0.13), 0.35, 1), np.array(rng.uniform(0, np.pi)))
 
 
 def _mass(rng: Generator) -> tuple[Deflectors, Parameters]:
     z_lens, z_source = rng.uniform(0.3, 0.8), rng.uniform(1.4, 2.8)
-    radius, (e1, e2), shear = rng.uniform(0.8, 1.5), _shape(rng, 0.75), _place(rng, 0, 0.08)
-    centre, satellite, neighbour = _place(rng, 0, 0.1), _place(rng, 0.6, 2.4), _place(rng, 4.5, 8)
+    radius, (e1, e2), shear = rng.uniform(0.8, 1.5), _shape(rng, 0.75), in_annulus(rng, 0, 0.08)
+    centre, satellite, neighbour = (
+        in_annulus(rng, 0, 0.1),
+        in_annulus(rng, 0.6, 2.4),
+        in_annulus(rng, 4.5, 8),
+    )
     gamma = rng.normal(2, 0.12)
     values: dict[str, dict[str, Any]] = {
         CENTRE: {"x": centre.real, "y": centre.imag},
@@ -80,7 +78,9 @@ def _mass(rng: Generator) -> tuple[Deflectors, Parameters]:
     )
     mass = Deflectors(members, z_lens, z_source)
     ring = centre + radius * np.exp(2j * np.pi * np.arange(24) / 24)
-    source = mass.trace(p, ring[None]).miss.mean() + _place(rng, 0.03, 0.25) * radius * (gamma - 1)
+    source = mass.trace(p, ring[None]).miss.mean() + in_annulus(rng, 0.03, 0.25) * radius * (
+        gamma - 1
+    )
     return mass, p.set(SOURCE, x=source.real, y=source.imag)
 
 
@@ -118,7 +118,7 @@ def _host(camera: Camera, mass: Deflectors, p: Parameters, offset: complex, rng:
     light = _profile((0.35 * radius, rng.uniform(2, 4), *_shape(rng, 0.8), shares[0]), points)
     light += _profile((radius, 1, *_shape(rng, 0.6), shares[1]), points)
     for share in shares[2] * rng.dirichlet(np.ones(_KNOTS)):
-        knot, width = _place(rng, 0.3, 1.5) * radius, rng.uniform(0.025, 0.07)
+        knot, width = in_annulus(rng, 0.3, 1.5) * radius, rng.uniform(0.025, 0.07)
         squares = (points.source_x - knot.real) ** 2 + (points.source_y - knot.imag) ** 2
         light += share / (2 * np.pi * width**2) * np.exp(-squares / (2 * width**2)) * points.area
     return camera.spread(points, [light])[0]
@@ -169,10 +169,12 @@ def mock_sky(seed: int, number: int) -> tuple[Observation, dict[str, float]]:
         rng.uniform() < 0.15,
     )
     layer = _foreground(camera, p, rng) + _host(
-        camera, mass, p, _place(rng, 0.05, 0.35) * supernova, rng
+        camera, mass, p, in_annulus(rng, 0.05, 0.35) * supernova, rng
     )
     fluxes = flux(rng.uniform(20.5, 22.5)) * mu * rng.lognormal(0, 0.15, len(mu))
-    sources = np.r_[places + rng.normal(0, 0.001, (len(mu), 2)) @ [1, 1j], _place(rng, 2.2, 2.8)]
+    sources = np.r_[
+        places + rng.normal(0, 0.001, (len(mu), 2)) @ [1, 1j], in_annulus(rng, 2.2, 2.8)
+    ]
     for unit, amount in zip(
         camera.spread_points(sources), [*fluxes, flux(rng.uniform(20.5, 23))], strict=True
     ):

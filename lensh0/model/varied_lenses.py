@@ -4,12 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from helpers.failure import LensFailure
 from helpers.lensing import model as m
 from helpers.lensing.solver import solve
 from lensh0.model import whole_lens as whole
 
 Generator = np.random.Generator
 _QUADS = 0.55  # they are favoured, as they are among the lenses that people study
+_ATTEMPTS = 20_000
 
 
 class MockMass(NamedTuple):
@@ -62,7 +64,7 @@ def mock_mass(
     `companion` is a second deflector's theta_E over the first's. Above 0.3 it lies inside the ring.
     """
     aligned, multipoles, quad = rng.uniform(size=3) < (0.5, 0.8, _QUADS)
-    while True:
+    for _ in range(_ATTEMPTS):
         model = _candidate(rng, radius, gamma, stretch, aligned)
         images = solve(model[: whole.A3])
         k = int(images.number[0])
@@ -82,3 +84,4 @@ def mock_mass(
         if gaps.min() > 0.12 * radius and np.abs(mu).min() > 0.15 and np.sign(mu).sum() == 0:
             order = np.argsort(fermat)
             return MockMass(model, places[order], np.abs(mu[order]), fermat[order])
+    raise LensFailure(f"no {'quad' if quad else 'double'} was found with gamma = {gamma:.2f}")

@@ -9,7 +9,7 @@ from scipy import linalg
 from helpers.failure import LensFailure
 from helpers.lensing import model as m
 from helpers.simulation.prior import LABELS
-from lensh0.fit.checks import unusual_slope
+from lensh0.fit.checks import MAX_OFFSET, unusual_slope
 from lensh0.model.varied_skies import Skies
 from lensh0.network.first_guess import image_terms, smoothed
 from lensh0.network.resnet import Chances
@@ -17,7 +17,6 @@ from lensh0.network.sketch import Sketch
 from lensh0.network.stamps import PLACES
 
 _QUASAR, _GALAXY = 2.0, 5.0  # sigma at which each counts as detected
-_MAX_OFFSET = 0.25  # arcsec between a quasar and its place in the catalogue
 _MAX_MISS = 0.01
 _TOLERANCES = {"galaxy": 0.1, "host": 0.25, "quasars": 0.3, "others": 0.5}  # shares of the light
 _MAX_CHI2, _MAX_BLOB = 3.0, 14.0
@@ -66,7 +65,7 @@ class Misfit(NamedTuple):
 
 
 def misfit_of(sketch: Sketch) -> Misfit:
-    """Measure it."""
+    """Over the pixels within 1.6 theta_E of the lens. Raises LensFailure if all are masked."""
     stamp, model, parts = sketch.stamp, sketch.model, sketch.parts
     near = np.abs(PLACES - complex(*model[:2])) < 1.6 * model[m.THETA_E] + stamp.fwhm
     near &= np.isfinite(stamp.variance)
@@ -107,7 +106,7 @@ def pixel_doubts(sketch: Sketch, listed: np.ndarray, origin: complex) -> Iterato
     stamp = sketch.stamp
     offsets = np.abs(sketch.places * stamp.scale + stamp.centre - listed)
     for label, offset in zip(LABELS, offsets, strict=False):
-        if offset > _MAX_OFFSET:
+        if offset > MAX_OFFSET:
             yield f'quasar {label} lies {offset:.2f}" from its position'
     yield from _detections(sketch)
     yield from _residuals(sketch, origin)

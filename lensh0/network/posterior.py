@@ -7,7 +7,7 @@ import numpy as np
 
 from helpers.lensing.model import PARAMETERS
 from helpers.mixture import Mixture
-from lensh0.fit.cutouts import as_complex, guessed_psf
+from lensh0.fit.cutouts import as_complex, guessed_psf, too_wide_to_guess
 from lensh0.inputs.cutouts import crop
 from lensh0.inputs.observation import Observation
 from lensh0.network import checks
@@ -18,7 +18,6 @@ from lensh0.network.sketch import Sketch
 from lensh0.network.stamps import RING, SIDE, fwhm_of, stamp_of
 
 _ROUGH = 1.0  # stamp pixels; positions that were further off than this are measured first
-_SPACE_FWHM = 0.4  # arcsec; wider quasars blend with their host, and cannot give their own PSF
 
 
 class Answer(NamedTuple):
@@ -58,12 +57,10 @@ def answer_of(observation: Observation, network: TelescopeNetwork, seed: int) ->
         kernel = _kernel(centred := replace(cutout, positions=measured))
         sketch = Sketch(stamp_of(centred, kernel))
     posterior, chances = network.answer(read(sketch), seed)
-    width = fwhm_of(kernel) * cutout.pixel_scale
     doubts = (
         *checks.pixel_doubts(sketch, as_complex(cutout.positions), complex(*cutout.origin)),
         *neighbour_doubts(observation, cutout, kernel, sketch),
         *checks.prior_doubts(posterior.mean[: len(PARAMETERS)], chances, network.config.skies),
-        f'the quasars are {width:.1f}" wide, as in ground-based seeing; give a psf'
-        * (cutout.psf is None and width > _SPACE_FWHM),
+        too_wide_to_guess(fwhm_of(kernel) * cutout.pixel_scale) * (cutout.psf is None),
     )
     return Answer(cutout, sketch, posterior, chances, tuple(filter(None, doubts)))
