@@ -239,7 +239,10 @@ def convolve(layers: np.ndarray, psf: torch.Tensor, grid: Grid) -> torch.Tensor:
     """Images (n, size, size) of spread grids, on the device of `psf`, which is a `transfer`."""
     size = psf.shape[-2]
     rows = torch.fft.rfft(torch.from_numpy(layers).to(psf.device), size)
-    return to_pixels(torch.fft.fft(rows, size, dim=-2).mul_(psf), grid)
+    columns = rows.new_zeros(*rows.shape[:-2], rows.shape[-1], size)  # quicker along the last axis
+    columns[..., : rows.shape[-2]] = rows.mT
+    columns = torch.fft.ifft(torch.fft.fft(columns).mul_(psf.mT))[..., : grid.size]
+    return torch.fft.irfft(columns.mT.contiguous(), size)[..., : grid.size]
 
 
 def to_pixels(spectra: torch.Tensor, grid: Grid) -> torch.Tensor:

@@ -120,7 +120,7 @@ def render_scenes(sky: Scenes, psfs: torch.Tensor, choice: np.ndarray, grid: Gri
     Rays are traced on torch's number of threads, and convolved on the device of `psfs`.
     """
     images = np.empty((len(choice), grid.size, grid.size), f4)
-
+    psfs = psfs.mT.contiguous().mT  # column by column in memory, as `convolve` reads them
     host_grid = grid._replace(window=3.0, quick=True)
 
     def work(start: int) -> None:

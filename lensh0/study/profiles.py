@@ -21,7 +21,6 @@ from helpers.lensing.model import PARAMETERS
 from helpers.mixture import Mixture
 from helpers.simulation.datasets import SIMULATION_CODE, Sample, Simulation, observe
 from helpers.simulation.drizzle import observe_drizzled
-from helpers.simulation.lenstronomy_images import render_with_lenstronomy
 from helpers.simulation.prior import draw_lenses
 from helpers.simulation.render import render
 from lensh0.batch import Analysis, analyse
@@ -179,7 +178,9 @@ class Study:
         truth, camera = pd.concat(parts, ignore_index=True)[:n], simulation.instrument
         if renderer == "drizzled":
             return observe_drizzled(truth, camera)
-        if renderer == "lenstronomy":
+        if renderer == "lenstronomy":  # which is slow to import
+            from helpers.simulation.lenstronomy_images import render_with_lenstronomy
+
             images = [render_with_lenstronomy(lens, camera) for _, lens in truth.iterrows()]
             return observe(truth, np.array(images, np.float32), camera), None
         return observe(truth, render(truth, camera), camera), None
