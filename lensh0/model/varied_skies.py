@@ -52,8 +52,8 @@ class Skies(Settings):
     gamma: Distribution = Distribution(mean=2.0, std=0.15, low=1.3, high=2.7)
     theta_E: tuple[float, float] = (0.33, 2.8)  # arcsec; half of the lenses have 1.1 ± 0.15
     satellites: float = Field(default=0.14, ge=0, le=1)
-    two_deflectors: float = Field(default=0.04, ge=0, le=1)
-    odd_slopes: float = Field(default=0.06, ge=0, le=1)  # with gamma in ODD_SLOPES, for the flag
+    two_deflectors: float = Field(default=0.06, ge=0, le=1)
+    odd_slopes: float = Field(default=0.05, ge=0, le=1)  # with gamma in ODD_SLOPES, for the flag
     supernovae: float = Field(default=0.12, ge=0, le=1)
 
     @field_validator("cameras")
@@ -132,7 +132,7 @@ def _foreground(
     offset = rng.normal(0, 0.018 * radius, 2) * (rng.uniform() < (0.9 if rough else 0.25))
     points = unlensed_samples(complex(*(model[:2] + offset)), grid, 4)
     if rough:
-        inner, twist = rng.uniform(0.15, 0.6), shape(rng, 0.9, 0.12)
+        inner, twist = rng.uniform(0.15, 0.6), shape(rng, 0.85, 0.17)
         core = size * rng.uniform(0.15, 0.45), rng.uniform(1.5, 4.5), 0.6 * e + 0.7 * twist
         light = _profile(points, inner * total, *core)
         light += _profile(points, (1 - inner) * total, 1.4 * size, rng.uniform(0.8, 3), e)
@@ -166,7 +166,7 @@ def _host(
     if not irregular:
         index = np.clip(rng.normal(2.9, 0.8), 0.7, 5.5)
         return _spread(points, _profile(points, total, radius, index, shape(rng, 0.63)), grid)
-    bulge, disc, knots = total * rng.dirichlet([2, 5, 1.2])
+    bulge, disc, knots = total * rng.dirichlet([1.5, 4, 2])
     size = radius * rng.uniform(0.2, 0.5)
     light = _profile(points, bulge, size, rng.uniform(1.5, 4), shape(rng, 0.8))
     smooth = _profile(points, disc, radius, rng.uniform(0.7, 1.5), shape(rng, 0.6, 0.2))
@@ -174,9 +174,10 @@ def _host(
     arms = f4(rng.choice([1, 2, 2, 3])) * np.arctan2(v, u) + f4(rng.uniform(0, 2 * np.pi))
     arms += f4(rng.normal(0, 1.5)) * np.log((u * u + v * v) / f4(radius**2) + f4(0.1))
     light += smooth * (1 + f4(rng.uniform(0, 0.6)) * np.cos(arms))
-    for share in knots * rng.dirichlet(np.ones(rng.integers(2, 12))):
-        knot = radius * in_annulus(rng, 0.2, rng.uniform(0.8, 2.6))
-        width = max(rng.uniform(0.02, 0.09), 0.3 * grid.pixel_scale)
+    reach, knot_size = rng.uniform(0.8, 2.4), radius * log_uniform(rng, 0.06, 0.25)
+    for share in knots * rng.dirichlet(np.ones(rng.integers(2, 16))):
+        knot = radius * in_annulus(rng, 0.2, reach)
+        width = max(knot_size * rng.uniform(0.7, 1.4), 0.25 * grid.pixel_scale)
         form = np.array([1.18 * width, 0.5, 0, 0])
         light += sersic(form, u - f4(knot.real), v - f4(knot.imag), 0.0) * points.area * f4(share)
     layer = _spread(points, light, grid)
@@ -240,16 +241,20 @@ def _framed(rng: Generator, mass: MockMass, scale: float) -> tuple[MockMass, int
     return mass._replace(model=model, places=places), max(2 * round(half / scale), 26)
 
 
-def _mass(rng: Generator, skies: Skies, radius: float) -> tuple[MockMass, bool, float]:
+def _mass(rng: Generator, skies: Skies, run: _Run) -> tuple[MockMass, bool, float]:
     """A lens, whether its slope is odd, and the factor on its source plane's lengths."""
+    radius, rough = run.radius, rng.uniform() < run.roughness
     odd, kind = rng.uniform() < skies.odd_slopes, rng.uniform()
     companion = log_uniform(rng, 0.015, 0.28) * (kind < skies.satellites)
     if 1 - kind < skies.two_deflectors:
         companion = rng.uniform(0.3, 1)
     gamma = rng.uniform(*ODD_SLOPES[rng.uniform() < 0.8]) if odd else skies.gamma.sample(1, rng)[0]
-    stretch = 1.0 if odd else gamma - 1
+    # A faint ring shows an odd slope only to one who knows the sources, as in a simulation. So the
+    # flag may use their size and flux in smooth skies, and must do without in rough ones.
+    stretch = 1.0 if odd and not rough else gamma - 1
     mass = mock_mass(rng, radius * rng.lognormal(0, 0.06), gamma, stretch, companion)
     size = rng.normal(0.35, 0.065) if rng.uniform() < 0.4 else rng.lognormal(np.log(0.28), 0.45)
+    size *= log_uniform(rng, 0.3, 1) if rough and rng.uniform() < 0.3 else 1
     mass.model[m.R_SOURCE] = stretch * np.clip(size * (radius / 1.1) ** 0.5, 0.04, radius)
     return mass, odd, stretch
 
@@ -259,7 +264,7 @@ def varied_sky(seed: int, number: int, skies: Skies | None = None) -> tuple[Obse
     skies, rng = skies or Skies(), np.random.default_rng([seed, number])
     run = _run(skies.model_dump_json(), seed, number // _SHARING)
     camera, scale, roughness = run.camera, run.camera.pixel_scale, run.roughness
-    mass, odd, stretch = _mass(rng, skies, run.radius)
+    mass, odd, stretch = _mass(rng, skies, run)
     mass, size = _framed(rng, mass, scale)
     model, k, grid = mass.model, len(mass.places), Grid(size, scale, margin=4, quick=True)
     wide = rng.uniform() < roughness + 0.15

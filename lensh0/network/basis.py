@@ -13,6 +13,7 @@ from lensh0.model.whole_lens import shoot_rays
 from lensh0.network.stamps import AXIS, PLACES, SIDE
 
 X, Y = np.ascontiguousarray(PLACES.real), np.ascontiguousarray(PLACES.imag)
+SKY = np.array([np.ones_like(X), X / 32, Y / 32])
 SOFTENING = 0.5  # pixels: a blur that all extended light is given, and the PSF is spared
 _NUDGE = 0.05  # pixels
 _AT_ONCE = 16  # images whose transforms stay in the cache
@@ -74,6 +75,47 @@ def gaussians(
         out[2, i] = gx[i] * dx[i] - gy[i] * dy[i]
         out[3, i] = gx[i] * dy[i] + gy[i] * dx[i]
     return out
+
+
+@vectorised
+def knots(u: np.ndarray, v: np.ndarray, lattice: np.ndarray, amounts: np.ndarray) -> np.ndarray:
+    """Round Gaussians in the plane (u, v), one at each row (x, y, sigma) of a `lattice`.
+
+    Returns (2 + n, pixels): the derivatives of their sum as all move, then each at unit flux.
+    """
+    n, (a, b, c, d) = len(u), footprints(u, v)
+    xx, xy, yy = a * a + b * b, a * c + b * d, c * c + d * d
+    out, inverse, peak = np.zeros((2 + len(lattice), n), f4), np.empty(n, f4), np.empty(n, f4)
+    gx, gy, px, py, own = out[0], out[1], np.empty(n, f4), np.empty(n, f4), f4(0)
+    for j in range(len(lattice)):
+        row, x, y, amount = out[2 + j], f4(lattice[j, 0]), f4(lattice[j, 1]), f4(amounts[j])
+        if own != f4(lattice[j, 2] ** 2):
+            own = f4(lattice[j, 2] ** 2)
+            for i in range(n):
+                inverse[i] = f4(1) / ((xx[i] + own) * (yy[i] + own) - xy[i] * xy[i])
+                peak[i] = f4(0.5 / np.pi) * np.sqrt(inverse[i])
+        for i in range(n):
+            px[i] = ((yy[i] + own) * (u[i] - x) - xy[i] * (v[i] - y)) * inverse[i]
+            py[i] = ((xx[i] + own) * (v[i] - y) - xy[i] * (u[i] - x)) * inverse[i]
+        for i in range(n):
+            power = f4(-0.5) * (px[i] * (u[i] - x) + py[i] * (v[i] - y))
+            row[i] = peak[i] * exp(max(power, f4(-20)))
+        for i in range(n):
+            gx[i] += amount * row[i] * px[i]
+            gy[i] += amount * row[i] * py[i]
+    return out
+
+
+def lattice_of(first: float, growth: float, reach: float) -> np.ndarray:
+    """(n, 3) for `knots`: rings out to `reach`, a distance of first + growth x radius apart."""
+    rows, radius = [(0.0, 0.0, 0.55 * first)], first
+    while radius < reach:
+        gap = first + growth * radius
+        n = round(2 * np.pi * radius / gap)
+        places = radius * np.exp(2j * np.pi * (np.arange(n) + len(rows) / 2) / n)
+        rows += [(z.real, z.imag, 0.55 * gap) for z in places]
+        radius += gap * (0.9 + growth / 2)
+    return np.array(rows)
 
 
 def round_blobs(place: complex, sigmas: tuple[float, ...]) -> np.ndarray:

@@ -22,7 +22,7 @@ _TOLERANCES = {"galaxy": 0.1, "host": 0.25, "quasars": 0.3, "others": 0.5}  # sh
 _MAX_CHI2, _MAX_BLOB = 3.0, 14.0
 _RESOLVED = 1.5  # the ring's diameter over the PSF's FWHM
 _FLATTEST, _MOST_SHEAR = 0.3, 0.4
-_MAX_CHANCES = Chances(odd_slope=0.25, two_deflectors=0.05, companion=0.35, lost=0.05)
+_MAX_CHANCES = Chances(odd_slope=0.15, two_deflectors=0.05, companion=0.35, lost=0.05)
 _DOUBTS = (
     "the pixels suit a slope beyond the network's prior",
     "the lens may be two galaxies",

@@ -16,9 +16,9 @@ class TelescopeTraining(Settings):
     widths: tuple[PositiveInt, PositiveInt] = (48, 256)  # around the ring; in the perceptron
     depths: tuple[PositiveInt, PositiveInt] = (2, 3)  # residual blocks in each
     components: int = Field(default=3, ge=1, le=8)
-    dropout: float = Field(default=0.05, ge=0, lt=1)
-    n_train: PositiveInt = 73728
-    n_validation: int = Field(default=6144, ge=16)
+    dropout: float = Field(default=0.1, ge=0, lt=1)
+    n_train: PositiveInt = 94208
+    n_validation: int = Field(default=5120, ge=16)
     epochs: float = Field(default=7.0, gt=0)
     batch_size: int = Field(default=384, ge=2, le=8192)
     learning_rate: float = Field(default=0.01, gt=0)

@@ -1,5 +1,6 @@
 """Where the sketch starts: the lens galaxy's peak, and a mass that fits the quasars' places."""
 
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -8,16 +9,24 @@ from scipy import ndimage
 from helpers.compilation import compiled
 from helpers.lensing import model as m
 from lensh0.model import whole_lens as whole
-from lensh0.network.basis import Blur
+from lensh0.network.basis import SKY, Blur, knots, lattice_of, round_blobs, source_plane
+from lensh0.network.least_squares import normal_equations
 from lensh0.network.stamps import PLACES, SIDE, Stamp
 
 N_MASS = whole.SATELLITE_X  # the parameters that the sketch fits
 _MOST_MAGNIFIED = 15.0
+_COARSE = lattice_of(0.13, 0.1, 0.6)  # over the ring's radius
+
+
+@lru_cache(maxsize=16)
+def _smoothing(sigma: float) -> np.ndarray:
+    return ndimage.gaussian_filter1d(np.eye(SIDE, dtype=np.float32), sigma, 0, truncate=3)
 
 
 def smoothed(flat: np.ndarray, sigma: float) -> Any:
     """A flat image, blurred by a Gaussian of `sigma` pixels."""
-    return ndimage.gaussian_filter(flat.reshape(SIDE, SIDE), sigma, truncate=3).ravel()
+    matrix = _smoothing(sigma)
+    return (matrix @ flat.reshape(SIDE, SIDE) @ matrix.T).ravel()
 
 
 def peak_height(flat: np.ndarray, sigma: float) -> Any:
@@ -128,6 +137,20 @@ def mass_from_places(places: np.ndarray, centre: complex, steps: np.ndarray, rad
         model[:N_MASS] += np.linalg.solve(rows.T @ rows + np.diag(widths**-2), pull)
         keep_physical(model, radius)
     return model
+
+
+def host_place(stamp: Stamp, blur: Blur, model: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """Where (2,) a supernova's host is brightest, from a linear fit of a coarse lattice."""
+    lattice, n = _COARSE * stamp.radius, len(_COARSE)
+    host = knots(*source_plane(model), lattice, np.zeros(n))[2:]
+    galaxy = round_blobs(complex(*model[:2]), tuple(np.geomspace(0.04, 2.6, 10) * stamp.radius))
+    points = (blur.point(place)[:3] for place in places)
+    design = np.concatenate([blur(np.r_[host, galaxy]), *points, SKY, stamp.data[None]])
+    normal, pull = normal_equations(design, 1 / (stamp.variance + (0.1 * stamp.data) ** 2), False)
+    precision = np.diag(normal)[:n].copy()
+    normal += np.diag(np.r_[0.1 * precision, np.zeros(len(pull) - n)] + 1e-9)
+    brightness = np.linalg.solve(normal, pull)[:n] * precision**0.25 / lattice[:, 2]
+    return np.average(lattice[:, :2], 0, brightness.clip(0) ** 4 + 1e-9)
 
 
 @compiled

@@ -14,7 +14,7 @@ from helpers.lensing import model as m
 from helpers.mixture import Mixture
 from lensh0.network.first_guess import N_MASS, smoothed
 from lensh0.network.sketch import MAX_OBJECTS, Sketch
-from lensh0.network.stamps import SIDE
+from lensh0.network.stamps import PLACES, SIDE
 
 ANGLES, RADII, CHANNELS = 48, 14, 5
 # The answer: the first ten of the paper's parameters; the Fermat potentials of the fourth, third
@@ -32,16 +32,16 @@ _VARIANTS: tuple[dict[str, float], ...] = (
     _SMOOTH,
     _PLAIN,
     _PLAIN | {"multipoles": 0.05, "images": 0.3},
-    _SMOOTH | {"host centre": 0.1, "galaxy waves": 1},
+    _SMOOTH | {"host centre": 0.1, "galaxy waves": 1, "host knots": 0.3},
     _PLAIN | {"host waves": 1, "host centre": 1},
     _PLAIN | {"wings": 1, "curvatures": 1, "sky": 1},
-    {"host waves": 4, "host centre": 3},
+    {"host waves": 4, "host centre": 3, "host knots": 3},
     {"galaxy waves": 4, "wings": 3, "images": 4},
     {"pixels": 0.1},
     {"gamma": 4},
     _SMOOTH | {"host centre": 0.1, "gamma": 4},
 )
-VARIANTS, SCALARS = len(_VARIANTS), 237
+VARIANTS, SCALARS = len(_VARIANTS), 275
 
 
 class Reading(NamedTuple):
@@ -158,6 +158,35 @@ def _light(sketch: Sketch, frame: _Frame, order: np.ndarray) -> list:
     return scalars
 
 
+def _structure(sketch: Sketch, frame: _Frame) -> list:
+    """Scalars of the host's knots, and of what would betray a second galaxy within the ring."""
+    blocks, model, galaxy = sketch.blocks, sketch.model, sketch.parts["galaxy"]
+    knots = np.abs(blocks["host knots"].values).sum() if "host knots" in blocks else 0
+    waves = np.array([frame.of(wave, order) for wave, order in sketch.galaxy_waves])
+    offset = frame.of(frame.centre - complex(*blocks["galaxy shape"].values[:2]))
+    flattening = frame.of(complex(*model[m.E1 : m.E2 + 1]), 2)
+    dipoles = waves[0:6:2]
+    # Two galaxies put the mass's centre towards the fainter, and flatten the mass along their line.
+    pairing = (
+        dipoles * offset.conjugate() / (0.02 * sketch.stamp.radius),
+        dipoles**2 * flattening.conjugate() * 5,
+        waves[1:6:2] * flattening.conjugate() * 5,
+    )
+    distance = np.abs(PLACES - frame.centre) / model[m.THETA_E]
+    extra = smoothed(sketch.residual + sketch.parts["others"], 1.0)
+    extra /= np.sqrt(sketch.stamp.variance / 9 + (0.03 * galaxy) ** 2)
+    zones = [extra[(distance < outer) & (distance >= outer - 0.3)] for outer in (0.3, 0.6, 0.9)]
+    return [
+        [knots > 0, np.arcsinh(3 * knots / (abs(sketch.amounts("host").sum()) + 1))],
+        np.log(sketch.stride + 0.03),
+        np.log(np.abs(waves) + 0.1),
+        np.arcsinh(_reals(dipoles)),
+        np.arcsinh(np.real(pairing)).ravel(),
+        np.log(abs(offset) / sketch.stamp.radius + 0.003) + 4,
+        *(np.log1p([x.max(initial=0), -x.min(initial=0), x @ x / (len(x) + 1)]) / 2 for x in zones),
+    ]
+
+
 def _objects(sketch: Sketch, frame: _Frame) -> np.ndarray:
     """(MAX_OBJECTS, 7) scalars of the objects, in order of their extended light."""
     rows, galaxy = np.zeros((MAX_OBJECTS, 7)), abs(sketch.amounts("galaxy").sum()) + 1
@@ -180,7 +209,8 @@ def _objects(sketch: Sketch, frame: _Frame) -> np.ndarray:
 def _solutions(sketch: Sketch, slopes: np.ndarray) -> list[tuple[np.ndarray, np.ndarray, float]]:
     """Under each set of assumptions: the mass, the covariance of `slopes` @ mass, ln evidence."""
     equations, start = sketch.equations, sketch.equations.where["host shape"].start
-    where = equations.where | {
+    where = {"host knots": slice(0)} | equations.where
+    where |= {
         "multipoles": slice(N_MASS - 4, N_MASS),
         "gamma": slice(m.GAMMA, m.GAMMA + 1),
         "host centre": slice(start, start + 2 * (not sketch.stamp.supernova)),
@@ -222,6 +252,7 @@ def read(sketch: Sketch) -> Reading:
     shifts = ((masses - mass) @ slopes.T @ whiten.T).clip(-30, 30)
     scalars = [
         *_light(sketch, frame, order),
+        *_structure(sketch, frame),
         _objects(sketch, frame).ravel(),
         (into @ centre)[3:] * np.r_[15, 15, 7, 7, 5, 5, 3, 4, 4, 4, 7]
         - np.r_[[0] * 6, 3, 0, 0, 0, 14],

@@ -1,4 +1,4 @@
-"""The sketch: a fit of a stamp in seven fixed steps, with light that is nearly all linear.
+"""The sketch: a fit of a stamp in 7 to 13 steps, with light that is nearly all linear.
 
 It takes the quasars and the galaxy out from over the ring, and shows what one power law leaves
 unexplained. Its model and errors are too rough to use. The network learns how they err.
@@ -13,10 +13,13 @@ from helpers.compilation import f4
 from helpers.lensing.model import GAMMA
 from lensh0.network import first_guess as guess
 from lensh0.network.basis import (
+    SKY,
     Blur,
     X,
     Y,
     gaussians,
+    knots,
+    lattice_of,
     mass_slopes,
     round_blobs,
     source_plane,
@@ -30,9 +33,12 @@ from lensh0.network.stamps import PLACES, Stamp
 # model may miss.
 _SCHEDULE = (
     (0.03, 0.15), (0.015, 0.08), (0.008, 0.04), (0.004, 0.015), (0.003, 0.004), (0.003, 0.0),
-    (0.003, 0.0),
 )  # fmt: skip
 _SEARCHES, _WAVES = (3, 4), 5  # steps before which objects are sought, and the waves come in
+_REPEATED, _SPARE_STEPS = (1, 2, 4), 4  # steps that are taken again while they are cut short
+# A host gets a lattice of knots if its smooth model misses this share of it, and this chi-square.
+_RAGGED = 0.05, 600.0
+_LATTICE = lattice_of(0.055, 0.16, 0.75)  # over the ring's radius
 MAX_OBJECTS = 4
 _DETECTION = 6.0  # sigma
 _OUTLIER = 2.5  # sigma beyond which a pixel loses weight
@@ -45,13 +51,12 @@ _MISALIGNMENT = 0.016  # between mass and light, over the ring's radius
 _HOST_WAVES = [(size, order) for size in (0.08, 0.16, 0.32) for order in (1, 2, 3)]
 _HOST_WAVES += [(0.12, 4), (0.24, 4)]
 _LIGHT_WAVES = [(size, order) for size in (0.15, 0.4, 1.0) for order in (1, 2)]
-_LIGHT_WAVES += [(0.5, 3), (0.25, 4), (0.6, 4)]
+_LIGHT_WAVES += [(0.07, 2), (0.5, 3), (0.25, 4), (0.6, 4)]
 # The part of the image that each block adds to, by its first word.
 _PARTS = {
     "mass": "host", "host": "host", "galaxy": "galaxy", "core": "galaxy", "places": "quasars",
     "quasars": "quasars", "curvatures": "quasars", "wings": "quasars",
 }  # fmt: skip
-_SKY = np.array([np.ones_like(X), X / 32, Y / 32])
 
 
 def _template(sigmas: np.ndarray, size: float) -> np.ndarray:
@@ -70,6 +75,7 @@ class Sketch:
         errors: the noise map's scale, and the shares of the first three parts that the model
             misses; all squared.
         variance: (pixels,) with those errors.
+        stride: the last step over the longest that is allowed.
     """
 
     def __init__(self, stamp: Stamp) -> None:
@@ -87,7 +93,6 @@ class Sketch:
             name: _template(self.sigmas[name], size * r)
             for name, size in (("host", 0.2), ("galaxy", 0.6))
         }
-        slope = widths[GAMMA]
         total, k, loose = float(np.abs(stamp.data).sum()), len(places), 0.25 * stamp.supernova
         self.total, self.objects = total, list[complex]()
         self.blocks = {
@@ -97,7 +102,7 @@ class Sketch:
             "galaxy shape": Block(np.r_[centre.real, centre.imag, 0, 0], np.r_[r, r, 0.2, 0.2]),
             "host": Block(np.zeros(8), total / 10),
             "galaxy": Block(np.zeros(11), total),
-            "core": Block(np.zeros(1), total / 30),
+            "core": Block(np.zeros(4), total / 30),
             "quasars": Block(np.zeros(k), total),
             "curvatures": Block(np.zeros(3 * k), total / 100),
             "sky": Block(np.zeros(3), np.array([3, 0.5, 0.5])),
@@ -107,14 +112,41 @@ class Sketch:
         rest = np.abs(stamp.data - quasars)
         self.parts = {"galaxy": rest, "host": 0 * rest, "quasars": quasars, "others": 0 * rest}
         self.errors, self.variance = np.array([1, 1e-3, 1e-2, 1e-2], f4), stamp.variance
+        if stamp.supernova:
+            self.blocks["host shape"].values[:2] = guess.host_place(
+                stamp, self.blur, self.model, places
+            )
+        self._fit()
+
+    def _fit(self) -> None:
+        """Follow the schedule, and then give a ragged host its knots."""
+        widths, spare = self.blocks["mass"].widths, _SPARE_STEPS
+        slope = widths[GAMMA]
         for i, (slack, floor) in enumerate(_SCHEDULE):
+            widths[GAMMA] = _HELD_SLOPE if i < _WAVES else slope
             self._weigh(floor, first=not i)
             if i in _SEARCHES:
                 self._search()
             if i:
                 self._set_widths(i == _WAVES)
-            self.blocks["mass"].widths[GAMMA] = _HELD_SLOPE if i < _WAVES else slope
-            self._step(slack, last=i == len(_SCHEDULE) - 1)
+            self._step(slack)
+            while i in _REPEATED and self.stride > 1 and spare:
+                spare -= 1
+                self._weigh(floor)
+                self._set_widths()
+                self._step(slack)
+        self._weigh(0)
+        missed = self.errors[2] * np.sum(self.parts["host"] ** 2 / self.stamp.variance)
+        if self.errors[2] > _RAGGED[0] ** 2 and missed > _RAGGED[1]:
+            self._add_knots()
+            for search in (False, True):
+                if search:
+                    self._search()
+                self._set_widths()
+                self._step(slack)
+                self._weigh(0)
+        self._set_widths()
+        self._step(slack, last=True)
         self._weigh(0)
 
     @property
@@ -131,6 +163,13 @@ class Sketch:
     def residual(self) -> Any:
         """(pixels,), and 0 where masked."""
         return (self.stamp.data - sum(self.parts.values())) * np.isfinite(self.stamp.variance)
+
+    @property
+    def galaxy_waves(self) -> list[tuple[complex, int]]:
+        """Each wave of the galaxy's light over its prior's width, and its order."""
+        block = self.blocks["galaxy waves"]
+        waves = (block.values / block.widths).view(complex)
+        return [(wave, order) for wave, (_, order) in zip(waves, _LIGHT_WAVES, strict=True)]
 
     def amounts(self, name: str) -> np.ndarray:
         """The fluxes of the Gaussians of the `host`, before lensing, or of the `galaxy`."""
@@ -179,7 +218,17 @@ class Sketch:
             loose = 1 / (self.variance + (0.1 * self.residual) ** 2)
             self.weights = np.where(self.weights > 0, self.weights, loose)
 
-    def _set_widths(self, add_waves: bool) -> None:
+    def _add_knots(self) -> None:
+        """Objects that are no brighter than the ring beneath them give way to the knots."""
+        found = [(z, self.blocks.pop(f"object {i}")) for i, z in enumerate(self.objects)]
+        self.objects, self.blocks["host knots"] = [], Block(np.zeros(len(_LATTICE)), 1)
+        for place, block in found:
+            psf = self.blur.point(place)[0]
+            if block.values[[0, 6, 7]].sum() * (psf @ psf) > psf @ self.parts["host"]:
+                self.blocks[f"object {len(self.objects)}"] = block
+                self.objects.append(place)
+
+    def _set_widths(self, add_waves: bool = False) -> None:
         """Scale the priors of each part's details to the flux that it has so far."""
         blocks, r = self.blocks, self.stamp.radius
         flux = {name: abs(self.amounts(name).sum()) + 3 * r for name in self.sigmas}
@@ -193,6 +242,11 @@ class Sketch:
             for name, n in (("host", 2 * len(_HOST_WAVES)), ("galaxy", 2 * len(_LIGHT_WAVES))):
                 blocks[f"{name} waves"] = Block(np.zeros(n), 1)
             blocks["wings"] = Block(np.zeros(4), 0.03)
+        if own := blocks.get("host knots"):  # about half of the smooth light at each knot's radius
+            (x, y, sizes), sigmas = r * _LATTICE.T, 1.5 * self.sigmas["host"][:, None]
+            profiles = np.exp(-(x**2 + y**2) / (2 * sigmas**2)) / sigmas**2
+            usual = 1.5 * self.amounts("host").clip(0) @ profiles * sizes**2 + 1e-3 * flux["host"]
+            own.widths = np.hypot(usual, 0.5 * own.values)
         for name, share in _WAVE_FLUX.items() if "wings" in blocks else ():
             blocks[f"{name} waves"].widths = share * flux[name]
 
@@ -207,6 +261,11 @@ class Sketch:
             if "wings" in blocks:
                 sizes = np.maximum(np.array(modes) * (r, 1), (0.7, 0))
                 sharp[f"{name} waves"] = waves(*planes[name], shape, sizes)
+        if own := blocks.get("host knots"):
+            lattice = r * _LATTICE + np.r_[blocks["host shape"].values[:2], 0]
+            terms = knots(*planes["host"], lattice, own.values)
+            sharp["host shape"][:2] += terms[:2]
+            sharp["host knots"] = terms[2:]
         sharp["mass"] = mass_slopes(model, self.steps, *planes["host"], sharp["host shape"])
         fluxes = blocks["quasars"].values.astype(f4)
         if "wings" in blocks:
@@ -228,13 +287,13 @@ class Sketch:
         points = np.array([self.blur.point(place) for place in self.places])
         return columns | {
             "places": (points[:, 1:3] * fluxes[:, None, None]).reshape(-1, len(X)),
-            "core": core[:1],
+            "core": core[[0, 3, 4, 5]],
             "quasars": points[:, 0],
             "curvatures": points[:, 3:].reshape(-1, len(X)),
-            "sky": _SKY,
+            "sky": SKY,
         }
 
-    def _step(self, slack: float, last: bool) -> None:
+    def _step(self, slack: float, last: bool = False) -> None:
         """One Gauss-Newton step in all the parameters."""
         blocks, columns, r = self.blocks, self._columns(), self.stamp.radius
         ends = np.cumsum([len(block.values) for block in blocks.values()])
@@ -264,7 +323,8 @@ class Sketch:
             where | {"images": slice(p, p + t), "alignment": slice(p + t, p + t + 2)},
         )
         step = self.equations.solve()[0]
-        step /= max(1, np.abs(step / largest).max())
+        self.stride = float(np.abs(step / largest).max())
+        step /= max(1, self.stride)
         self.before, values = values, values + step
         guess.keep_physical(values, r)
         self.parts = dict.fromkeys(self.parts, f4(0))

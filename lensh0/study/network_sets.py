@@ -34,10 +34,11 @@ def paper_lenses(n: int, seed: int, **fixed: float) -> list[Observation]:
 
 
 def beyond_the_prior(n: int, seed: int) -> dict[str, list[Observation]]:
-    """Sets of n images that no network should vouch for. Each has a lens's catalogue entry."""
+    """Sets of n images that a network should not vouch for. Each has a lens's catalogue entry."""
     dark = 60.0  # mag
     return {
         "steep": paper_lenses(n, seed, gamma=2.7),
+        "steep_skies": skies(n, seed, gamma={"mean": 2.7, "std": 0}, satellites=0)[0],
         "two_deflectors": skies(n, seed, two_deflectors=1, satellites=0)[0],
         "galaxy": paper_lenses(n, seed, mag_source=dark, mag_quasar=dark),
         "stars": paper_lenses(n, seed, mag_source=dark, mag_light=dark),

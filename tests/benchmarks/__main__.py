@@ -16,6 +16,7 @@ BENCHMARKS = {
     "rendering": rendering.run,
     "solver": stages.solver,
     "h0": stages.h0,
+    "network": stages.network,
     "fit": stages.fit,
     "real_band": real.band,
     "pixels": real.pixels,

@@ -11,6 +11,7 @@ from pathlib import Path
 import psutil
 
 from lensh0.mock_catalogues import simulate_catalogue
+from lensh0.study.profiles import SEEDS
 
 
 def _watch(command):
@@ -29,11 +30,15 @@ def _watch(command):
 def run():
     numbers = {}
     with tempfile.TemporaryDirectory() as folder:
-        lines = simulate_catalogue(10_000, folder, seed=6).read_text().splitlines(keepends=True)
+        lines = (
+            simulate_catalogue(10_000, folder, seed=SEEDS["survey"])
+            .read_text()
+            .splitlines(keepends=True)
+        )
         for n in (1000, 10_000):
             catalogue, out = Path(folder) / f"{n}.csv", Path(folder) / f"out{n}"
             catalogue.write_text("".join(lines[: n + 1]))
-            options = ["--out", out, "--network", "A2", "--workers", "2"]
+            options = ["--out", out, "--workers", "2"]
             numbers[n] = _watch([sys.executable, "-m", "lensh0.cli", "infer", catalogue, *options])
             summary = json.loads((out / "summary.json").read_text())
             numbers[n] |= {key: summary[key] for key in ("n_used", "h0_median", "h0_std")}

@@ -26,6 +26,7 @@ from lensh0.lens_results import delays_of
 from lensh0.network_training import training_shards
 from lensh0.outputs.mocks import as_observations
 from lensh0.study.lenstronomy_fit import NAMES, LenstronomyFit
+from lensh0.study.network_sets import paper_lenses, skies
 from lensh0.study.profiles import as_in_the_paper
 from tests.benchmarks.timing import seconds
 
@@ -62,6 +63,12 @@ def h0():
         chain(steps=6)
         chains.append(timeit(chain, number=1))
     return {"lensh0_seconds": ours, "emcee_seconds": median(chains), "ratio": median(chains) / ours}
+
+
+@threadpool_limits.wrap(1)
+def network():
+    """The default network, with its checks. A host with knots takes longest."""
+    return {"paper": _per_lens(paper_lenses(40, 0)), "skies": _per_lens(skies(40, 0)[0])}
 
 
 @threadpool_limits.wrap(1)

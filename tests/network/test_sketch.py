@@ -18,7 +18,7 @@ from lensh0.model.mass import Multipole
 from lensh0.model.mock_cameras import CAMERAS, mock_camera
 from lensh0.model.point_images import add_point, coefficients
 from lensh0.model.varied_skies import Skies, varied_sky
-from lensh0.network.basis import Blur, gaussians, mass_slopes, source_plane
+from lensh0.network.basis import Blur, X, Y, gaussians, knots, lattice_of, mass_slopes, source_plane
 from lensh0.network.reading import ANSWERS, SCALARS, read
 from lensh0.network.sketch import Sketch
 from lensh0.network.stamps import PLACES, RING, stamp_of
@@ -95,6 +95,39 @@ def test_the_hosts_derivatives_are_finite_differences():
         ahead, behind = (gaussians(*source_plane(model + s), *host)[4:] for s in (step, -step))
         wanted = blur(ahead - behind)[0] / (2 * sketch.steps[j])
         assert np.linalg.norm(slopes[j] - wanted) < 0.15 * np.linalg.norm(wanted)
+
+
+def test_knots_have_unit_flux_and_their_derivatives_are_finite_differences():
+    lattice = lattice_of(2.0, 0.2, 12)
+    amounts = np.random.default_rng(0).normal(size=len(lattice))
+    terms = knots(X, Y, lattice, amounts)
+    assert terms[2:].sum(1) == pytest.approx(1, abs=1e-3)
+    for j, step in enumerate(0.01 * np.eye(2, 3)):
+        ahead, behind = (amounts @ knots(X, Y, lattice + s, amounts)[2:] for s in (step, -step))
+        assert terms[j] == pytest.approx((ahead - behind) / 0.02, abs=1e-4)
+
+
+def with_lensed_blob(lens, offset, size, flux):
+    """The lens with one more Gaussian in its source plane, in the lengths of its stamp."""
+    sketch = sketch_of(lens)
+    blob = knots(*source_plane(sketch.model), np.array([[*offset, size]]), np.ones(1))[2:]
+    light = flux * sketch.amounts("host").sum() * sketch.blur(blob)[0]
+    noise = np.random.default_rng(0).normal(size=light.shape) * np.sqrt(light.clip(0)) / 10
+    return sketch, sketch.stamp._replace(data=(sketch.stamp.data + light + noise).astype("f4"))
+
+
+def test_only_a_ragged_host_gets_knots_and_they_fit_it():
+    smooth, stamp = with_lensed_blob(BRIGHT[0], (2.5, -2), 0.6, 0.3)
+    ragged, good = Sketch(stamp), np.isfinite(stamp.variance)
+    assert "host knots" in ragged.blocks and "host knots" not in smooth.blocks
+    assert np.median(ragged.residual[good] ** 2 / stamp.variance[good]) < 0.7  # 0.45 for noise
+    assert ragged.model[GAMMA] == pytest.approx(smooth.model[GAMMA], abs=0.1)
+
+
+def test_a_supernovas_host_is_found_far_from_it():
+    stamp = with_lensed_blob(BRIGHT[0], (-4, 3), 2.0, 10)[1]
+    found = Sketch(stamp._replace(supernova=True)).blocks["host shape"].values[:2]
+    assert found == pytest.approx([-4, 3], abs=1)
 
 
 def test_the_sketch_fits_the_papers_lenses_to_the_noise():
