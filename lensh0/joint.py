@@ -20,7 +20,7 @@ from lensh0.outputs.results import Results, lens_table, versions
 _SLOPE_SHIFT = 0.05  # a plausible offset of a real population's mean gamma from the prior's
 # The bias of the joint H0 of 10,000 of the paper's lenses, plus twice its error. A network that is
 # not listed is given the largest. docs/network.md has the method.
-BIAS_FLOORS = {"telescopes": 0.005, "general": 0.008, "A2": 0.002}
+BIAS_FLOORS = {"telescopes": 0.003, "general": 0.008, "A2": 0.002}
 _FAMILIES = {POWER_LAW_FAMILY: "a power law", COMPOSITE: "stars in an NFW halo"}
 
 
