@@ -154,10 +154,10 @@ def test_the_bias_floor_is_named_once_the_error_is_below_it(
     assert sum("bias floor" in each for each in summary["warnings"]) == named
 
 
-@pytest.mark.parametrize("name", ["satellite", "neighbour", "spiral", "dirty"])
+@pytest.mark.parametrize("name", ["satellite", "neighbour", "spiral", "dirty", "offset"])
 def test_the_hard_sets_are_right_or_flagged(reference, name):
     found = scores(run(read_catalogue(reference / f"hard/{name}/catalogue.csv")), 72.5)
-    assert found["n_used"] >= (20 if name in ("spiral", "dirty") else 0)
+    assert found["n_used"] >= (0 if name in ("satellite", "neighbour") else 20)
     if found["n_used"]:
         assert found["chi2"] <= 1.8 and abs(found["h0"] - 72.5) < 2.5 * found["h0_std"]
 
