@@ -99,6 +99,9 @@ def sample(model: np.ndarray, grid: Grid, depth: int) -> Samples:
         if level < depth:
             x, y = children((x, y, sx, sy), grid.window, step)
             step /= 2
+    core = 1e-4 if grid.samples == 1 and depth == 0 else step / 6
+    if depth == 0:  # there is nothing to join
+        return Samples(x, y, sx, sy, area, core)
     out, start = np.empty((5, sum([len(level[0]) for level in levels])), f4), 0
     for arrays in levels:
         for k in range(5):
@@ -106,7 +109,6 @@ def sample(model: np.ndarray, grid: Grid, depth: int) -> Samples:
             for i in range(len(source)):
                 target[i] = source[i]
         start += len(arrays[0])
-    core = 1e-4 if grid.samples == 1 and depth == 0 else step / 6
     return Samples(out[0], out[1], out[2], out[3], out[4], core)
 
 
@@ -191,6 +193,19 @@ def _spread_rows(values: np.ndarray, samples: int, out: np.ndarray) -> None:
                 target[i] += weight * source[i]
 
 
+@inlined
+def _transposed(matrix: np.ndarray) -> np.ndarray:
+    """A copy. Four rows are read at a time, and unsigned indices need no test of their sign."""
+    (rows, columns), u = matrix.shape, np.uint64
+    out = np.empty((columns, rows), f4)
+    for top in range(0, rows, 4):
+        i = u(min(top, rows - 4))
+        for j in range(u(columns)):
+            for k in range(4):
+                out[j, i + u(k)] = matrix[i + u(k), j]
+    return out
+
+
 @vectorised
 def spread(points: Samples, flux: np.ndarray, grid: Grid, out: np.ndarray) -> None:
     """Add the fluxes (n,) of a quadrature's points to one grid (side, side). Overwrites `flux`."""
@@ -205,14 +220,11 @@ def spread(points: Samples, flux: np.ndarray, grid: Grid, out: np.ndarray) -> No
                 spread_point(x[k], y[k], values[k], grid, out)
     rows, both = np.zeros((side, n), f4), np.zeros((side, side), f4)
     _spread_rows(lattice, grid.samples, rows)
-    columns = np.empty((n, side), f4)
-    for j in range(n):
-        for i in range(side):
-            columns[j, i] = rows[i, j]
-    _spread_rows(columns, grid.samples, both)
+    _spread_rows(_transposed(rows), grid.samples, both)
+    both = _transposed(both)
     for j in range(side):
         for i in range(side):
-            out[j, i] += both[i, j]
+            out[j, i] += both[j, i]
 
 
 @lru_cache(maxsize=32)
