@@ -4,7 +4,7 @@ import numpy as np
 
 from helpers.lensing.model import PARAMETERS, R_SOURCE
 from lensh0.fit.optimise import cost
-from lensh0.fit.posterior import light_rows
+from lensh0.fit.posterior import images_near, light_rows
 from lensh0.fit.stages import PixelFit
 from lensh0.model.deflectors import CENTRE
 
@@ -44,7 +44,7 @@ def sample_fit(fit: PixelFit, steps: int, rng: np.random.Generator) -> np.ndarra
             return -np.inf, model
         # Let the galaxies follow the lens model's curve. This is a shear, which keeps volumes.
         linear = rendering.total + z[:n] @ slopes
-        x[rest] += relax @ (linear - band.render(p.at(x), lens.mass).total) + root[n:, n:] @ z[n:]
+        x[rest] += relax @ (linear - images_near(fit.optimum, x[None])[0]) + root[n:, n:] @ z[n:]
         if not np.array_equal(x, p.at(x).values):
             return -np.inf, model
         trial = lens.replace(parameters=p.at(x))

@@ -18,7 +18,7 @@ from helpers.lensing.solver import fermat_differences
 from helpers.mixture import Mixture, effective_size, normalised, weighted_moments
 from helpers.simulation.prior import Prior
 from lensh0.fit.linear_solve import inverse
-from lensh0.fit.optimise import Optimum, cost, mass_rows
+from lensh0.fit.optimise import Optimum, mass_rows
 from lensh0.fit.priors import log_prior
 from lensh0.model.deflectors import CENTRE, POWER_LAW, SHEAR, SOURCE, newton_step
 from lensh0.model.lens import Lens
@@ -169,30 +169,44 @@ def light_rows(lens: Lens) -> np.ndarray:
     return np.setdiff1d(np.arange(len(lens.parameters.values)), np.r_[reported_rows(lens), tied])
 
 
+def images_near(optimum: Optimum, values: np.ndarray) -> np.ndarray:
+    """Model images (n, pixels) of a rigid fit, at parameters (n, parameters) near its optimum.
+
+    The lensed host is rendered. The lens galaxy, the quasars and the sky are so well measured that
+    the image is linear in them.
+    """
+    lens, (rendering,) = optimum.lens, optimum.renderings
+    p, (band,) = lens.parameters, lens.bands
+    curved = np.r_[mass_rows(lens), p.rows[band.host]]
+    hosts = np.tile(p.values, (len(values), 1))
+    hosts[:, curved] = values[:, curved]
+    linear = (values - hosts)[:, rendering.rows] @ rendering.jacobian
+    others = rendering.total - rendering.host + linear
+    return others + band.host_images(map(p.at, hosts), lens.mass)
+
+
 def _excess(optimum: Optimum, posterior: FitPosterior, draws: np.ndarray) -> np.ndarray:
     """ln(true posterior / Gaussian) at draws (n, p), with the galaxies refitted linearly."""
     lens, rows, rest = optimum.lens, posterior.rows, light_rows(optimum.lens)
-    p, (mean, std) = lens.parameters, lens.parameters.priors[:2]
+    p, (mean, std, low, high) = lens.parameters, lens.parameters.priors
     (band,), (rendering,) = lens.bands, optimum.renderings
     jacobian = rendering.jacobian[np.argsort(rendering.rows)][rest]
     weighted = jacobian / band.variance
     refit = inverse(weighted @ jacobian.T + np.diag(std[rest] ** -2))[0]
-    values = p.values + (draws - p.values[rows]) @ np.linalg.solve(
+    steps = (draws - p.values[rows]) @ np.linalg.solve(
         posterior.covariance, optimum.covariance[rows]
     )
+    values = p.values + steps
     values[:, rows] = posterior.bend(draws)[0]
-    costs = []
-    for each in values:
-        # The draws obey the lens equation, so an exact tie would only add the bending's rounding.
-        ties = {name: max(getattr(lens, name), 1e-3) for name in ("astrometry", "misalignment")}
-        trial = lens.replace(parameters=p.at(each), **ties)
-        (image,) = trial.render()
-        pull = (
-            weighted @ (band.camera.data - image.total)
-            - ((trial.parameters.values - mean) / std**2)[rest]
-        )
-        costs.append(cost(trial, [image]) - pull @ refit @ pull)
-    return np.nan_to_num(-np.array(costs) / 2, nan=-np.inf) - posterior.gaussian.log_density(draws)
+    values = values.clip(low, high)
+    residuals, priors = band.camera.data - images_near(optimum, values), (values - mean) / std
+    # Bending leaves the ties' offsets what the straight step would give, if they were linear.
+    offsets, widths, slopes = lens.ties()
+    ties = (offsets + steps @ slopes.T) / widths
+    pulls = residuals @ weighted.T - (priors / std)[:, rest]
+    costs = (residuals**2 / band.variance).sum(1) + (priors**2).sum(1) + (ties**2).sum(1)
+    costs -= (pulls @ refit * pulls).sum(1)
+    return np.nan_to_num(-costs / 2, nan=-np.inf) - posterior.gaussian.log_density(draws)
 
 
 def _corrected(optimum: Optimum, posterior: FitPosterior, rng: np.random.Generator) -> Mixture:

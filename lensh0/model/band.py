@@ -3,7 +3,7 @@
 All bands share the mass, whose frame is the first band's. Each has its own light.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -174,6 +174,11 @@ class Band:
             else:
                 shared = shared + block.change(self.coefficients[rows])
         return shared, shared + extra
+
+    def host_images(self, models: Iterable[Parameters], mass: Deflectors) -> np.ndarray:
+        """Images (n, pixels) of the lensed host alone, for n sets of parameters."""
+        layers = np.array([self._host(p, mass, False)[0] for p in models])
+        return self.camera.convolve(layers, self.transfers()[1])
 
     def quasar_pixels(self, places: np.ndarray) -> np.ndarray:
         """What `QuasarPixels` add to the images (k, pixels) of the point sources at `places`."""

@@ -16,6 +16,7 @@ from helpers.simulation.render import render
 from lensh0.batch import Analysis, analyse
 from lensh0.by_fit import fit_observation
 from lensh0.fit.markov_chain import sample_fit
+from lensh0.fit.posterior import images_near
 from lensh0.outputs.mocks import as_observations
 from lensh0.study.lenstronomy_fit import NAMES, LenstronomyFit
 
@@ -38,6 +39,20 @@ def test_the_posterior_matches_a_chain(n_images, rank):
     chain = sample_fit(fit, {(2, -1): 12_000, (4, -1): 5000}.get((n_images, rank), 3000), rng)
     assert np.abs((mean - chain.mean(0)) / chain.std(0)).max() < 0.25
     assert np.diag(covariance) ** 0.5 / chain.std(0) == pytest.approx(1, abs=0.2)
+
+
+def test_images_near_the_optimum_are_those_of_a_full_rendering():
+    rng = np.random.default_rng(0)
+    optimum = fit_observation(OBSERVATIONS[by_host(2, -1)], load_network("A2"), rng)[0].optimum
+    lens, p = optimum.lens, optimum.lens.parameters
+    draws = rng.multivariate_normal(p.values, optimum.covariance, 20, method="cholesky")
+    values = np.array([p.at(each).values for each in draws])
+    full = np.array([lens.replace(parameters=p.at(each)).render()[0].total for each in values])
+    error, change = (
+        ((full - other) ** 2 / lens.bands[0].variance).sum(1)
+        for other in (images_near(optimum, values), optimum.renderings[0].total)
+    )
+    assert error.max() < 0.01 * change.min()
 
 
 def test_images_by_lenstronomy_give_the_true_models_and_h0():
