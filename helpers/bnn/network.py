@@ -74,7 +74,8 @@ class Network(nn.Module):
         images = np.ascontiguousarray(images, np.float32)
         if images.shape[1:] != (polar.SIZE,) * 2 or not np.isfinite(images).all():
             raise ValueError(f"images must be finite and of shape (n, 64, 64); got {images.shape}")
-        self.eval()
+        if self.training:
+            self.eval()
         passes = passes if self.config.architecture.dropout else 1
         mean, std = (t[:P].double().cpu().numpy() for t in (self.target_mean, self.target_std))
         results = []

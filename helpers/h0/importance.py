@@ -10,7 +10,6 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import logsumexp
 
 from helpers.failure import LensFailure
 from helpers.h0.delays import Delays, contradiction
@@ -18,7 +17,7 @@ from helpers.h0.likelihood import DdtLikelihood, from_gaussians
 from helpers.lensing.distances import time_delay_distance
 from helpers.lensing.model import GAMMA
 from helpers.lensing.solver import fermat_differences
-from helpers.mixture import Mixture, effective_size, normalised, weighted_moments
+from helpers.mixture import Mixture, effective_size, log_sum, normalised, weighted_moments
 from helpers.simulation.prior import kappa_factor
 
 # Turns draws (n, 11) into lens models (n, 11) and log weights (n,).
@@ -92,7 +91,7 @@ def delay_fit(
         if proposals[-1] is posterior:
             problem = contradiction(delays, fermat)
         best, error, chi2 = delays.best_distance(fermat)
-        log_prior = densities[0] + extra - logsumexp(densities, axis=0)
+        log_prior = densities[0] + extra - log_sum(np.array(densities))
         # Adapt under a broad prior on D_dt: a flat one would chase models with no delay at all.
         spread = np.hypot(error, typical)
         log_fit = np.log(error / spread) - chi2 / 2 - np.log1p(((best - typical) / spread) ** 2)
@@ -109,7 +108,7 @@ def delay_fit(
     factor = rng.normal(*kappa_factor(delays.kappa_ext, delays.kappa_ext_err), len(best))
     ddt = rng.normal(best, error) * factor
     likelihood = replace(likelihood, effective_samples=size)
-    evidence = float(logsumexp(log_prior - chi2 / 2 + np.log(error)) - logsumexp(log_prior))
+    evidence = float(log_sum(log_prior - chi2 / 2 + np.log(error)) - log_sum(log_prior))
     return DelayFit(likelihood, models, weights, ddt, problem, best, error, evidence)
 
 

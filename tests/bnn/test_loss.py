@@ -3,12 +3,14 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
+from hypothesis.extra.numpy import array_shapes, arrays
 from scipy import stats
+from scipy.special import logsumexp
 from torch import distributions as d
 
 from helpers.bnn.calibration import LEVELS, calibration_curve, parameter_table
 from helpers.bnn.loss import negative_log_density, output_size, unpack
-from helpers.mixture import Mixture
+from helpers.mixture import Mixture, log_sum
 
 FORMS = st.tuples(st.sampled_from([1, 2]), st.sampled_from([None, 2]))
 
@@ -75,3 +77,8 @@ def test_calibration_tells_honest_errors_from_small_ones(width, calibrated):
     assert parameter_table(posteriors, truth)["pull_std"].to_numpy() == pytest.approx(
         1 / width, rel=0.07
     )
+
+
+@given(arrays(float, array_shapes(max_dims=2), elements=st.floats(-1e6, 1e6) | st.just(-np.inf)))
+def test_log_sum_agrees_with_scipy(terms):
+    np.testing.assert_allclose(log_sum(terms), logsumexp(terms, axis=0), 1e-12, 1e-12)
