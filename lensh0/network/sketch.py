@@ -139,14 +139,15 @@ class Sketch:
         missed = self.errors[2] * np.sum(self.parts["host"] ** 2 / self.stamp.variance)
         if self.errors[2] > _RAGGED[0] ** 2 and missed > _RAGGED[1]:
             self._add_knots()
-            for search in (False, True):
-                if search:
-                    self._search()
-                self._set_widths()
-                self._step(slack)
-                self._weigh(0)
+            self._refit(slack)
+            self._search()
+            self._refit(slack)
+        self._refit(slack, last=True)
+
+    def _refit(self, slack: float, last: bool = False) -> None:
+        """One step under new prior widths, and then new weights for the pixels."""
         self._set_widths()
-        self._step(slack, last=True)
+        self._step(slack, last)
         self._weigh(0)
 
     @property
