@@ -3,6 +3,7 @@ PYTHON ?= python3
 
 BIN := $(CURDIR)/.venv/bin
 export PATH := $(BIN):$(PATH)
+export PYTHONSTARTUP := $(CURDIR)/notebooks/startup.py
 INSTALLED := .venv/installed
 OUT := data/$(PROFILE)
 FIGURES := $(if $(filter smoke,$(PROFILE)),$(OUT)/figures,figures)

@@ -1,5 +1,6 @@
 """The lensh0 command. Heavy imports wait until a command runs, so that --help is quick."""
 
+import gc
 import io
 import sys
 from collections.abc import Iterator, Mapping, Sequence
@@ -128,6 +129,7 @@ def main(
     ] = False,
 ) -> None:
     """The Hubble constant from lensed quasars."""
+    gc.set_threshold(100_000)  # or a quarter of the imports' time goes on looking for garbage
     if isinstance(sys.stdout, io.TextIOWrapper):  # a terminal may lack letters such as κ
         sys.stdout.reconfigure(errors="backslashreplace")
 

@@ -1,5 +1,6 @@
 """Run independent jobs in this process, on local workers, or on a Dask cluster."""
 
+import gc
 import os
 import threading
 import time
@@ -19,8 +20,9 @@ _QUEUED = 512  # jobs handed out at a time
 _ONE_THREAD = {f"{library}_NUM_THREADS": "1" for library in ("OMP", "OPENBLAS", "MKL")}
 
 
-def _end_with(parent: int) -> None:
-    """Make a worker exit when its parent is killed."""
+def _start_worker(parent: int) -> None:
+    """Make it exit when its parent is killed, and import faster by collecting garbage seldom."""
+    gc.set_threshold(100_000)
 
     def watch() -> None:
         while os.getppid() == parent:
@@ -35,7 +37,7 @@ def _executors(workers: int, scheduler: str | None) -> Iterator[Callable[[], Exe
     """Yield a function that gives a working executor, even after a worker has died."""
     if scheduler is None:
         yield lambda: loky.get_reusable_executor(
-            workers, timeout=60, initializer=_end_with, initargs=(os.getpid(),), env=_ONE_THREAD
+            workers, timeout=60, initializer=_start_worker, initargs=(os.getpid(),), env=_ONE_THREAD
         )
         return
     from distributed import Client  # slow to import, and seldom needed

@@ -10,8 +10,11 @@ import sys
 from pathlib import Path
 from time import perf_counter
 
-import papermill
 import yaml
+
+# jsonschema builds this optional parser on import, which takes two seconds. No notebook needs it.
+sys.modules["rfc3987_syntax"] = None
+import papermill  # noqa: E402
 
 
 def title(notebook: Path, parameters: dict) -> str:
