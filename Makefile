@@ -30,7 +30,8 @@ LIMITS := $(foreach x,LOKY_MAX_CPU_COUNT OMP_NUM_THREADS OPENBLAS_NUM_THREADS,$(
 figures: $(INSTALLED)
 	@$(MAKE) --no-print-directory --silent executed $(if $(filter figures smoke,$(PROFILE)),-j2 SHARED=1 $(LIMITS))
 
-executed: $(OUT)/experiments/fit.ipynb $(EXPERIMENTS) $(NOTEBOOKS)
+# The longest start first, so that both cores are busy to the end.
+executed: $(OUT)/experiments/fit.ipynb $(EXPERIMENTS) $(OUT)/09_survey_scale.ipynb $(NOTEBOOKS)
 
 install: $(INSTALLED)
 

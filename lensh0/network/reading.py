@@ -165,12 +165,12 @@ def _structure(sketch: Sketch, frame: _Frame) -> list:
     waves = np.array([frame.of(wave, order) for wave, order in sketch.galaxy_waves])
     offset = frame.of(frame.centre - complex(*blocks["galaxy shape"].values[:2]))
     flattening = frame.of(complex(*model[m.E1 : m.E2 + 1]), 2)
-    dipoles = waves[0:6:2]
+    dipoles, quadrupoles = waves[:6].reshape(3, 2).T  # the first waves are these, at three sizes
     # Two galaxies put the mass's centre towards the fainter, and flatten the mass along their line.
     pairing = (
         dipoles * offset.conjugate() / (0.02 * sketch.stamp.radius),
         dipoles**2 * flattening.conjugate() * 5,
-        waves[1:6:2] * flattening.conjugate() * 5,
+        quadrupoles * flattening.conjugate() * 5,
     )
     distance = np.abs(PLACES - frame.centre) / model[m.THETA_E]
     extra = smoothed(sketch.residual + sketch.parts["others"], 1.0)
