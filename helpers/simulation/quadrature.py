@@ -187,7 +187,7 @@ def _gather(x: np.ndarray, y: np.ndarray, flux: np.ndarray, step: float, out: np
 def _spread_rows(values: np.ndarray, samples: int, out: np.ndarray) -> None:
     for j in range(len(values)):
         weights, source = spline_weights(f4(j % samples / samples)), values[j]
-        for k in range(6):
+        for k in range(6 if j % samples else 5):  # on a pixel's centre the last weight is zero
             weight, target = weights[k], out[j // samples + _SUPPORT - 2 + k]
             for i in range(len(source)):
                 target[i] += weight * source[i]

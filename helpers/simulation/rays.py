@@ -1,7 +1,8 @@
 """Deflections and Sersic profiles at many points, in single precision.
 
 The loops are written so that the compiler vectorises them, which rules out the C library's
-logarithm and exponential. The equations are those of helpers.lensing.model.
+logarithm and exponential. Each of those has its own loop: in a short one, the processor works on
+more points at once. The equations are those of helpers.lensing.model.
 """
 
 import math
@@ -78,8 +79,12 @@ def power_law_factors(model: np.ndarray, x: np.ndarray, y: np.ndarray, out: np.n
     for i in range(len(x)):
         dx, dy = x[i] - x0, y[i] - y0
         wx, wy = dx - e1 * dx - e2 * dy, dy + e1 * dy - e2 * dx
-        w2 = wx * wx + wy * wy + f4(1e-12)
-        scale, inverse = exp(t * (log_b - f4(0.5) * log(w2))), f4(1) / w2
+        scaled_x[i], scaled_y[i], re[i] = wx, wy, log(wx * wx + wy * wy + f4(1e-12))
+    for i in range(len(x)):
+        re[i] = exp(t * (log_b - f4(0.5) * re[i]))
+    for i in range(len(x)):
+        wx, wy, scale = scaled_x[i], scaled_y[i], re[i]
+        inverse = f4(1) / (wx * wx + wy * wy + f4(1e-12))
         c, s = (wx * wx - wy * wy) * inverse, f4(2) * wx * wy * inverse
         scaled_x[i], scaled_y[i] = wx * scale, wy * scale
         re[i], im[i] = -(e1 * c + e2 * s), e2 * c - e1 * s
@@ -128,5 +133,9 @@ def sersic(shape: np.ndarray, x: np.ndarray, y: np.ndarray, core: float) -> np.n
     out = np.empty_like(x)
     for i in range(len(x)):
         wx, wy = x[i] - e1 * x[i] - e2 * y[i], y[i] + e1 * y[i] - e2 * x[i]
-        out[i] = exp(peak - b4 * exp(half_index * log((wx * wx + wy * wy) * inverse + soft)))
+        out[i] = log((wx * wx + wy * wy) * inverse + soft)
+    for i in range(len(x)):
+        out[i] = exp(half_index * out[i])
+    for i in range(len(x)):
+        out[i] = exp(peak - b4 * out[i])
     return out

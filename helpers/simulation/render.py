@@ -1,6 +1,7 @@
 """Noiseless images of lenses: lens light, lensed host and quasars."""
 
 import math
+import os
 from concurrent.futures import ThreadPoolExecutor
 from functools import lru_cache
 from typing import NamedTuple
@@ -114,6 +115,12 @@ def _spread_scenes(sky: Scenes, grid: Grid, host_grid: Grid) -> np.ndarray:
     return out
 
 
+@lru_cache(maxsize=1)
+def _pool(threads: int, process: int) -> ThreadPoolExecutor:
+    """Threads that outlive a call, since new ones start slowly. A forked process needs its own."""
+    return ThreadPoolExecutor(threads, initializer=torch.set_num_threads, initargs=(1,))
+
+
 def render_scenes(sky: Scenes, psfs: torch.Tensor, choice: np.ndarray, grid: Grid) -> np.ndarray:
     """Images (n, size, size) in e-/s, each through the `transfer` psfs[choice[i]].
 
@@ -131,8 +138,7 @@ def render_scenes(sky: Scenes, psfs: torch.Tensor, choice: np.ndarray, grid: Gri
 
     threads = torch.get_num_threads()
     try:
-        with ThreadPoolExecutor(threads, initializer=torch.set_num_threads, initargs=(1,)) as pool:
-            list(pool.map(work, range(0, len(images), _CHUNK)))
+        list(_pool(threads, os.getpid()).map(work, range(0, len(images), _CHUNK)))
     finally:
         torch.set_num_threads(threads)
     return images

@@ -1,6 +1,9 @@
 """Lens light and lensed host, 64 x 64 pixels, through the PSF. caustics has no point sources."""
 
+from functools import partial
+
 import numpy as np
+import pandas as pd
 import torch
 from lenstronomy.Data.imaging_data import ImageData
 from lenstronomy.Data.psf import PSF
@@ -152,11 +155,15 @@ def run():
             return seconds(work, 3) / 2
 
     coarse = lenstronomy(arguments)
-    times = {"lensh0": seconds(ours, 21), "lenstronomy": serial(coarse)}
+    timers = {"lensh0": partial(seconds, ours), "lenstronomy": partial(serial, coarse)}
     differences, fastest = {"lenstronomy": _error(coarse(), ours())}, {}
     for name, ways in (("jaxtronomy", jaxtronomy(arguments)), ("caustics", caustics(arguments))):
-        times[name], fastest[name] = min((seconds(work, 3), way) for way, work in ways.items())
+        _, fastest[name] = min((seconds(work), way) for way, work in ways.items())
+        timers[name] = partial(seconds, ways[fastest[name]], 3)
         differences[name] = _error(ways[fastest[name]](), ours())
+    # The codes take turns, so that a change in the machine's speed reaches them all.
+    rounds = pd.DataFrame([{name: timer() for name, timer in timers.items()} for _ in range(9)])
+    times = rounds.median().to_dict()
     # lenstronomy is held only to its own converged images, and to a looser limit than we reach.
     noise = np.sqrt(Instrument().variance(exact, 2 * ORBIT))
     ways, converged = lenstronomy_adaptive(arguments[: len(exact)], noise)

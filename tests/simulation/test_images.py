@@ -1,3 +1,5 @@
+import multiprocessing
+
 import h5py
 import numpy as np
 import pytest
@@ -34,6 +36,12 @@ def test_the_papers_sampling_differs_at_the_cusps_alone():
 
 def test_an_image_does_not_depend_on_its_batch():
     assert render(LENSES[3:4])[0] == pytest.approx(render(LENSES)[3], abs=1e-4)
+
+
+def test_a_forked_process_renders_after_its_parent():
+    images = render(LENSES)
+    with multiprocessing.get_context("fork").Pool(1, torch.set_num_threads, (1,)) as pool:
+        assert pool.apply_async(render, (LENSES,)).get(timeout=60) == pytest.approx(images)
 
 
 @pytest.mark.parametrize("seconds", [2700, 10800])
