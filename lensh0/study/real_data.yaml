@@ -3,8 +3,8 @@
 # Pixels and PSFs are fetched from the repositories below, both under the MIT licence.
 # Delays: Bonvin et al. (2017, 2018, 2019), Tewes et al. (2013), Courbin et al. (2018) and Wong et
 # al. (2024). Dispersions: TDCOSMO (2025). kappa_ext is a normal approximation of the published
-# distribution. The companions' priors are set wide about published fits; PG1115's is its group.
-# Zero points and sky positions are approximate.
+# distribution (WGD2038: TDCOSMO/WGD2038-4008). The companions' priors are set wide about
+# published fits; PG1115's is its group. Zero points and sky positions are approximate.
 #
 # `columns` are cells of the catalogue. `published` holds D_dt in Mpc with kappa_ext (16th, 50th and
 # 84th percentiles), and gamma with its error. A lens's first image holds its row. Of each image:
@@ -163,6 +163,7 @@ lenses:
       - {dt_B: 12.4, dt_C: 5.3, dt_D: 33.3}
       - {dt_err_B: 3.77, dt_err_C: 3.85, dt_err_D: 6.32}
       - {dt_cov_BC: 6.1, dt_cov_BD: 7.5, dt_cov_CD: 7.1}
+      - {kappa_ext: 0.067, kappa_ext_err: 0.043}
       - {sigma_v: 254.7, sigma_v_err: 16.3, seeing: 1.26, aperture_radius: 1.5}
     images:
       F814W:
