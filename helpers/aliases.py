@@ -12,10 +12,10 @@ from typing import Any
 
 ALIASES: dict[str, tuple[str, ...]] = {
     "helpers.analysis": (
-        "lensh0.batch",
-        "lensh0.lens_results",
-        "lensh0.by_fit",
-        "lensh0.by_network",
+        "lensh0.analysis.batch",
+        "lensh0.analysis.lens_results",
+        "lensh0.analysis.by_fit",
+        "lensh0.analysis.by_network",
     ),
     "helpers.bnn.mixture": ("helpers.mixture",),
     "helpers.cli": ("lensh0.cli",),
@@ -28,15 +28,21 @@ ALIASES: dict[str, tuple[str, ...]] = {
     "helpers.observations": (),
     "helpers.observations.catalogue": ("lensh0.inputs.catalogue",),
     "helpers.observations.lens": ("lensh0.inputs.observation",),
-    "helpers.observations.mocks": ("lensh0.outputs.mocks",),
+    "helpers.observations.mocks": ("lensh0.mocks.observations",),
     "helpers.observations.outcome": ("lensh0.outputs.outcome",),
     "helpers.observations.results": ("lensh0.outputs.results",),
     "helpers.pipeline": ("lensh0.pipeline",),
-    "helpers.production": ("lensh0.mock_catalogues", "lensh0.network_training"),
+    "helpers.production": ("lensh0.mocks.catalogues", "lensh0.network.train"),
     "helpers.records": ("lensh0.study.records",),
     "helpers.simulation.reference": ("helpers.simulation.lenstronomy_images",),
     "helpers.study": ("lensh0.study.profiles",),
-    "helpers.workers": ("lensh0.workers",),
+    "helpers.workers": ("lensh0.analysis.workers",),
+    "lensh0.batch": ("lensh0.analysis.batch",),
+    "lensh0.by_fit": ("lensh0.analysis.by_fit",),
+    "lensh0.lens_results": ("lensh0.analysis.lens_results",),
+    "lensh0.model.mock_skies": ("lensh0.mocks.realistic",),
+    "lensh0.outputs.mocks": ("lensh0.mocks.observations",),
+    "lensh0.workers": ("lensh0.analysis.workers",),
 }
 
 

@@ -263,8 +263,8 @@ def simulate(
 ) -> None:
     """Simulate a catalogue of lenses, with FITS files and the truth."""
     from helpers.simulation.datasets import Simulation
-    from lensh0.mock_catalogues import simulate_catalogue
-    from lensh0.model.mock_galaxies import Galaxies
+    from lensh0.mocks.catalogues import simulate_catalogue
+    from lensh0.mocks.galaxies import Galaxies
 
     with _clear_errors():
         simulation = Simulation.from_yaml(config) if config else Simulation()
@@ -297,7 +297,7 @@ def train(
     overwrite: Overwrite = False,
 ) -> None:
     """Train a network. The same command resumes an interrupted run."""
-    from lensh0 import network_training
+    from lensh0.network import train as network_training
 
     with _clear_errors():
         settings = network_training.read_config(config) if config else None

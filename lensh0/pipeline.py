@@ -11,7 +11,9 @@ from helpers.bnn.network import Network
 from helpers.files import InputError
 from helpers.h0.joint import H0_PRIOR
 from helpers.h0.likelihood import Form
-from lensh0.batch import Analysis, analyse
+from lensh0.analysis.batch import Analysis, analyse
+from lensh0.analysis.joint import joint_results
+from lensh0.analysis.published import published_outcome
 from lensh0.cosmology.lenses import POWER_LAW_FAMILY, Mass
 from lensh0.cosmology.population import UNKNOWN_SHAPE, Population
 from lensh0.fit.priors import BROAD
@@ -20,8 +22,7 @@ from lensh0.inputs.entry import Entry
 from lensh0.inputs.fitsfiles import is_image
 from lensh0.inputs.inspection import Inspection, inspect_lenses, repeated_lenses
 from lensh0.inputs.published import ChainEntry, read_chain_table
-from lensh0.joint import joint_results
-from lensh0.networks import DEFAULT, load_network, slope_prior
+from lensh0.network.loading import DEFAULT, load_network, slope_prior
 from lensh0.outputs.results import (
     CACHE,
     Results,
@@ -31,7 +32,6 @@ from lensh0.outputs.results import (
     write_results,
     write_template,
 )
-from lensh0.published_lenses import published_outcome
 
 
 def _cosmology(omega_m: float, h0_prior: Sequence[float]) -> dict[str, Any]:

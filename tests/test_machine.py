@@ -10,8 +10,8 @@ import pytest
 from distributed import LocalCluster
 
 import lensh0
+from lensh0.analysis.workers import run_jobs
 from lensh0.outputs.results import sole_writer
-from lensh0.workers import run_jobs
 
 # Workers that run these need none of the package's heavy imports.
 JOBS = [(f"__import__('os')._exit(1) if {i} == 2 else {i} ** 2", {}) for i in range(6)]

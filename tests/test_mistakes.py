@@ -14,7 +14,7 @@ from typer.testing import CliRunner
 
 import lensh0
 from helpers.lensing.distances import time_delay_distance
-from lensh0 import batch
+from lensh0.analysis import batch
 from lensh0.cli import app
 from lensh0.outputs.outcome import Outcome
 

@@ -15,7 +15,7 @@ import yaml
 from packaging.requirements import Requirement
 
 from helpers.simulation.datasets import SIMULATION_CODE
-from lensh0.batch import ANALYSIS_CODE
+from lensh0.analysis.batch import ANALYSIS_CODE
 from lensh0.study.profiles import TRAINING_CODE
 
 ROOT = Path(__file__).parents[1]
@@ -25,9 +25,8 @@ LAYERS = [
     for package, names in {
         "helpers": "aliases __init__ compilation failure files settings distribution mixture "
         "lensing simulation bnn h0 plots",
-        "lensh0": "__init__ workers inputs model fit network networks cosmology outputs "
-        "network_checks fit_constraints lens_results by_fit by_network batch published_lenses "
-        "joint pipeline mock_catalogues network_training cli study",
+        "lensh0": "__init__ analysis.workers inputs model fit mocks network cosmology "
+        "mocks.dispersions outputs analysis pipeline mocks.catalogues network.train cli study",
     }.items()
     for name in names.split()
 ]
@@ -61,13 +60,17 @@ def imported(path):
             yield from (each.name for each in node.names)
 
 
+def layer(name):
+    """The index of the layer that names a module most closely."""
+    return LAYERS.index(max((x for x in LAYERS if f"{name}.".startswith(f"{x}.")), key=len))
+
+
 def test_imports_run_one_way():
     for path in [*(ROOT / "helpers").rglob("*.py"), *(ROOT / "lensh0").rglob("*.py")]:
-        own = ".".join(path.relative_to(ROOT).with_suffix("").parts[:2])
+        own = ".".join(path.relative_to(ROOT).with_suffix("").parts)
         for name in imported(path):
             if name.startswith(("helpers.", "lensh0")) and not name.endswith("__version__"):
-                used = ".".join(name.split(".")[:2])
-                assert LAYERS.index(used) <= LAYERS.index(own), f"{path} imports {name}"
+                assert layer(name) <= layer(own), f"{path} imports {name}"
 
 
 def test_digests_cover_all_the_code_that_they_stand_for():

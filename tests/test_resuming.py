@@ -13,8 +13,8 @@ from distributed import LocalCluster
 
 from helpers.bnn.config import Training
 from helpers.simulation.datasets import read_shard
-from lensh0.mock_catalogues import simulate_catalogue
-from lensh0.network_training import training_shards
+from lensh0.mocks.catalogues import simulate_catalogue
+from lensh0.network.train import training_shards
 from lensh0.pipeline import infer
 
 N = 40

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from helpers.bnn.network import load_network
 from helpers.files import InputError
 from helpers.simulation.datasets import Simulation, simulate
-from lensh0.network_training import train
+from lensh0.network.train import train
 from lensh0.study.experiments import Experiment
 from lensh0.study.parameters import check_parameters
 from lensh0.study.profiles import ROOT, Study, as_in_the_paper

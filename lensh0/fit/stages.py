@@ -8,22 +8,29 @@ import numpy as np
 from helpers.failure import LensFailure
 from helpers.simulation.prior import Prior
 from helpers.simulation.render import depth_for
-from lensh0.fit import companions, priors, start
-from lensh0.fit.checks import Flag, flags_of
-from lensh0.fit.cutouts import camera_of
-from lensh0.fit.evidence import DECISIVE, best_ties, best_widths
-from lensh0.fit.freedom import with_freedom
-from lensh0.fit.linear_solve import Equations, linearise
-from lensh0.fit.optimise import Optimum, optimise
-from lensh0.fit.posterior import FitPosterior, posterior_at
-from lensh0.fit.quasars import in_arrival_order, with_quasars
-from lensh0.fit.rough import best_start, rough_fit, with_envelopes, with_objects, with_spikes
-from lensh0.fit.rounds import Brief, full_fit
-from lensh0.fit.second_family import composite_fit
+from lensh0.fit import priors
+from lensh0.fit.discover import companions, start
+from lensh0.fit.discover.basis import with_freedom
+from lensh0.fit.discover.cutouts import imaging_of
+from lensh0.fit.discover.quasars import in_arrival_order, with_quasars
+from lensh0.fit.discover.rough import (
+    best_start,
+    rough_fit,
+    with_envelopes,
+    with_objects,
+    with_spikes,
+)
+from lensh0.fit.posterior.checks import Flag, flags_of
+from lensh0.fit.posterior.laplace import FitPosterior, posterior_at
+from lensh0.fit.solve.evidence import DECISIVE, best_ties, best_widths
+from lensh0.fit.solve.linear import Equations, linearise
+from lensh0.fit.solve.optimise import Optimum, optimise
+from lensh0.fit.solve.rounds import Brief, full_fit
+from lensh0.fit.solve.second_family import composite_fit
 from lensh0.inputs.observation import Observation
-from lensh0.model.binned_camera import BinnedCamera
-from lensh0.model.camera import Camera
+from lensh0.model.binned_image_data import BinnedImageData
 from lensh0.model.deflectors import POWER_LAW
+from lensh0.model.image_data import ImageData
 from lensh0.model.lens import EXACT, Lens
 
 log = logging.getLogger(__name__)
@@ -50,7 +57,7 @@ class PixelFit:
 def _sampled_for_host(lens: Lens) -> Lens:
     """With a quadrature as fine as each band's host needs, which grows with its signal to noise."""
     for i, band in enumerate(lens.bands):
-        sky = band.camera.sky_variance**0.5
+        sky = band.imaging.sky_variance**0.5
         flux = np.exp(lens.parameters.get(band.host, "ln_flux"))
         lens = lens.with_band(i, depth=min(depth_for(0.013 * flux / sky), 5))
     return lens
@@ -59,7 +66,7 @@ def _sampled_for_host(lens: Lens) -> Lens:
 def _rigid(lens: Lens, ties: tuple[float, float]) -> Optimum | None:
     """The fit of Sersic galaxies and the given PSF, unless the evidence asks for more."""
     for i, band in enumerate(lens.bands):
-        lens = lens.with_band(i, variance=band.camera.variance)
+        lens = lens.with_band(i, variance=band.imaging.variance)
     optimum = optimise(lens.replace(astrometry=max(ties[0], 1e-3)), 5, tolerance=3)
     if optimum.chi2 > 1.1 * _NEARLY_FITS:
         return None
@@ -80,14 +87,17 @@ def _rigid(lens: Lens, ties: tuple[float, float]) -> Optimum | None:
 
 
 def _rough(
-    cameras: tuple[Camera, ...], cutouts: tuple[Observation, ...], prior: Prior, multipoles: bool
+    imagings: tuple[ImageData, ...],
+    cutouts: tuple[Observation, ...],
+    prior: Prior,
+    multipoles: bool,
 ) -> tuple[Optimum, Brief]:
     """Every band and every object, fitted roughly."""
     first, ties = (
         cutouts[0],
         (priors.ASTROMETRY, priors.MISALIGNMENT) if multipoles else (EXACT, EXACT),
     )
-    lens = start.first_model(cameras[0], first, prior, multipoles, max(ties[1], 0.01))
+    lens = start.first_model(imagings[0], first, prior, multipoles, max(ties[1], 0.01))
     lens = start.with_envelope(lens, 0) if multipoles else lens
     for companion in first.companions:
         lens = companions.with_listed(lens, companion)
@@ -96,8 +106,8 @@ def _rough(
     optimum = rough_fit(start.with_slope(lens, slope._replace(std=1e-3)), 3)
     optimum = best_start(with_spikes(optimum, 0), first.source == "supernova")
     optimum, doubtful = with_objects(optimum, 0, first)
-    for i in range(1, len(cameras)):
-        lens = start.with_band(optimum.lens, cameras[i], cutouts[i], first.handedness, prior)
+    for i in range(1, len(imagings)):
+        lens = start.with_band(optimum.lens, imagings[i], cutouts[i], first.handedness, prior)
         lens = companions.in_band(start.with_envelope(lens, i) if multipoles else lens, i)
         optimum = with_objects(with_spikes(rough_fit(lens), i), i, cutouts[i])[0]
     return optimum, Brief(
@@ -123,16 +133,16 @@ def fit_pixels(
     first, *others = (replace(each, doubts=()) for each in (observation, *observation.bands))
     if unlabelled := not len(first.positions):
         first = with_quasars(first)
-    cameras, cutouts = zip(*map(camera_of, (first, *others)), strict=True)
+    imagings, cutouts = zip(*map(imaging_of, (first, *others)), strict=True)
     try:
         with np.errstate(all="ignore"):
-            optimum, brief = _rough(cameras, cutouts, prior, multipoles)
-            simple = len(cameras) == 1 and len(optimum.lens.bands[0].galaxies) == 1
+            optimum, brief = _rough(imagings, cutouts, prior, multipoles)
+            simple = len(imagings) == 1 and len(optimum.lens.bands[0].galaxies) == 1
             rigid = None
             if simple and optimum.chi2 < _WORTH_A_TRY:
                 lens = start.with_slope(start.without_blur(optimum.lens), brief.slope)
                 rigid = _rigid(lens, brief.ties) or _rigid(
-                    lens.with_band(0, camera=BinnedCamera(lens.bands[0].camera)), brief.ties
+                    lens.with_band(0, imaging=BinnedImageData(lens.bands[0].imaging)), brief.ties
                 )
             if rigid:
                 optimum, scatter = rigid, 0 * rigid.covariance

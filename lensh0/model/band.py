@@ -11,9 +11,9 @@ import numpy as np
 
 from helpers.compilation import f4
 from helpers.simulation.quadrature import Samples
-from lensh0.model.camera import Camera
 from lensh0.model.deflectors import Deflectors, Derivatives
 from lensh0.model.host import HOST_GRID, HOST_OFFSET, HostPixels
+from lensh0.model.image_data import ImageData
 from lensh0.model.light import Galaxy, lensed_samples, sersic_flux, sersic_slopes, unlensed_samples
 from lensh0.model.linear import Layers, LinearBlock, Scene
 from lensh0.model.parameters import Parameters
@@ -42,7 +42,7 @@ class Band:
     """The strings name blocks of parameters. A point source's block holds x, y and flux."""
 
     name: str
-    camera: Camera
+    imaging: ImageData
     variance: np.ndarray  # (pixels,) with which the fit weighs the residuals
     quasars: tuple[str, ...]
     galaxies: tuple[Galaxy, ...]  # the lens galaxy comes first
@@ -87,9 +87,9 @@ class Band:
         Also returns the derivative of ln(weight) with that share. Many simulators have no light
         beyond the image for the PSF to bring in, and in real images it is only extrapolated.
         """
-        share, edge = f4(p.get(self.sky, "beyond")), f4(self.camera.size / 2)
-        outward = np.maximum(np.abs(points.x), np.abs(points.y)) / f4(self.camera.scale) - edge
-        outside = (outward * f4(self.camera.grid.samples) + f4(0.5)).clip(0, 1)
+        share, edge = f4(p.get(self.sky, "beyond")), f4(self.imaging.size / 2)
+        outward = np.maximum(np.abs(points.x), np.abs(points.y)) / f4(self.imaging.scale) - edge
+        outside = (outward * f4(self.imaging.grid.samples) + f4(0.5)).clip(0, 1)
         weight = 1 + (share - 1) * outside
         return points._replace(area=points.area * weight), outside / weight
 
@@ -99,7 +99,7 @@ class Band:
         changes: dict[int, np.ndarray] = {}
         for galaxy in self.galaxies:
             depth = 6 if galaxy is self.galaxies[0] else 4
-            points = unlensed_samples(p.point(galaxy.centre), self.camera.grid, depth)
+            points = unlensed_samples(p.point(galaxy.centre), self.imaging.grid, depth)
             points, beyond = self._at_edge(p, points)
             x, light = p.rows[galaxy.centre].start, np.zeros_like(points.area)
             fluxes: Derivatives = {}
@@ -114,7 +114,7 @@ class Band:
                     fluxes.update(enumerate(rest, p.rows[profile].start))
             if vary:
                 fluxes[p.row(self.sky, "beyond")] = light * beyond
-            layer, *others = self.camera.spread(points, [light, *fluxes.values()])
+            layer, *others = self.imaging.spread(points, [light, *fluxes.values()])
             total = total + layer
             for row, other in zip(fluxes, others, strict=True):
                 changes[row] = changes.get(row, 0) + other
@@ -149,7 +149,7 @@ class Band:
         def land(z: np.ndarray) -> np.ndarray:
             return mass.trace(p, self.to_lens_frame(p, z[None])[0]).miss[0] - offset
 
-        points, beyond = self._at_edge(p, lensed_samples(land, self.camera.grid, self.depth))
+        points, beyond = self._at_edge(p, lensed_samples(land, self.imaging.grid, self.depth))
         x, y = points.source_x, points.source_y
         smooth, pixels = sersic_flux(p[self.host], points), np.zeros((3, len(x)), f4)
         for block, rows in self.terms(HostPixels):
@@ -162,12 +162,12 @@ class Band:
             fluxes.update(enumerate(rest, p.rows[self.host].start))
             fluxes[p.row(self.sky, "beyond")] = flux * beyond
             fluxes.update(self.through_rays(p, mass, points, (along_x, along_y), pixels[1:]))
-        layer, *others = self.camera.spread(points, [flux.copy(), *fluxes.values()], quick=True)
+        layer, *others = self.imaging.spread(points, [flux.copy(), *fluxes.values()], quick=True)
         return layer, dict(zip(fluxes, others, strict=True)), points, flux
 
     def transfers(self) -> tuple[Any, Any]:
         """The PSF's transfer functions for point sources and for extended light."""
-        shared, extra = self.camera.transfer, 0
+        shared, extra = self.imaging.transfer, 0
         for block, rows in self.terms(PsfModes, PsfPixels):
             if getattr(block, "galaxies_only", False):
                 extra = extra + block.change(self.coefficients[rows])
@@ -178,49 +178,51 @@ class Band:
     def host_images(self, models: Iterable[Parameters], mass: Deflectors) -> np.ndarray:
         """Images (n, pixels) of the lensed host alone, for n sets of parameters."""
         layers = np.array([self._host(p, mass, False)[0] for p in models])
-        return self.camera.convolve(layers, self.transfers()[1])
+        return self.imaging.convolve(layers, self.transfers()[1])
 
     def quasar_pixels(self, places: np.ndarray) -> np.ndarray:
         """What `QuasarPixels` add to the images (k, pixels) of the point sources at `places`."""
-        images = np.zeros((len(places), self.camera.size**2))
+        images = np.zeros((len(places), self.imaging.size**2))
         for block, rows in self.terms(QuasarPixels):
             table = block.table(self.coefficients[rows])
             for k, flux in block.fluxes.items():
-                images[k] += flux * block.image(self.camera, table, places[k].real, places[k].imag)
+                images[k] += flux * block.image(self.imaging, table, places[k].real, places[k].imag)
         return images
 
     def render(self, p: Parameters, mass: Deflectors, jacobian: bool = False) -> Rendering:
         """The model image, and if asked its derivatives with the nonlinear parameters."""
-        camera, (sharp, blurred) = self.camera, self.transfers()
+        imaging, (sharp, blurred) = self.imaging, self.transfers()
         blur = p.rows.get(f"{self.name} {BLUR}")
-        softening = (float(p.values[blur.start]) * camera.blur_rate).exp() if blur else 1
+        softening = (float(p.values[blur.start]) * imaging.blur_rate).exp() if blur else 1
         sharp = sharp * softening
         galaxies, changes = self._galaxies(p, jacobian)
         host, host_changes, rays, host_flux = self._host(p, mass, jacobian)
         sources = np.array([p[block] for block in (*self.quasars, *self.stars)])
         places, fluxes = sources[:, 0] + 1j * sources[:, 1], sources[:, 2]
-        units, fine = camera.spread_points(places), self.quasar_pixels(places)
-        spectra = camera.spectra(np.array([galaxies, host, np.tensordot(fluxes, units, 1)], f4))
-        extended = camera.pixels(spectra[:2] * blurred).astype(float)
-        points = camera.pixels(spectra[2:] * sharp)[0] + fine.sum(0)
+        units, fine = imaging.spread_points(places), self.quasar_pixels(places)
+        spectra = imaging.spectra(np.array([galaxies, host, np.tensordot(fluxes, units, 1)], f4))
+        extended = imaging.pixels(spectra[:2] * blurred).astype(float)
+        points = imaging.pixels(spectra[2:] * sharp)[0] + fine.sum(0)
         total = extended.sum(0) + points + p.get(self.sky, "level")
         scene = Scene(rays, spectra[0] + spectra[1], spectra[2] * softening, blurred, sources, p)
         images: dict[int, np.ndarray] = {}
         if jacobian:
             layers = np.array([*changes.values(), *host_changes.values()])
             for row, image in zip(
-                [*changes, *host_changes], camera.convolve(layers, blurred), strict=True
+                [*changes, *host_changes], imaging.convolve(layers, blurred), strict=True
             ):
                 images[row] = images.get(row, 0) + image
             images[p.row(self.sky, "level")] = np.ones(len(total))
             if blur:
-                images[blur.start] = camera.pixels(spectra[2:] * sharp * camera.blur_rate)[0]
+                images[blur.start] = imaging.pixels(spectra[2:] * sharp * imaging.blur_rate)[0]
             firsts = np.array([p.rows[block].start for block in (*self.quasars, *self.stars)])
             for axis, nudge in enumerate((_NUDGE, 1j * _NUDGE)):
-                layers = camera.spread_points(places + nudge) - camera.spread_points(places - nudge)
-                moved = camera.convolve(layers, sharp) * fluxes[:, None] / 2
+                layers = imaging.spread_points(places + nudge) - imaging.spread_points(
+                    places - nudge
+                )
+                moved = imaging.convolve(layers, sharp) * fluxes[:, None] / 2
                 moved += self.quasar_pixels(places + nudge) - fine
                 images.update(zip(firsts + axis, moved / _NUDGE, strict=True))
-            images.update(zip(firsts + 2, camera.convolve(units, sharp), strict=True))
+            images.update(zip(firsts + 2, imaging.convolve(units, sharp), strict=True))
         rows, matrix = np.array(list(images), int), np.array(list(images.values()), float)
         return Rendering(total, extended[0], extended[1], points, scene, host_flux, rows, matrix)

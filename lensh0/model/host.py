@@ -13,8 +13,8 @@ import numpy as np
 from helpers.compilation import f4, inlined, vectorised
 from helpers.simulation import quadrature
 from helpers.simulation.quadrature import Grid, Samples
-from lensh0.model.camera import Camera
 from lensh0.model.deflectors import Deflectors, Derivatives
+from lensh0.model.image_data import ImageData
 from lensh0.model.linear import LinearBlock, Scene
 from lensh0.model.parameters import Parameters
 
@@ -196,21 +196,23 @@ class HostPixels(LinearBlock):
         out[1:] /= f4(self.grid.step(p))
         return out
 
-    def columns(self, camera: Camera, scene: Scene) -> np.ndarray:
+    def columns(self, imaging: ImageData, scene: Scene) -> np.ndarray:
         rays, n = scene.rays, len(self.typical)
         u, v = self.grid.locate(rays.source_x, rays.source_y, scene.parameters)
-        out = np.empty((n, camera.size**2), f4)
+        out = np.empty((n, imaging.size**2), f4)
         for first in range(0, n, _CHUNK):
-            layers = _layers(self._index - first, min(_CHUNK, n - first), u, v, rays, camera.grid)
-            out[first : first + _CHUNK] = camera.convolve(layers, scene.transfer)
+            layers = _layers(self._index - first, min(_CHUNK, n - first), u, v, rays, imaging.grid)
+            out[first : first + _CHUNK] = imaging.convolve(layers, scene.transfer)
         return out
 
-    def slopes(self, camera: Camera, scene: Scene, first: int, images: np.ndarray) -> np.ndarray:
+    def slopes(
+        self, imaging: ImageData, scene: Scene, first: int, images: np.ndarray
+    ) -> np.ndarray:
         """How the sum of `images` (m, pixels) times the `columns` from `first` on depends on rays.
 
         Returns its derivatives (2, rays) with where each ray lands, per arcsec.
         """
-        rays, layers = scene.rays, camera.correlate(images, scene.transfer)
+        rays, layers = scene.rays, imaging.correlate(images, scene.transfer)
         u, v = self.grid.locate(rays.source_x, rays.source_y, scene.parameters)
-        slopes = _slopes(self._index - first, layers, u, v, rays, camera.grid)
+        slopes = _slopes(self._index - first, layers, u, v, rays, imaging.grid)
         return slopes / f4(self.grid.step(scene.parameters))

@@ -35,7 +35,7 @@ class LinearBlock:
     typical: np.ndarray  # (n,) a coefficient that changes the brightness there by its own size
     places: np.ndarray | None
 
-    def columns(self, camera: Any, scene: Scene) -> Any:
+    def columns(self, imaging: Any, scene: Scene) -> Any:
         """The image of each term, (n, pixels), as an array or a sparse matrix."""
         raise NotImplementedError
 
@@ -55,5 +55,5 @@ class Layers(LinearBlock):
 
     layers: np.ndarray  # (n, side, side)
 
-    def columns(self, camera: Any, scene: Scene) -> np.ndarray:
-        return camera.convolve(self.layers, scene.transfer)
+    def columns(self, imaging: Any, scene: Scene) -> np.ndarray:
+        return imaging.convolve(self.layers, scene.transfer)

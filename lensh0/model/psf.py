@@ -13,7 +13,7 @@ import torch
 from scipy import sparse
 
 from helpers.compilation import f4
-from lensh0.model.camera import Camera
+from lensh0.model.image_data import ImageData
 from lensh0.model.linear import LinearBlock, Scene
 
 
@@ -31,9 +31,9 @@ class PsfModes(LinearBlock):
             torch.tensordot(weights, torch.view_as_real(self.transfers), 1)
         )
 
-    def columns(self, camera: Camera, scene: Scene) -> np.ndarray:
+    def columns(self, imaging: ImageData, scene: Scene) -> np.ndarray:
         light = scene.galaxies if self.galaxies_only else scene.galaxies + scene.points
-        return camera.pixels(self.transfers * light)
+        return imaging.pixels(self.transfers * light)
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,12 +63,12 @@ class PsfPixels(LinearBlock):
             coefficients.sum()
         ) * self.whole
 
-    def columns(self, camera: Camera, scene: Scene) -> np.ndarray:
-        size, n, reach = len(self.bump), camera.size, int(np.abs(self.offsets).max())
+    def columns(self, imaging: ImageData, scene: Scene) -> np.ndarray:
+        size, n, reach = len(self.bump), imaging.size, int(np.abs(self.offsets).max())
         light = scene.galaxies + scene.points
         blurred, whole = (
             torch.fft.irfft2(light * self.bump, (size, size)),
-            camera.pixels((light * self.whole)[None]),
+            imaging.pixels((light * self.whole)[None]),
         )
         wrapped = np.pad(blurred.numpy(), reach, mode="wrap")
         return (
@@ -92,10 +92,10 @@ class QuasarPixels(LinearBlock):
     fluxes: dict[int, float]  # of the quasars that it applies to, when it was made
     mixing: np.ndarray | None = None  # (n, n): from the coefficients to the nodes' values
 
-    def _weights(self, camera: Camera, centre: float) -> np.ndarray:
+    def _weights(self, imaging: ImageData, centre: float) -> np.ndarray:
         """(image's side, m): of the nodes at each pixel, along one axis."""
         nodes = np.arange(len(self.used)) - len(self.used) // 2
-        return _spline((camera.axis[:, None] - centre) / (self.spacing * camera.scale) - nodes)
+        return _spline((imaging.axis[:, None] - centre) / (self.spacing * imaging.scale) - nodes)
 
     def table(self, coefficients: np.ndarray) -> np.ndarray:
         """The values (m, m) of the nodes."""
@@ -103,15 +103,15 @@ class QuasarPixels(LinearBlock):
         table[self.used] = coefficients if self.mixing is None else coefficients @ self.mixing
         return table
 
-    def image(self, camera: Camera, table: np.ndarray, x: float, y: float) -> np.ndarray:
+    def image(self, imaging: ImageData, table: np.ndarray, x: float, y: float) -> np.ndarray:
         """(pixels,) of a `table`, for a quasar of unit flux at (x, y) in arcsec."""
-        return (self._weights(camera, y) @ table @ self._weights(camera, x).T).ravel()
+        return (self._weights(imaging, y) @ table @ self._weights(imaging, x).T).ravel()
 
-    def columns(self, camera: Camera, scene: Scene) -> sparse.csr_array:
+    def columns(self, imaging: ImageData, scene: Scene) -> sparse.csr_array:
         total = None
         for k, flux in self.fluxes.items():
             x, y = scene.quasars[k, :2]
-            along_y, along_x = (sparse.csr_array(self._weights(camera, c).T) for c in (y, x))
+            along_y, along_x = (sparse.csr_array(self._weights(imaging, c).T) for c in (y, x))
             rows = flux * sparse.kron(along_y, along_x, "csr")[np.flatnonzero(self.used)]
             total = rows if total is None else total + rows
         return total if self.mixing is None else sparse.csr_array(self.mixing) @ total

@@ -9,12 +9,12 @@ from scipy import linalg
 from helpers.failure import LensFailure
 from helpers.lensing import model as m
 from helpers.simulation.prior import LABELS
-from lensh0.fit.checks import MAX_OFFSET, unusual_slope
-from lensh0.model.varied_skies import Skies
-from lensh0.network.first_guess import image_terms, smoothed
+from lensh0.fit.posterior.checks import MAX_OFFSET, unusual_slope
+from lensh0.mocks.varied_images import Skies
+from lensh0.network.features.first_guess import image_terms, smoothed
+from lensh0.network.features.quick_fit import Sketch
+from lensh0.network.features.stamps import PLACES
 from lensh0.network.resnet import Chances
-from lensh0.network.sketch import Sketch
-from lensh0.network.stamps import PLACES
 
 _QUASAR, _GALAXY = 2.0, 5.0  # sigma at which each counts as detected
 _MAX_MISS = 0.01

@@ -5,7 +5,7 @@ from typing import Literal, Self
 from pydantic import Field, PositiveInt, model_validator
 
 from helpers.settings import Settings
-from lensh0.model.varied_skies import Skies
+from lensh0.mocks.varied_images import Skies
 
 
 class TelescopeTraining(Settings):

@@ -8,11 +8,11 @@ import torch
 from helpers.bnn.network import write_tensors
 from helpers.failure import LensFailure
 from helpers.lensing.model import GAMMA, THETA_E
-from lensh0.model.varied_skies import Skies, varied_sky
+from lensh0.mocks.varied_images import Skies, varied_sky
 from lensh0.model.whole_lens import SATELLITE
-from lensh0.network.reading import read
-from lensh0.network.sketch import Sketch
-from lensh0.network.stamps import stamp_of
+from lensh0.network.features.inputs import read
+from lensh0.network.features.quick_fit import Sketch
+from lensh0.network.features.stamps import stamp_of
 
 SHARD = 1024  # skies in a file
 INPUTS = ("view", "scalars", "shifts", "roots")

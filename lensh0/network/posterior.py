@@ -7,15 +7,15 @@ import numpy as np
 
 from helpers.lensing.model import PARAMETERS
 from helpers.mixture import Mixture
-from lensh0.fit.cutouts import as_complex, guessed_psf, too_wide_to_guess
+from lensh0.fit.discover.cutouts import as_complex, guessed_psf, too_wide_to_guess
 from lensh0.inputs.cutouts import crop
 from lensh0.inputs.observation import Observation
 from lensh0.network import checks
-from lensh0.network.neighbours import neighbour_doubts
-from lensh0.network.reading import read
+from lensh0.network.features.inputs import read
+from lensh0.network.features.neighbours import neighbour_doubts
+from lensh0.network.features.quick_fit import Sketch
+from lensh0.network.features.stamps import RING, SIDE, fwhm_of, stamp_of
 from lensh0.network.resnet import Chances, TelescopeNetwork
-from lensh0.network.sketch import Sketch
-from lensh0.network.stamps import RING, SIDE, fwhm_of, stamp_of
 
 _ROUGH = 1.0  # stamp pixels; positions that were further off than this are measured first
 

@@ -11,7 +11,15 @@ from helpers.bnn.resnets import Block, Dropout
 from helpers.mixture import Mixture
 from lensh0.network.config import TelescopeTraining
 from lensh0.network.examples import INPUTS
-from lensh0.network.reading import ANGLES, ANSWERS, CHANNELS, RADII, SCALARS, VARIANTS, Reading
+from lensh0.network.features.inputs import (
+    ANGLES,
+    ANSWERS,
+    CHANNELS,
+    RADII,
+    SCALARS,
+    VARIANTS,
+    Reading,
+)
 
 PASSES = 8
 _SECTOR, _NARROW = 2, 12  # angles that the stem reads at a time; features that a sector ends with

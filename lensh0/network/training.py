@@ -16,7 +16,7 @@ from helpers.bnn.muon import Muon
 from helpers.bnn.network import read_tensors, save_network
 from lensh0.network.config import TelescopeTraining
 from lensh0.network.examples import INPUTS
-from lensh0.network.reading import ANSWERS, DELAYS
+from lensh0.network.features.inputs import ANSWERS, DELAYS
 from lensh0.network.resnet import TelescopeNetwork
 
 COMPANION, _SECOND_DEFLECTOR = 0.05, 0.3  # theta_E over the main lens's

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from lensh0.fit import products
+from lensh0.fit.posterior import products
 from lensh0.fit.stages import PixelFit
 from lensh0.inputs.observation import Observation
-from lensh0.network.sketch import Sketch
-from lensh0.network.stamps import SIDE
+from lensh0.network.features.quick_fit import Sketch
+from lensh0.network.features.stamps import SIDE
 from lensh0.outputs.outcome import Panel
 
 _LARGEST = 6e4  # that a 16-bit float holds
@@ -43,7 +43,7 @@ def fit_panel(fit: PixelFit, i: int) -> Panel:
         cutout.positions,
         cutout.pixel_scale,
         title=cutout.name if len(fit.cutouts) > 1 else "",
-        model=_small(band.camera.square(fit.optimum.renderings[i].total) / unit),
+        model=_small(band.imaging.square(fit.optimum.renderings[i].total) / unit),
         host=_small(1e3 * host / np.abs(host).max()),
         psf=_small(1e3 * psf / psf.max()),
         host_scale=host_scale,

@@ -11,8 +11,8 @@ from helpers.h0.metrics import recovery
 from helpers.simulation.datasets import Simulation, simulate
 from helpers.simulation.prior import Prior
 from lensh0.inputs.observation import Observation
-from lensh0.model.varied_skies import Skies, Truth, varied_sky
-from lensh0.outputs.mocks import as_observations
+from lensh0.mocks.observations import as_observations
+from lensh0.mocks.varied_images import Skies, Truth, varied_sky
 from lensh0.outputs.outcome import Outcome
 
 _STRIDE = 4  # between the skies that are taken from a series, so that few share a camera

@@ -23,10 +23,10 @@ from helpers.simulation.datasets import SIMULATION_CODE, Sample, Simulation, obs
 from helpers.simulation.drizzle import observe_drizzled
 from helpers.simulation.prior import draw_lenses
 from helpers.simulation.render import render
-from lensh0.batch import Analysis, analyse
+from lensh0.analysis.batch import Analysis, analyse
 from lensh0.inputs.observation import Observation
-from lensh0.network_training import train
-from lensh0.outputs.mocks import as_observations
+from lensh0.mocks.observations import as_observations
+from lensh0.network.train import train
 from lensh0.outputs.outcome import Outcome
 from lensh0.outputs.results import lens_table
 from lensh0.study import records

@@ -17,11 +17,11 @@ from lenstronomy.PointSource.point_source import PointSource
 from lenstronomy.Util.simulation_util import data_configure_simple
 from threadpoolctl import threadpool_limits
 
-from lensh0.batch import Analysis, analyse
+from lensh0.analysis.batch import Analysis, analyse
 from lensh0.inputs.catalogue import read_catalogue
 from lensh0.inputs.cutouts import resample
 from lensh0.inputs.observation import load
-from lensh0.model.mock_skies import mock_sky
+from lensh0.mocks.realistic import mock_sky
 from tests.benchmarks.timing import seconds
 
 BAND = "HE0435_F115W"  # the slowest of real/bands.csv

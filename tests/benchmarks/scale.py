@@ -10,7 +10,7 @@ from pathlib import Path
 
 import psutil
 
-from lensh0.mock_catalogues import simulate_catalogue
+from lensh0.mocks.catalogues import simulate_catalogue
 from lensh0.study.profiles import SEEDS
 
 

@@ -21,10 +21,10 @@ from helpers.lensing.solver import solve
 from helpers.simulation.datasets import Simulation, simulate
 from helpers.simulation.prior import Prior, draw_lenses
 from helpers.simulation.render import render
-from lensh0.batch import Analysis, analyse
-from lensh0.lens_results import delays_of
-from lensh0.network_training import training_shards
-from lensh0.outputs.mocks import as_observations
+from lensh0.analysis.batch import Analysis, analyse
+from lensh0.analysis.lens_results import delays_of
+from lensh0.mocks.observations import as_observations
+from lensh0.network.train import training_shards
 from lensh0.study.lenstronomy_fit import NAMES, LenstronomyFit
 from lensh0.study.network_sets import paper_lenses, skies
 from lensh0.study.profiles import as_in_the_paper

@@ -12,7 +12,7 @@ from helpers.bnn.muon import Muon
 from helpers.bnn.network import load_network
 from helpers.files import InputError
 from helpers.simulation.datasets import simulate
-from lensh0.network_training import train
+from lensh0.network.train import train
 
 TINY = Training(
     architecture={"widths": (16, 32), "depths": (1, 1)},

@@ -13,11 +13,11 @@ from helpers.simulation.instrument import ORBIT, Instrument
 from helpers.simulation.lenstronomy_images import render_with_lenstronomy
 from helpers.simulation.prior import Prior, draw_lenses
 from helpers.simulation.render import render
-from lensh0.batch import Analysis, analyse
-from lensh0.by_fit import fit_observation
-from lensh0.fit.markov_chain import sample_fit
-from lensh0.fit.posterior import images_near
-from lensh0.outputs.mocks import as_observations
+from lensh0.analysis.batch import Analysis, analyse
+from lensh0.analysis.by_fit import fit_observation
+from lensh0.fit.posterior.laplace import images_near
+from lensh0.fit.posterior.markov_chain import sample_fit
+from lensh0.mocks.observations import as_observations
 from lensh0.study.lenstronomy_fit import NAMES, LenstronomyFit
 
 FIT = Analysis(method="fit", network="A2", multipoles=False, prior="network")

@@ -13,20 +13,20 @@ from helpers.simulation.datasets import observe, simulate
 from helpers.simulation.instrument import Instrument
 from helpers.simulation.lenstronomy_images import render_with_image_model
 from helpers.simulation.render import render
-from lensh0.batch import Analysis, analyse
-from lensh0.fit import companions, start
-from lensh0.fit.checks import flags_of, unusual_slope
-from lensh0.fit.cutouts import MAX_SIDE, camera_of, fitted_cutout
-from lensh0.fit.detection import Blob
+from lensh0.analysis.batch import Analysis, analyse
+from lensh0.fit.discover import companions, start
+from lensh0.fit.discover.cutouts import MAX_SIDE, fitted_cutout, imaging_of
+from lensh0.fit.discover.detection import Blob
+from lensh0.fit.discover.rough import rough_fit
+from lensh0.fit.discover.spikes import spike_kernel
+from lensh0.fit.posterior.checks import flags_of, unusual_slope
 from lensh0.fit.priors import BROAD
-from lensh0.fit.rough import rough_fit
-from lensh0.fit.rounds import with_multipoles_freed
-from lensh0.fit.spikes import spike_kernel
+from lensh0.fit.solve.rounds import with_multipoles_freed
 from lensh0.fit.stages import fit_pixels
 from lensh0.inputs.observation import Companion
-from lensh0.model.mock_skies import mock_sky
+from lensh0.mocks.observations import as_observations
+from lensh0.mocks.realistic import mock_sky
 from lensh0.model.parameters import Parameter
-from lensh0.outputs.mocks import as_observations
 
 SAMPLE = simulate(12, seed=8)
 QUAD = SAMPLE.lenses.query("n_images == 4").sort_values("mag_source").index[1]
@@ -97,7 +97,7 @@ def test_an_image_binned_before_convolving_needs_no_free_psf():
 
 
 def test_spikes_that_the_psf_lacks_are_measured_and_are_no_companions():
-    camera = camera_of(SEEN)[0]
+    camera = imaging_of(SEEN)[0]
     axis = (np.arange(len(camera.kernel)) - len(camera.kernel) // 2) * camera.scale
     along = (axis + 1j * axis[:, None]) * np.exp(-1.35j)  # along no line between two quasars
     spikes = 1e-3 * np.exp(-((along.imag / 0.11) ** 2)) / (1 + along.real**2)
@@ -106,7 +106,7 @@ def test_spikes_that_the_psf_lacks_are_measured_and_are_no_companions():
     assert spike_kernel(lens.lens.bands[0], lens.renderings[0]) is None
     images = spiky.convolve(spiky.spread_points(places), spiky.transfer)
     extra = camera.square(lens.renderings[0].scene.quasars[:, 2] @ images)
-    camera, seen = camera_of(replace(SEEN, image=SEEN.image + extra))
+    camera, seen = imaging_of(replace(SEEN, image=SEEN.image + extra))
     lens = rough_fit(start.first_model(camera, seen, BROAD, False, 0.02))
     found = spike_kernel(lens.lens.bands[0], lens.renderings[0])
     far = (np.abs(along) > 1.2) & (np.abs(along) < 2.8)  # beyond the ring, and within the image
@@ -132,7 +132,7 @@ def test_two_deflectors_and_unexplained_light_are_flagged():
 
 
 def test_only_unusual_multipoles_get_a_wider_prior():
-    lens = start.first_model(camera_of(SEEN)[0], SEEN, BROAD, True, 0.02)
+    lens = start.first_model(imaging_of(SEEN)[0], SEEN, BROAD, True, 0.02)
     usual, widths = 0.01 * lens.parameters.get("power law", "theta_E"), []
     for size in (1, 6):
         p = lens.parameters.set("multipole 3", a=0, b=0).set("multipole 4", a=size * usual, b=0)
@@ -143,17 +143,17 @@ def test_only_unusual_multipoles_get_a_wider_prior():
 
 def test_a_masked_core_is_still_the_lens_centre():
     centre = complex(TRUTH["center_x"], TRUTH["center_y"])
-    hole = np.abs(camera_of(SEEN)[0].places - centre).reshape(SEEN.image.shape) < 0.35
+    hole = np.abs(imaging_of(SEEN)[0].places - centre).reshape(SEEN.image.shape) < 0.35
     seen = replace(SEEN, image=SEEN.image * ~hole, noise=np.where(hole, np.inf, SEEN.noise))
     assert (
-        abs(start.lens_centre(camera_of(seen)[0], SEEN.positions @ [1, 1j], BROAD) - centre) < 0.15
+        abs(start.lens_centre(imaging_of(seen)[0], SEEN.positions @ [1, 1j], BROAD) - centre) < 0.15
     )
 
 
 def test_ground_based_seeing_needs_a_psf():
     blurred = replace(SEEN, image=ndimage.gaussian_filter(SEEN.image, 3.5), psf=None)
-    assert "give a psf" in camera_of(blurred)[1].doubts[0]
-    assert not camera_of(replace(SEEN, psf=None))[1].doubts
+    assert "give a psf" in imaging_of(blurred)[1].doubts[0]
+    assert not imaging_of(replace(SEEN, psf=None))[1].doubts
 
 
 def test_a_further_band_keeps_its_doubts_and_a_double_its_images():
@@ -175,13 +175,13 @@ def test_a_companion_beyond_the_image_needs_its_mass():
 
 
 def test_defects_and_flat_tops_are_masked_and_clean_pixels_are_not():
-    assert np.isfinite(camera_of(SEEN)[0].variance).all()
+    assert np.isfinite(imaging_of(SEEN)[0].variance).all()
     image = np.minimum(SEEN.image, 0.5 * SEEN.image.max())
     spoilt = image < SEEN.image
     for pixels in ((5, 50), (np.arange(54, 59), np.arange(6, 11))):
         image[pixels] += 5
         spoilt[pixels] = True
-    masked = np.isinf(camera_of(replace(SEEN, image=image))[0].variance).reshape(image.shape)
+    masked = np.isinf(imaging_of(replace(SEEN, image=image))[0].variance).reshape(image.shape)
     assert masked[spoilt].all() and masked.sum() < 4 * spoilt.sum()
 
 

@@ -8,7 +8,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from helpers.files import InputError
-from lensh0.batch import fingerprint
+from lensh0.analysis.batch import fingerprint
 from lensh0.inputs.catalogue import read_catalogue
 from lensh0.inputs.cutouts import crop
 from lensh0.inputs.observation import Companion, load

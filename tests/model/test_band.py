@@ -7,25 +7,25 @@ import pytest
 
 from helpers.simulation.datasets import simulate
 from helpers.simulation.render import render, scenes
-from lensh0.fit import companions, start
-from lensh0.fit.cutouts import camera_of
-from lensh0.fit.evidence import occam_gradient
-from lensh0.fit.freedom import with_freedom
-from lensh0.fit.linear_solve import linearise
+from lensh0.fit.discover import companions, start
+from lensh0.fit.discover.basis import with_freedom
+from lensh0.fit.discover.cutouts import imaging_of
 from lensh0.fit.priors import BROAD
+from lensh0.fit.solve.evidence import occam_gradient
+from lensh0.fit.solve.linear import linearise
+from lensh0.mocks.observations import as_observations
+from lensh0.mocks.realistic import mock_sky
 from lensh0.model.band import BLUR
 from lensh0.model.deflectors import CENTRE, POWER_LAW, SHEAR, SOURCE
 from lensh0.model.host import HOST_GRID, HOST_OFFSET
-from lensh0.model.mock_skies import mock_sky
 from lensh0.model.parameters import Parameter, position
-from lensh0.outputs.mocks import as_observations
 
 
 @pytest.fixture(scope="module")
 def lens():
     """Two bands, two planes, a satellite, a star, and linear terms that are not zero."""
     seen = mock_sky(1, 0)[0]
-    lens = start.first_model(*camera_of(seen), BROAD, True, 0.02)
+    lens = start.first_model(*imaging_of(seen), BROAD, True, 0.02)
     lens = companions.with_listed(start.with_envelope(lens, 0), seen.companions[0])
     lens = companions.with_galaxy(lens, 0, "dwarf", companions.Blob(1.9 + 0.6j, 0.1, 10))
     lens = companions.with_mass(lens, lens.bands[0].galaxies[1].centre, Parameter(0.1, 0.1))
@@ -33,7 +33,7 @@ def lens():
     mirror = replace(
         seen, image=seen.image.T, noise=seen.noise.T, positions=seen.positions[:, ::-1]
     )
-    lens = start.with_band(lens, *camera_of(mirror), 0, BROAD)
+    lens = start.with_band(lens, *imaging_of(mirror), 0, BROAD)
     p = lens.parameters.set(f"band 1 {BLUR}", variance=0.2).set(f"band 2 {BLUR}", variance=0.1)
     p = p.add(HOST_GRID, change=Parameter(0, 1))
     lens = lens.replace(parameters=p.add(HOST_OFFSET, **position(0.02j, 1)))
@@ -46,7 +46,7 @@ def lens():
 def test_the_papers_lens_is_the_simulators_image():
     sample = simulate(1, seed=4)
     truth, sky = sample.lenses.iloc[0], scenes(sample.lenses)
-    lens = start.first_model(*camera_of(as_observations(sample)[0]), BROAD, False, 0.02)
+    lens = start.first_model(*imaging_of(as_observations(sample)[0]), BROAD, False, 0.02)
     p, band = lens.parameters, replace(lens.bands[0], depth=6)
     for block, values in {
         CENTRE: truth[["center_x", "center_y"]],

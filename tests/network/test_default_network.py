@@ -12,15 +12,15 @@ import lensh0
 from helpers.h0.importance import delay_fit
 from helpers.h0.likelihood import from_gaussians
 from helpers.lensing.distances import DAYS_PER_MPC_ARCSEC2
-from lensh0 import joint
-from lensh0.batch import Analysis, analyse
+from lensh0.analysis import joint
+from lensh0.analysis.batch import Analysis, analyse
+from lensh0.analysis.lens_results import delays_of
 from lensh0.cosmology.consistency import ddt_quantiles
 from lensh0.fit.priors import BROAD
 from lensh0.inputs.catalogue import read_catalogue
-from lensh0.lens_results import delays_of
 from lensh0.network.distance import delay_fit_of
+from lensh0.network.loading import DEFAULT, network_path, slope_prior
 from lensh0.network.posterior import answer_of
-from lensh0.networks import DEFAULT, network_path, slope_prior
 from lensh0.study.network_sets import beyond_the_prior, paper_lenses, scores, skies
 
 EXAMPLE = Path(__file__).parents[2] / "data/example"

@@ -13,15 +13,24 @@ from helpers.failure import LensFailure
 from helpers.lensing.model import GAMMA, THETA_E, lenstronomy_kwargs
 from helpers.mixture import Mixture
 from lensh0.inputs.cutouts import resample
+from lensh0.mocks.cameras import CAMERAS, mock_camera
+from lensh0.mocks.varied_images import Skies, varied_sky
 from lensh0.model import whole_lens as whole
 from lensh0.model.mass import Multipole
-from lensh0.model.mock_cameras import CAMERAS, mock_camera
 from lensh0.model.point_images import add_point, coefficients
-from lensh0.model.varied_skies import Skies, varied_sky
-from lensh0.network.basis import Blur, X, Y, gaussians, knots, lattice_of, mass_slopes, source_plane
-from lensh0.network.reading import ANSWERS, SCALARS, read
-from lensh0.network.sketch import Sketch
-from lensh0.network.stamps import PLACES, RING, stamp_of
+from lensh0.network.features.basis import (
+    Blur,
+    X,
+    Y,
+    gaussians,
+    knots,
+    lattice_of,
+    mass_slopes,
+    source_plane,
+)
+from lensh0.network.features.inputs import ANSWERS, SCALARS, read
+from lensh0.network.features.quick_fit import Sketch
+from lensh0.network.features.stamps import PLACES, RING, stamp_of
 from lensh0.study.network_sets import paper_lenses
 
 BRIGHT = paper_lenses(6, 0, mag_source=21)

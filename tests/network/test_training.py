@@ -9,7 +9,7 @@ import lensh0
 from lensh0.cli import app
 from lensh0.network import training
 from lensh0.network.posterior import answer_of
-from lensh0.network_training import read_config
+from lensh0.network.train import read_config
 from lensh0.study.network_sets import paper_lenses
 
 TINY = """

@@ -1,0 +1,199 @@
+"""Analyse many lenses, each on its own: the settings, the workers and the cache."""
+
+import hashlib
+import os
+import re
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import fields, replace
+from functools import cache, lru_cache, partial
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+import torch
+from pydantic import Field
+from threadpoolctl import ThreadpoolController
+
+from helpers.bnn.network import Network
+from helpers.failure import LensFailure
+from helpers.files import HELPERS, InputError, source_digest
+from helpers.settings import Settings
+from lensh0.analysis.by_fit import by_fit
+from lensh0.analysis.by_network import by_network
+from lensh0.analysis.workers import default_workers, run_jobs
+from lensh0.cosmology.lenses import Mass
+from lensh0.fit.priors import BROAD
+from lensh0.inputs.entry import Entry
+from lensh0.inputs.observation import Observation, load
+from lensh0.network.loading import DEFAULT, AnyNetwork, load_network, network_path
+from lensh0.outputs.names import lens_rng
+from lensh0.outputs.outcome import Outcome, load_outcome, save_outcome
+
+ANALYSIS_CODE = (HELPERS, Path(__file__).parents[1])
+
+_LARGE = 10_000  # pixels, from which a fit takes longer than starting a worker does
+_LESS_MEMORY = "give a smaller cutout, or use fewer --workers"
+
+
+class Analysis(Settings):
+    """How each lens is analysed."""
+
+    method: Literal["bnn", "fit", "auto"] = "bnn"  # auto fits what the network flags
+    network: str = DEFAULT  # a shipped network's name, or a file
+    sampler: Literal["fast", "emcee"] = "fast"  # of the network's posterior; emcee is the paper's
+    seed: int = Field(default=0, ge=0)
+    multipoles: bool = True  # whether the fit marginalises multipoles of order 3 and 4
+    prior: Literal["broad", "network"] = "broad"  # the fit's own prior, or the network's
+    mass: Mass = "power-law"  # the fit's family
+    kinematics: bool = False  # whether dispersions are predicted, for a free mass sheet
+
+    def digest(self) -> str:
+        """SHA-256 of the settings, the code and the network's file, which names the cache."""
+        text = self.model_dump_json(exclude={"network"}) + source_digest(*ANALYSIS_CODE)
+        return hashlib.sha256(text.encode() + network_path(self.network).read_bytes()).hexdigest()
+
+
+@lru_cache(maxsize=4)
+def _network(name: str, digest: str) -> AnyNetwork:
+    return load_network(name)
+
+
+@cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+@contextmanager
+def _one_thread() -> Iterator[None]:
+    """Compute on one thread, so that rounding does not depend on the number of cores."""
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        with (
+            _thread_pools().limit(limits=1),
+            warnings.catch_warnings(action="ignore", category=RuntimeWarning),
+        ):
+            yield
+    finally:
+        torch.set_num_threads(threads)
+
+
+def _measure(observation: Observation, method: str, analysis: Analysis, digest: str) -> Outcome:
+    network, rng = _network(analysis.network, digest), lens_rng(observation.name, analysis.seed)
+    if method == "bnn":
+        return by_network(observation, network, analysis.sampler, rng, analysis.kinematics)
+    prior = BROAD
+    if analysis.prior == "network" and isinstance(network, Network):
+        prior = network.config.prior
+    return by_fit(observation, prior, analysis.multipoles, rng, analysis.mass, analysis.kinematics)
+
+
+def _attempt(name: str, work: Callable[[], Any]) -> Any:
+    """What `work` returns, or a failed outcome."""
+    try:
+        return work()
+    except (InputError, LensFailure) as error:
+        return Outcome(name, "failed", str(error))
+    except (ArithmeticError, ValueError) as error:
+        return Outcome(name, "failed", f"the calculation broke down on these data: {error}")
+    except MemoryError:
+        return Outcome(name, "failed", f"the memory ran out; {_LESS_MEMORY}")
+
+
+def _with_inputs(outcome: Outcome, observation: Observation) -> Outcome:
+    """Add what the report shows of the input, and the doubts that reading it raised."""
+    outcome = replace(
+        outcome.doubted(*observation.doubts), assumed=observation.assumed | outcome.assumed
+    )
+    if not len(observation.positions):  # any that were found are already there
+        return outcome
+    delays = np.array([observation.delays, np.sqrt(np.diag(observation.delay_covariance))])
+    return replace(outcome, positions=observation.positions + observation.origin, delays=delays)
+
+
+def _analyse(lens: Observation | Entry, analysis: Analysis, digest: str) -> Outcome:
+    def by(method: str) -> Outcome:
+        work = partial(_measure, observation, method, analysis, digest)
+        return replace(_attempt(lens.name, work), method=method)
+
+    with _one_thread():
+        observation = _attempt(lens.name, partial(load, lens)) if isinstance(lens, Entry) else lens
+        if isinstance(observation, Outcome):
+            return observation
+        if analysis.kinematics and isinstance(lens, Entry) and lens.kinematics_error:
+            outcome = Outcome(lens.name, "failed", f"{lens.where}: {lens.kinematics_error}")
+        else:
+            outcome = by("fit" if analysis.method == "fit" else "bnn")
+            if analysis.method == "auto" and outcome.reason:
+                cause = re.sub(r"; (use )?--method fit( finds them)?", "", outcome.reason)
+                outcome = by("fit")
+                outcome = replace(outcome, notes=(*outcome.notes, f"not by the network: {cause}"))
+    return _with_inputs(outcome, observation)
+
+
+def _pixels(lens: Observation | Entry) -> int:
+    """Roughly the number of pixels in all of a lens's bands, with no file opened."""
+    if isinstance(lens, Observation):
+        return sum(band.image.size for band in (lens, *lens.bands))
+    images = (source.path for row in (lens, *lens.bands) for _, source in row.sources[:1])
+    return sum(os.path.getsize(path) // 4 for path in images if os.path.isfile(path))
+
+
+def fingerprint(lens: Observation | Entry) -> str:
+    """A digest of everything that is known of a lens."""
+    if isinstance(lens, Entry):
+        return lens.fingerprint()
+    known = {field.name: getattr(lens, field.name) for field in fields(lens)}
+    known |= {"bands": list(map(fingerprint, lens.bands)), "companions": repr(lens.companions)}
+    known |= {name: repr(known[name]) for name in ("assumed", "kappa", "dispersions")}
+    values = map(np.asarray, known.values())
+    parts = (b"none" if v.dtype == object else str(v.shape).encode() + v.tobytes() for v in values)
+    return hashlib.sha256(b"".join(parts)).hexdigest()
+
+
+def analyse(
+    lenses: Sequence[Observation | Entry],
+    analysis: Analysis | None = None,
+    cache: Path | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    fingerprints: Sequence[str] | None = None,
+) -> list[Outcome]:
+    """One outcome for each lens, in order. A lens's name and the seed fix its random numbers.
+
+    The folder `cache` keeps finished lenses under a digest of their data, the settings, the
+    network and the code. Pass the lenses' `fingerprints` if they are already known.
+    """
+    analysis = analysis or Analysis()
+    digest, outcomes, paths = analysis.digest(), dict[int, Outcome](), []
+    analysis = analysis.replace(network=str(network_path(analysis.network).resolve()))
+    if cache is not None:
+        paths = [
+            cache / digest[:16] / f"{key[:32]}.npz"
+            for key in fingerprints or map(fingerprint, lenses)
+        ]
+    for i, lens in enumerate(lenses):
+        if isinstance(lens, Entry) and lens.band_of:
+            reason = f"a band of {lens.band_of!r}, whose row holds the result"
+            outcomes[i] = Outcome(lens.name, "band", reason)
+    for i, path in enumerate(paths):
+        with suppress(InputError):  # missing or damaged: do it again
+            outcomes[i] = load_outcome(path)
+    left = [i for i in range(len(lenses)) if i not in outcomes]
+    if analysis.method != "bnn":  # the slowest first, so that no worker is left with one at the end
+        sizes = {i: _pixels(lenses[i]) for i in left}
+        left.sort(key=sizes.__getitem__, reverse=True)
+        workers = workers or default_workers(len(left), slow=max([0, *sizes.values()]) > _LARGE)
+
+    def crashed(j: int) -> Outcome:
+        reason = f"its worker died again and again, perhaps for lack of memory; {_LESS_MEMORY}"
+        return Outcome(lenses[left[j]].name, "failed", reason)
+
+    jobs, title = [(lenses[i], analysis, digest) for i in left], f"lenses ({analysis.method})"
+    for j, outcome in run_jobs(_analyse, jobs, title, workers, scheduler, crashed):
+        outcomes[left[j]] = outcome
+        if paths and outcome.status != "failed":
+            save_outcome(outcome, paths[left[j]])
+    return [outcomes[i] for i in range(len(lenses))]

@@ -1,0 +1,95 @@
+"""From a lens's weighted models to what the population needs of it: distance and dispersions."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+from scipy import special
+
+from helpers.h0.importance import DelayFit
+from helpers.h0.likelihood import DdtLikelihood, from_gaussians, nodes
+from helpers.lensing.model import GAMMA, THETA_E
+from lensh0.cosmology import jeans, kinematics
+from lensh0.cosmology.lenses import Constraints, with_kappa
+from lensh0.fit.solve.second_family import light_profiles
+from lensh0.fit.stages import PixelFit
+from lensh0.inputs.convergence import Convergence
+from lensh0.inputs.observation import Observation
+from lensh0.model.composite import Composite
+from lensh0.model.deflectors import POWER_LAW
+
+_SIZE_ERROR = 0.07  # of a fitted galaxy's radius, whose outskirts are lost in the sky
+_MODELS = 300  # for which dispersions are computed
+
+
+def model_distance(result: DelayFit) -> DdtLikelihood:
+    """The likelihood of the lens model's own D_dt, without kappa_ext."""
+    known = result.likelihood
+    redshifts, gamma = (known.z_lens, known.z_source), result.models[:, GAMMA]
+    found = from_gaussians(result.best, result.error, result.weights, redshifts, gamma=gamma)
+    return replace(found, effective_samples=known.effective_samples)
+
+
+def true_distance(result: DelayFit, lens: Observation) -> DdtLikelihood:
+    """That of the true D_dt, with kappa_ext from the lens's samples if it has them."""
+    return with_kappa(model_distance(result), lens.kappa) if lens.kappa else result.likelihood
+
+
+def tracer_of(lens: Observation, fit: PixelFit | None) -> Callable[[float], jeans.Tracer] | None:
+    """Hernquist's stars if the catalogue gives r_eff, or else the fitted light, if there is any."""
+    if lens.r_eff:
+        return kinematics.hernquist_tracer(*lens.r_eff)
+    if fit is None:
+        return None
+    profiles = light_profiles(fit.lens)[:, [0, 1, 4]]
+    return lambda pull: jeans.Tracer.sersic(profiles * [1 + pull * _SIZE_ERROR, 1, 1])
+
+
+def _axis_ratio(fit: PixelFit | None) -> float:
+    """Of the lens galaxy's light within the ring; 1 without a fit."""
+    if fit is None:
+        return 1.0
+    radius, index, e1, e2, flux = light_profiles(fit.lens).T
+    ring = fit.lens.parameters.get(POWER_LAW, "theta_E") / radius
+    within = flux * special.gammainc(2 * index, (2 * index - 1 / 3) * ring ** (1 / index))
+    e = abs(np.average(e1 + 1j * e2, weights=within))
+    return float((1 - e) / (1 + e))
+
+
+def _speeds(models: np.ndarray, fit: PixelFit | None) -> np.ndarray:
+    if not fit or not isinstance(part := fit.lens.mass.members[0].parts[0], Composite):
+        return jeans.power_law_speeds(models[:, THETA_E], models[:, GAMMA].clip(1.1, 2.9))
+    values = fit.posterior.values(models)[:, fit.lens.parameters.rows[POWER_LAW]]
+    return np.sum([jeans.cored_speeds(*each[:2]) for each in part.terms(values)], 0)
+
+
+def constraints_of(
+    lens: Observation,
+    fit: PixelFit | None,
+    models: np.ndarray,
+    weights: np.ndarray,
+    result: DelayFit | None,
+    rng: np.random.Generator,
+) -> Constraints:
+    """Of n weighted `models`, which are the `result`'s if the lens has delays.
+
+    Without a `fit` they are a network's.
+    """
+    chosen = np.searchsorted(weights.cumsum(), (np.arange(_MODELS) + rng.uniform()) / _MODELS)
+    chosen = chosen.clip(max=len(models) - 1)
+    tracer, distance, distances, stars = tracer_of(lens, fit), None, None, None
+    log_evidence = fit.log_evidence if fit else 0.0
+    if result:
+        distance = model_distance(result)
+        best = result.best[chosen].clip(np.exp(distance.centre - 1))
+        distances = np.log(best), result.error[chosen] / best
+        grid = np.exp(nodes(distance.centre, distance.width))
+        log_evidence += result.log_evidence - np.log(np.trapezoid(np.exp(distance.table), grid))
+    if tracer and lens.dispersions and np.isfinite(lens.z_lens):
+        redshifts, speeds = (lens.z_lens, lens.z_source), _speeds(models[chosen], fit)
+        stars = kinematics.predicted(
+            lens.dispersions, redshifts, tracer, speeds, np.ones(_MODELS), distances
+        )
+    kappa = lens.kappa or Convergence.normal(lens.kappa_ext, lens.kappa_ext_err)
+    ratio = tracer(0).r_eff / float(weights @ models[:, THETA_E]) if tracer else np.nan
+    return Constraints(distance, stars, kappa, ratio, float(log_evidence), _axis_ratio(fit))

@@ -1,0 +1,1 @@
+"""Find what is in an image: quasars, companions, masks, a start, and the linear basis."""

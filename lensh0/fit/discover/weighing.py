@@ -1,0 +1,77 @@
+"""Weigh the objects whose light leaves their nature open, by how they bend the ring.
+
+A blob on the ring may be a knot of the host, and a compact satellite looks like a star.
+"""
+
+import logging
+
+import numpy as np
+
+from lensh0.fit.discover import companions
+from lensh0.fit.discover.detection import Blob
+from lensh0.fit.priors import COMPANION_SCATTER
+from lensh0.fit.solve.evidence import DECISIVE, occam_tilt
+from lensh0.fit.solve.linear import Equations, LinearTerms, inverse
+from lensh0.model.deflectors import POWER_LAW
+from lensh0.model.lens import Lens
+from lensh0.model.parameters import Parameter, position
+
+log = logging.getLogger(__name__)
+_MOST = 8  # objects that are weighed
+_BLOB_REACH, _STAR_REACH = 1.4, 2.5  # Einstein radii; further out a mass only mends other misfits
+_STAR_GAIN = 2.0  # in ln evidence. A star's light is beyond doubt, so less will do than for a blob.
+
+
+def _masses(lens: Lens, terms: list[LinearTerms], places: list[complex]) -> list[tuple]:
+    """The theta_E (arcsec) that a sphere would get alone at each place, and its variance."""
+    n = len(lens.parameters.values)
+    for j, place in enumerate(places):
+        lens = lens.replace(parameters=lens.parameters.add(f"{j} centre", **position(place, 1e-3)))
+        lens = companions.with_mass(lens, f"{j} centre", Parameter(0, 10))
+        lens = lens.replace(parameters=lens.parameters.set(f"{j} mass", theta_E=0))
+    renderings = lens.render(jacobian=True)
+    lens = lens.replace(tilt=occam_tilt(lens, renderings, terms))
+    (hessian, gradient), masses = Equations.of(lens, renderings, terms).tied(), []
+    for j in range(len(places)):
+        rows = np.r_[:n, lens.parameters.row(f"{j} mass", "theta_E")]
+        covariance = inverse(hessian[np.ix_(rows, rows)])[0][-1]
+        masses.append((covariance @ gradient[rows], covariance[-1]))
+    return masses
+
+
+def with_weighed(lens: Lens, terms: list[LinearTerms], doubtful: list[Blob]) -> Lens | None:
+    """With mass for the star or `doubtful` blob of the first band that shows it best, if any."""
+    p, band = lens.parameters, lens.bands[0]
+    known = np.array([p.point(galaxy.centre) for galaxy in band.galaxies])
+    radius, light = p.get(POWER_LAW, "theta_E"), companions.flux_of(lens, band.galaxies[0])
+    stars = {Blob(p.point(block), 0.0, p.get(block, "flux")): block for block in band.stars}
+    blobs = [
+        blob
+        for blob in (*stars, *doubtful)
+        if abs(blob.place - known[0]) < radius * (_STAR_REACH if blob in stars else _BLOB_REACH)
+        and np.abs(known - blob.place).min() > 0.25
+        and blob.flux > 0
+    ][:_MOST]
+    if not blobs:
+        return None
+    gains = {}
+    for blob, (mass, variance) in zip(
+        blobs, _masses(lens, terms, [blob.place for blob in blobs]), strict=True
+    ):
+        expected = radius * (2 * blob.flux / light) ** 0.5  # a blob's flux lacks the wings
+        spread = variance + (COMPANION_SCATTER * expected) ** 2
+        gain = (
+            mass**2 / variance - (mass - expected) ** 2 / spread + np.log(variance / spread)
+        ) / 2
+        log.debug(
+            "%s weighs %.3f of %.3f: gain %.1f", np.round(blob.place, 2), mass, expected, gain
+        )
+        if mass > 0.15 * expected and gain > (_STAR_GAIN if blob in stars else 2 * DECISIVE):
+            gains[blob] = gain
+    if not gains:
+        return None
+    blob = max(gains, key=gains.__getitem__)
+    lens = companions.without_star(lens, 0, stars[blob]) if blob in stars else lens
+    lens = companions.with_galaxy(lens, 0, f"{companions.FOUND} weighed", blob)
+    galaxy = lens.bands[0].galaxies[-1]
+    return companions.with_mass(lens, galaxy.centre, companions.mass_from_light(lens, galaxy))

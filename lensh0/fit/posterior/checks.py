@@ -1,0 +1,120 @@
+"""Whether a pixel fit can be trusted."""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage
+
+from helpers.simulation.prior import LABELS
+from lensh0.fit.discover.companions import flux_of
+from lensh0.fit.discover.cutouts import as_complex
+from lensh0.fit.solve.optimise import Optimum, mass_rows
+from lensh0.inputs.observation import Observation
+from lensh0.model.deflectors import CENTRE, POWER_LAW
+
+_TOLERANCE = 0.1  # share of a pixel's light that the model may miss
+_CORE_TOLERANCE = 0.2  # the same of a point source's, whose core may be saturated or clipped
+_MAX_CHI2, _MAX_BLOB, _MIN_DETECTION = 3.0, 7.0, 3.0
+_FAINT = 0.02  # of the lens galaxy's flux
+MAX_OFFSET = 0.25  # arcsec between a quasar and its place in the catalogue
+_MAX_MISS = 0.025  # arcsec rms between the quasars and the model's images
+# Nearly any lens can make two images. A tie as loose as this, in arcsec, marks a wrong optimum.
+_LOOSE_DOUBLE = 0.016
+_SLOPES = (1.65, 2.55)
+_SECOND_DEFLECTOR = 0.3  # a companion's theta_E over the main lens's
+
+
+class Flag(NamedTuple):
+    """One reason for distrust."""
+
+    code: str
+    message: str
+
+
+def _pixels(optimum: Optimum, i: int, cutout: Observation) -> Iterator[Flag]:
+    lens, image = optimum.lens, optimum.renderings[i].total
+    band, p, imaging = lens.bands[i], lens.parameters, lens.bands[i].imaging
+    where = f" in {cutout.name!r}" if i else ""
+    yield from (Flag("image", f"in {cutout.name!r}, " * bool(i) + each) for each in cutout.doubts)
+    offsets = np.abs(lens.quasars(i) - as_complex(cutout.positions))
+    for label, block, offset in zip(LABELS, band.quasars, offsets, strict=False):
+        row = p.row(block, "flux")
+        if not i and p.values[row] < _MIN_DETECTION * optimum.covariance[row, row] ** 0.5:
+            yield Flag("no quasar", f"no quasar is detected at {label}; check its position")
+        elif offset > MAX_OFFSET:
+            yield Flag("misplaced", f'quasar {label} lies {offset:.2f}" from its position{where}')
+    allowed = (_TOLERANCE * image) ** 2 + (_CORE_TOLERANCE * optimum.renderings[i].points) ** 2
+    pulls = (imaging.data - image) / np.sqrt(imaging.variance + allowed)
+    for block in band.stars:  # what a star leaves says nothing of the lens
+        pulls[np.abs(imaging.places - p.point(block)) < 3 * imaging.fwhm] = 0
+    width = max(1.0, 0.42 * imaging.fwhm / imaging.scale)
+    smooth = ndimage.gaussian_filter(imaging.square(pulls), width).ravel() * 2 * np.pi**0.5 * width
+    # Far from the ring, only light that could be a galaxy of some mass matters.
+    flux = (
+        ndimage.gaussian_filter(imaging.square(imaging.data - image), 2 * width).ravel()
+        * 16
+        * np.pi
+        * width**2
+    )
+    far = np.abs(imaging.places - p.point(band.galaxies[0].centre)) > 1.5 * p.get(
+        POWER_LAW, "theta_E"
+    )
+    matters = ~far | (np.abs(flux) > _FAINT * optimum.renderings[i].galaxies.sum())
+    good, peak = np.isfinite(imaging.variance), np.abs(smooth * matters).argmax()
+    blob = abs(smooth[peak]) / max(1, 1.48 * np.median(np.abs(smooth[good])))
+    if blob > _MAX_BLOB:
+        z = imaging.places[peak] + complex(*cutout.origin)
+        yield Flag(
+            "unexplained light",
+            f'the model misses light by {blob:.0f} sigma at ({z.real:.1f}", {z.imag:.1f}"){where}; '
+            "mask it, or list it as a companion",
+        )
+    elif (chi2 := np.mean(pulls[good] ** 2)) > _MAX_CHI2:
+        message = f"the model does not fit the pixels{where} (reduced chi-square {chi2:.1f})"
+        yield Flag("poor fit", f"{message}; check the noise map")
+
+
+def _mass(optimum: Optimum) -> Iterator[Flag]:
+    lens, p = optimum.lens, optimum.lens.parameters
+    radius = p.get(POWER_LAW, "theta_E")
+    galaxies = {galaxy.centre: galaxy for galaxy in lens.bands[0].galaxies}
+    for member in lens.mass.members[1:]:
+        distance, own = abs(p.point(member.centre) - p.point(CENTRE)), p[member.parts[0].block][0]
+        if member.centre in galaxies and distance < radius and own > _SECOND_DEFLECTOR * radius:
+            share = flux_of(lens, galaxies[member.centre]) / flux_of(
+                lens, lens.bands[0].galaxies[0]
+            )
+            yield Flag(
+                "two deflectors",
+                f'a second deflector lies inside the ring, with theta_E = {own:.2f}" beside '
+                f"{radius:.2f}\" and {share:.0%} of the main one's light; the fit has only one",
+            )
+    if (miss := np.sqrt(np.mean(lens.image_offsets()[0] ** 2))) > _MAX_MISS:
+        message = f"the mass that fits the ring misses the quasars by {1000 * miss:.0f} mas"
+        yield Flag("astrometry", f"{message}; look for a companion that the model lacks")
+    elif len(lens.quasars()) == 2 and lens.astrometry >= _LOOSE_DOUBLE:
+        yield Flag(
+            "astrometry",
+            "the ring and the two quasars ask for different masses, which a double cannot "
+            "settle; look for a companion that the model lacks",
+        )
+    # A full fit's errors include the step that is left. It may be a sigma in each parameter.
+    if optimum.shortfall > (len(mass_rows(lens)) if lens.bands[0].blocks else 1):
+        yield Flag("not converged", "the fit did not converge")
+
+
+def unusual_slope(gamma: float) -> str:
+    """A reason for distrust if the posterior's mean slope is unlike any galaxy lens's; else ""."""
+    if _SLOPES[0] < gamma < _SLOPES[1]:
+        return ""
+    return (
+        f"gamma is {gamma:.2f}, outside the {_SLOPES[0]} to {_SLOPES[1]} of single galaxies; "
+        "a group, dust or a wrong PSF can cause this"
+    )
+
+
+def flags_of(optimum: Optimum, cutouts: Sequence[Observation]) -> tuple[Flag, ...]:
+    """Every way in which the model fails to describe a lens, whose bands are `cutouts`."""
+    pixels = (flag for i, cutout in enumerate(cutouts) for flag in _pixels(optimum, i, cutout))
+    return (*_mass(optimum), *pixels)

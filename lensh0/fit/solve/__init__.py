@@ -1,0 +1,1 @@
+"""Converge a fixed model: its linear terms, its parameters and its hyperparameters."""

@@ -1,0 +1,179 @@
+"""The normal equations of a lens, with every band's linear terms marginalised.
+
+With whitened images J of the linear terms and prior widths w, their posterior precision is
+K = 1 + w J J^T w, in units of the widths. Eliminating them leaves a small system in the nonlinear
+parameters (Golub & Pereyra 1973). J is costly, and is kept while the optimiser takes a few steps.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import linalg, sparse
+
+from lensh0.model.band import Band, Rendering
+from lensh0.model.lens import Lens, Ties
+
+
+def _in_double(dense: np.ndarray, chunk: int = 4096) -> Iterator[tuple[slice, np.ndarray]]:
+    """Some pixels' columns at a time. J is stored in single precision, but its sums need double."""
+    for first in range(0, dense.shape[1] if len(dense) else 0, chunk):
+        yield (pixels := slice(first, first + chunk)), dense[:, pixels].astype(float)
+
+
+def inverse(matrix: np.ndarray) -> tuple[np.ndarray, float]:
+    """The inverse and log determinant of a positive definite matrix, however it is scaled."""
+    scale = np.diag(matrix) ** -0.5
+    unit = matrix * scale * scale[:, None] + 1e-14 * np.eye(len(matrix))
+    factor = linalg.cholesky(unit, lower=True)
+    lower = linalg.lapack.dpotri(factor, lower=True)[0]
+    full = (lower + np.tril(lower, -1).T) * scale * scale[:, None]
+    return full, 2 * float(np.log(np.diag(factor) / scale).sum())
+
+
+def whitened_factor(gram: np.ndarray, widths: np.ndarray) -> np.ndarray:
+    """The lower Cholesky factor of K."""
+    matrix = gram * widths
+    matrix *= widths[:, None]
+    matrix.flat[:: len(matrix) + 1] += 1
+    return linalg.cholesky(matrix.T, lower=True, overwrite_a=True, check_finite=False)
+
+
+@dataclass(frozen=True, eq=False)
+class LinearTerms:
+    """One band's J, of which the dense rows come first, with J J^T and the prior's widths."""
+
+    dense: np.ndarray
+    thin: Any  # the sparse rows
+    gram: np.ndarray
+    widths: np.ndarray
+
+    @classmethod
+    def of(cls, band: Band, rendering: Rendering) -> "LinearTerms":
+        """At a rendering of the band, weighted by its variance."""
+        weight, n = band.variance**-0.5, len(band.widths)
+        dense, used = np.empty((n, len(weight)), np.float32), 0
+        thin = [sparse.csr_array((0, len(weight)))]
+        for block, rows in band.terms():
+            columns = block.columns(band.imaging, rendering.scene)
+            if sparse.issparse(columns):
+                thin.append(columns @ sparse.diags_array(weight))
+            else:
+                np.multiply(columns, weight, out=dense[rows])
+                used = rows.stop
+        dense, stacked, gram = dense[:used], sparse.vstack(thin, "csr"), np.zeros((n, n))
+        gram[used:, used:] = (stacked @ stacked.T).toarray()
+        for _, some in _in_double(dense):
+            gram[:used, :used] += some @ some.T
+        for first in range(0, used, 64):
+            part = slice(first, min(first + 64, used))
+            gram[used:, part] = stacked @ dense[part].T.astype(float)
+        gram[:used, used:] = gram[used:, :used].T
+        return cls(dense, stacked, gram, band.widths)
+
+    @cached_property
+    def factor(self) -> np.ndarray:
+        """The lower Cholesky factor of K."""
+        return whitened_factor(self.gram, self.widths)
+
+    @property
+    def log_determinant(self) -> float:
+        """Of K. Minus half of it is the Occam factor's logarithm."""
+        return 2 * float(np.log(np.diag(self.factor)).sum())
+
+    def with_widths(self, widths: np.ndarray) -> "LinearTerms":
+        """Under another prior."""
+        return replace(self, widths=widths)
+
+    def project(self, images: np.ndarray) -> np.ndarray:
+        """J times whitened images (m, pixels), as (terms, m)."""
+        dense = np.zeros((len(self.dense), len(images)))
+        for pixels, part in _in_double(self.dense, 256):
+            dense += part @ images[:, pixels].T
+        return np.concatenate([dense, self.thin @ images.T])
+
+    def images(self, coefficients: np.ndarray) -> np.ndarray:
+        """The whitened images (m, pixels) of coefficients (terms, m), in single precision."""
+        single, n = coefficients.astype(np.float32), len(self.dense)
+        return single[:n].T @ self.dense + (self.thin.T @ single[n:]).T.astype(np.float32)
+
+    def half_solve(self, right: np.ndarray, transposed: bool = False) -> np.ndarray:
+        """Divide by the Cholesky factor, or by its transpose."""
+        if not len(right):
+            return right
+        options = {"trans": int(transposed), "lower": True, "check_finite": False}
+        return linalg.solve_triangular(self.factor, right, **options)
+
+    def refit(self, band: Band, image: np.ndarray) -> np.ndarray:
+        """The best coefficients, if the band's present ones gave `image`."""
+        residual = (band.imaging.data - image) * band.variance**-0.5
+        pull = self.widths * self.project(residual[None])[:, 0] - band.coefficients / self.widths
+        return band.coefficients + self.widths * self.half_solve(self.half_solve(pull), True)
+
+
+class BandEquations(NamedTuple):
+    """One band's part. The last column of each matrix belongs to the residuals."""
+
+    rows: np.ndarray  # (m,) the nonlinear parameters that the band depends on
+    plain: np.ndarray  # (m + 1, m + 1) products of their whitened images
+    cross: np.ndarray  # (terms, m + 1) J times those
+    reduced: np.ndarray  # (terms, m + 1) w times that, with the prior's pull, over K's factor
+
+    @classmethod
+    def of(cls, band: Band, rendering: Rendering, terms: LinearTerms) -> "BandEquations":
+        """At a rendering that has its Jacobian."""
+        images = np.vstack([rendering.jacobian, band.imaging.data - rendering.total])
+        images *= band.variance**-0.5
+        own = cls(rendering.rows, images @ images.T, terms.project(images), images[:0])
+        return own.under(band, terms)
+
+    def under(self, band: Band, terms: LinearTerms) -> "BandEquations":
+        """With the widths of `terms`."""
+        right = terms.widths[:, None] * self.cross
+        right[:, -1] -= band.coefficients / terms.widths
+        return self._replace(reduced=terms.half_solve(right))
+
+    def step(self, terms: LinearTerms, step: np.ndarray) -> np.ndarray:
+        """The change of the coefficients that goes with a step of all the nonlinear parameters."""
+        return terms.widths * terms.half_solve(self.reduced @ np.r_[-step[self.rows], 1], True)
+
+
+@dataclass(frozen=True, eq=False)
+class Equations:
+    """The Gauss-Newton system of a lens, at its present parameters."""
+
+    lens: Lens
+    bands: list[BandEquations]
+    ties: Ties
+
+    @classmethod
+    def of(cls, lens: Lens, renderings: list[Rendering], terms: list[LinearTerms]) -> "Equations":
+        """At renderings that have their Jacobians."""
+        bands = zip(lens.bands, renderings, terms, strict=True)
+        return cls(lens, [BandEquations.of(*each) for each in bands], lens.ties())
+
+    def untied(self, keep: int | None = None) -> tuple[np.ndarray, np.ndarray]:
+        """Hessian and downhill gradient of pixels and prior. Band `keep`'s terms are held fixed."""
+        p = self.lens.parameters
+        mean, std = p.priors[:2]
+        hessian, gradient = np.diag(std**-2), (mean - p.values) / std**2
+        if self.lens.tilt is not None:
+            gradient -= self.lens.tilt / 2
+        for i, band in enumerate(self.bands):
+            matrix = band.plain - (0 if i == keep else band.reduced.T @ band.reduced)
+            hessian[np.ix_(band.rows, band.rows)] += matrix[:-1, :-1]
+            gradient[band.rows] += matrix[:-1, -1]
+        return hessian, gradient
+
+    def tied(self, keep: int | None = None) -> tuple[np.ndarray, np.ndarray]:
+        """The same with the ties."""
+        (hessian, gradient), (offsets, widths, jacobian) = self.untied(keep), self.ties
+        rows = jacobian / widths[:, None]
+        return hessian + rows.T @ rows, gradient - rows.T @ (offsets / widths)
+
+
+def linearise(lens: Lens, renderings: list[Rendering]) -> list[LinearTerms]:
+    """Of every band."""
+    return [LinearTerms.of(*each) for each in zip(lens.bands, renderings, strict=True)]

@@ -1,0 +1,1 @@
+"""Every simulator beyond the paper's."""

@@ -1,0 +1,112 @@
+"""Lens galaxies beyond the paper's: with dispersions, a mass sheet, or stars in a halo."""
+
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+from pydantic import Field
+
+from helpers.lensing.distances import DAYS_PER_MPC_ARCSEC2
+from helpers.settings import Settings
+from helpers.simulation.instrument import Instrument, flux
+from helpers.simulation.prior import LABELS
+from lensh0.mocks.realistic import noticed_images
+from lensh0.model.composite import Composite
+from lensh0.model.deflectors import CENTRE, POWER_LAW, SHEAR, SOURCE, Deflector, Deflectors
+from lensh0.model.image_data import ImageData
+from lensh0.model.light import lensed_samples, sersic_flux, unlensed_samples
+from lensh0.model.mass import Shear
+from lensh0.model.parameters import Parameter, Parameters
+
+
+class Galaxies(Settings):
+    """What the simulated lens galaxies have besides the paper's power law."""
+
+    mass: Literal["power-law", "composite"] = "power-law"
+    mass_sheet: float = Field(default=1.0, ge=0.3, le=2)  # the mean of lambda
+    mass_sheet_scatter: float = Field(default=0.0, ge=0, le=0.3)
+    dispersion_error: float | None = Field(default=None, ge=0.002, le=0.3)  # a share of sigma_v
+    anisotropy: float = Field(default=0.0, ge=-1, le=0.8)  # a constant beta
+    aperture: float = Field(default=1.0, ge=0.01, le=60)  # side of the square aperture, arcsec
+    seeing: float = Field(default=0.7, ge=0, le=10)  # FWHM, arcsec
+
+
+def _sersic(lens: Any, part: str) -> np.ndarray:
+    shape = [lens[f"{name}_{part}"] for name in ("R", "n", "e1", "e2")]
+    return np.array([*shape, flux(lens[f"mag_{part}"])], float)
+
+
+def composite_of(lens: Any) -> tuple[Composite, np.ndarray]:
+    """The mass of a row that has `r_s`, and its parameters (5,)."""
+    values = [*(lens[name] for name in ("theta_E", "gamma", "e1", "e2")), np.log(lens["r_s"])]
+    return Composite(POWER_LAW, (tuple(_sersic(lens, "light").tolist()),)), np.array(values, float)
+
+
+def _mass(lens: Any) -> tuple[Deflectors, Parameters]:
+    (part, values), p = composite_of(lens), Parameters()
+    blocks = {
+        CENTRE: {"x": lens["center_x"], "y": lens["center_y"]},
+        SOURCE: {"x": lens["source_x"], "y": lens["source_y"]},
+        POWER_LAW: dict(zip(("theta_E", "gamma", "e1", "e2", "ln_r_s"), values, strict=True)),
+        SHEAR: {name: lens[name] for name in ("gamma1", "gamma2")},
+    }
+    for block, named in blocks.items():
+        p = p.add(block, **{name: Parameter(float(value), 1) for name, value in named.items()})
+    return Deflectors((Deflector(CENTRE, (part, Shear(SHEAR))),)), p
+
+
+def as_composite(lens: dict[str, Any], delay_error: float, rng: np.random.Generator) -> dict:
+    """A row of `draw_lenses` with stars in a halo, and so with other images and delays.
+
+    The halo holds 25 to 60% of the mass within the ring, which sets gamma. A source that has
+    neither two images nor four is moved.
+    """
+    lens = lens | {"r_s": lens["theta_E"] * rng.uniform(4, 10)}
+    (part, values), dark = composite_of(lens), rng.uniform(0.25, 0.6)
+    lens |= {
+        "gamma": float(np.dot(part.slope_range(values), [dark, 1 - dark])),
+        "dark_fraction": dark,
+    }
+    while len((found := noticed_images(*_mass(lens)))[0]) not in (2, 4) or found[1].min() < 0.3:
+        lens["source_x"], lens["source_y"] = rng.normal(
+            [lens["source_x"], lens["source_y"]], 0.03
+        ) * np.array(0.9)
+    (places, mu, fermat), lens["n_images"] = found, len(found[0])
+    padded = np.full((4, len(LABELS)), np.nan)
+    padded[:, : len(mu)] = places.real, places.imag, mu, fermat
+    for label, (x, y, magnification, potential) in zip(LABELS, padded.T, strict=True):
+        lens |= {f"x_{label}": x, f"y_{label}": y, f"mu_{label}": magnification}
+        lens |= {f"fermat_{label}": potential, f"microlensing_{label}": rng.normal(1, 0.1) + 0 * x}
+        if label != LABELS[0]:
+            lens[f"dt_{label}"] = delay = (
+                DAYS_PER_MPC_ARCSEC2 * lens["ddt"] * (potential - fermat[0])
+            )
+            lens[f"dt_measured_{label}"] = rng.normal((1 - lens["kappa_ext"]) * delay, delay_error)
+    return lens
+
+
+def _rendered(lens: Any, camera: ImageData) -> np.ndarray:
+    (mass, p), labels = _mass(lens), LABELS[: int(lens["n_images"])]
+    places = np.array([complex(lens[f"x_{k}"], lens[f"y_{k}"]) for k in labels])
+    fluxes = flux(lens["mag_quasar"]) * np.array(
+        [lens[f"mu_{k}"] * lens[f"microlensing_{k}"] for k in labels]
+    )
+    layer = np.tensordot(fluxes, camera.spread_points(places), 1)
+    samples = {
+        "source": lensed_samples(lambda z: mass.trace(p, z[None]).miss[0], camera.grid, 5),
+        "light": unlensed_samples(p.point(CENTRE), camera.grid),
+    }
+    for part, points in samples.items():
+        profile = _sersic(lens, part)
+        profile[[0, 1, 4]] = np.log(profile[[0, 1, 4]])
+        layer += camera.spread(points, [sersic_flux(profile, points)])[0]
+    return camera.square(camera.convolve(layer[None].astype("f4"), camera.transfer)[0])
+
+
+def render_composites(lenses: pd.DataFrame, instrument: Instrument) -> np.ndarray:
+    """Noiseless images (n, size, size) in e-/s of rows from `as_composite`."""
+    blank, kernels, images = np.ones((instrument.size,) * 2), instrument.kernels(), []
+    for lens in lenses.to_dict("records"):
+        kernel = kernels[int(lens["seed"]) % len(kernels)]
+        images.append(_rendered(lens, ImageData(blank, blank, kernel, instrument.pixel_scale)))
+    return np.array(images)

@@ -1,0 +1,162 @@
+"""Where the sketch starts: the lens galaxy's peak, and a mass that fits the quasars' places."""
+
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+from scipy import ndimage
+
+from helpers.compilation import compiled
+from helpers.lensing import model as m
+from lensh0.model import whole_lens as whole
+from lensh0.network.features.basis import SKY, Blur, knots, lattice_of, round_blobs, source_plane
+from lensh0.network.features.least_squares import normal_equations
+from lensh0.network.features.stamps import PLACES, SIDE, Stamp
+
+N_MASS = whole.SATELLITE_X  # the parameters that the sketch fits
+_MOST_MAGNIFIED = 15.0
+_COARSE = lattice_of(0.13, 0.1, 0.6)  # over the ring's radius
+
+
+@lru_cache(maxsize=16)
+def _smoothing(sigma: float) -> np.ndarray:
+    return ndimage.gaussian_filter1d(np.eye(SIDE, dtype=np.float32), sigma, 0, truncate=3)
+
+
+def smoothed(flat: np.ndarray, sigma: float) -> Any:
+    """A flat image, blurred by a Gaussian of `sigma` pixels."""
+    matrix = _smoothing(sigma)
+    return (matrix @ flat.reshape(SIDE, SIDE) @ matrix.T).ravel()
+
+
+def peak_height(flat: np.ndarray, sigma: float) -> Any:
+    """The height of a peak of width `sigma` with each pixel's least curvature; 0 on a ridge."""
+    (yy, xy), (_, xx) = (np.gradient(each) for each in np.gradient(flat.reshape(SIDE, SIDE)))
+    return (-(xx + yy) / 2 - np.hypot((xx - yy) / 2, xy)).ravel() * 4 * sigma**2
+
+
+def mass_prior(radius: float) -> tuple[np.ndarray, np.ndarray]:
+    """Means and widths (N_MASS,) for a ring of this radius in pixels."""
+    lengths = np.array([1, 1, 1, 0, 0, 0, 0, 1, 1, 1, 0, 1, 1, 1, 1])
+    means = np.array([0, 0, 0.3, 0, 0, 0, 0, 0, 0, 0.95, 2, 0, 0, 0, 0])
+    widths = np.array(
+        [1, 1, 0.12, 0.06, 0.06, 0.14, 0.14, 1, 1, 0.5, 0.15, *[0.005] * 2, 0.01, 0.01]
+    )
+    return means * radius**lengths, widths * radius**lengths
+
+
+@compiled
+def image_terms(model: np.ndarray, places: np.ndarray, steps: np.ndarray) -> tuple:
+    """The lens equation and the Fermat potentials at `places` (k,), and their derivatives.
+
+    Returns the offsets (2k,) of the places from the model's images, x and y in turn, and their
+    derivatives (2k, N_MASS + 2k) with the mass and the places; the potentials (k,) and their
+    derivatives (k, N_MASS); and the magnifications (k,), which are limited.
+    """
+    k = len(places)
+    miss, fermat, kappa, shear = whole.follow(model, places)
+    slopes, fermat_slopes = np.zeros((k, N_MASS + 2 * k), np.complex128), np.zeros((k, N_MASS))
+    for j in range(N_MASS):
+        if steps[j]:
+            moved = model.copy()
+            moved[j] += 1e-3 * steps[j]
+            other = whole.follow(moved, places)
+            slopes[:, j] = (other[0] - miss) / (1e-3 * steps[j])
+            fermat_slopes[:, j] = (other[1] - fermat) / (1e-3 * steps[j])
+    offsets, rows, mu = np.empty(2 * k), np.empty((2 * k, N_MASS + 2 * k)), np.empty(k)
+    for i in range(k):
+        slopes[i, N_MASS + 2 * i] = 1 - kappa[i] - shear[i]
+        slopes[i, N_MASS + 2 * i + 1] = 1j * (1 - kappa[i] + shear[i])
+        back = np.exp(-0.5j * np.angle(shear[i]))  # into the frame in which the mapping is diagonal
+        along, across = (
+            1 / np.hypot(1 - kappa[i] - abs(shear[i]), 1 / _MOST_MAGNIFIED),
+            1 / np.hypot(1 - kappa[i] + abs(shear[i]), 1 / _MOST_MAGNIFIED),
+        )
+        offsets[2 * i], rows[2 * i] = along * (miss[i] * back).real, along * (slopes[i] * back).real
+        offsets[2 * i + 1] = across * (miss[i] * back).imag
+        rows[2 * i + 1], mu[i] = across * (slopes[i] * back).imag, along * across
+    return offsets, rows, fermat, fermat_slopes, mu
+
+
+def _centre_prior(places: np.ndarray, radius: float) -> Any:
+    """ln of the chance (pixels,) that the lens lies at each pixel, from the images' geometry."""
+    if len(places) == 2:
+        offsets = (PLACES - places.mean()) * 2 / (places[0] - places[1])
+        return -0.5 * ((offsets.real / 0.45) ** 2 + (offsets.imag / 0.27) ** 2)
+    design = np.c_[2 * places.real, 2 * places.imag, np.ones(len(places))]
+    circle = complex(*np.linalg.lstsq(design, np.abs(places) ** 2)[0][:2]) - places.mean()
+    centre = places.mean() + 0.6 * circle * min(1, radius / (abs(circle) + 1e-9))
+    return -0.5 * (np.abs(PLACES - centre) / (0.25 * radius)) ** 2
+
+
+def quasars_and_galaxy(stamp: Stamp, blur: Blur) -> tuple[np.ndarray, np.ndarray, complex]:
+    """The quasars' places (k,), a first image of them (pixels,), and the lens galaxy's place."""
+    places, k = stamp.places.copy(), len(stamp.places)
+    variance = stamp.variance + (0.1 * stamp.data) ** 2
+    for _ in range(2):
+        distances = np.abs(PLACES - places[:, None].astype(np.complex64))
+        used = np.flatnonzero(distances.min(0) < 1.3 * stamp.fwhm + 0.5)
+        terms = np.concatenate([blur.point(place)[:3] for place in places])
+        design = np.r_[terms[:, used], distances[:, used].argmin(0) == np.arange(k)[:, None]]
+        weighted = design.astype(float) / variance[used]
+        normal = weighted @ design.T
+        normal += np.diag(1e-6 * np.diag(normal) + 1e-12)
+        amounts = np.linalg.solve(normal, weighted @ stamp.data[used])[: 3 * k]
+        flux, dx, dy = amounts.reshape(k, 3).T
+        step = (dx + 1j * dy) / (np.abs(flux) + 1e-9) * (flux > 0)
+        places += step / np.maximum(1, np.abs(step) / (0.4 * stamp.fwhm))
+    light = amounts.astype(np.float32) @ terms
+    return places, light, _galaxy(stamp, places, light)
+
+
+def _galaxy(stamp: Stamp, places: np.ndarray, quasars: np.ndarray) -> complex:
+    """The likeliest peak beside the quasars' light. An arc is a ridge, and no peak."""
+    good, sigma = np.isfinite(stamp.variance).astype(np.float32), max(1.0, 0.35 * stamp.fwhm)
+    rest = smoothed((stamp.data - quasars) * good, sigma) / (smoothed(good, sigma) + 1e-3)
+    doubt = 0.1 * smoothed(np.abs(quasars), 1.5 * sigma)
+    height = (peak_height(rest, sigma) + 0.1 * rest).clip(0) + 0.3
+    score = np.log(height**3 / (height**2 + doubt**2)) + _centre_prior(places, stamp.radius)
+    score -= 5 * (np.abs(PLACES - places[:, None]).min(0) < 0.17 * stamp.radius)
+    near = np.abs(PLACES - PLACES[score.argmax()]) < 1.5
+    weights = np.exp(3 * (score[near] - score.max()))
+    return complex(weights @ PLACES[near] / weights.sum())
+
+
+def mass_from_places(places: np.ndarray, centre: complex, steps: np.ndarray, radius: float) -> Any:
+    """A `whole_lens` vector near `centre` whose images lie near `places`."""
+    means, widths = mass_prior(radius)
+    means[:2], widths[:2], widths[m.GAMMA] = (centre.real, centre.imag), 0.04 * radius, 0.01
+    means[m.THETA_E], source = np.abs(places - centre).mean(), places - centre
+    source = (source - means[m.THETA_E] * source / (np.abs(source) + 1e-9)).mean()
+    means[[m.SOURCE_X, m.SOURCE_Y]] = source.real, source.imag
+    model = np.r_[means, 0, 0, 0]
+    for slack in (0.1, 0.05, 0.02, 0.01):
+        offsets, rows = image_terms(model, places, steps)[:2]
+        rows, offsets = rows[:, :N_MASS] / (slack * radius), offsets / (slack * radius)
+        pull = (means - model[:N_MASS]) / widths**2 - offsets @ rows
+        model[:N_MASS] += np.linalg.solve(rows.T @ rows + np.diag(widths**-2), pull)
+        keep_physical(model, radius)
+    return model
+
+
+def host_place(stamp: Stamp, blur: Blur, model: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """Where (2,) a supernova's host is brightest, from a linear fit of a coarse lattice."""
+    lattice, n = _COARSE * stamp.radius, len(_COARSE)
+    host = knots(*source_plane(model), lattice, np.zeros(n))[2:]
+    galaxy = round_blobs(complex(*model[:2]), tuple(np.geomspace(0.04, 2.6, 10) * stamp.radius))
+    points = (blur.point(place)[:3] for place in places)
+    design = np.concatenate([blur(np.r_[host, galaxy]), *points, SKY, stamp.data[None]])
+    normal, pull = normal_equations(design, 1 / (stamp.variance + (0.1 * stamp.data) ** 2), False)
+    precision = np.diag(normal)[:n].copy()
+    normal += np.diag(np.r_[0.1 * precision, np.zeros(len(pull) - n)] + 1e-9)
+    brightness = np.linalg.solve(normal, pull)[:n] * precision**0.25 / lattice[:, 2]
+    return np.average(lattice[:, :2], 0, brightness.clip(0) ** 4 + 1e-9)
+
+
+@compiled
+def keep_physical(model: np.ndarray, radius: float) -> None:
+    """Move a mass, in place, to where the lens model's equations hold."""
+    model[m.GAMMA] = min(max(model[m.GAMMA], 1.25), 2.85)
+    model[m.THETA_E] = max(model[m.THETA_E], 0.2 * radius)
+    for first in (m.E1, m.GAMMA1):
+        model[first : first + 2] /= max(1, np.hypot(model[first], model[first + 1]) / 0.6)

@@ -1,0 +1,37 @@
+"""Either kind of network by its name or file: the paper's kind, or that for real telescopes."""
+
+from pathlib import Path
+
+from helpers.bnn import network as paper
+from helpers.distribution import Distribution
+from lensh0.network.config import TelescopeTraining
+from lensh0.network.resnet import TelescopeNetwork
+
+DEFAULT = "telescopes"  # of `infer`
+_SHIPPED = Path(__file__).parent
+
+AnyNetwork = paper.Network | TelescopeNetwork
+
+
+def network_path(name: str | Path) -> Path:
+    """The file of a shipped network, given its name; any other name is itself a path."""
+    return paper.network_path(name, _SHIPPED)
+
+
+def load_network(name: str | Path = "general") -> AnyNetwork:
+    """Open a shipped network by name, or a file from `lensh0 train`."""
+    path = network_path(name)
+    tensors, metadata = paper.read_tensors(path)
+    settings = metadata.get("settings")
+    if not isinstance(settings, dict) or "kind" not in settings:
+        return paper.load_network(path)
+    network = TelescopeNetwork(TelescopeTraining.checked(settings, str(path)))
+    paper.restore(network, path, tensors, metadata)
+    return network
+
+
+def slope_prior(network: AnyNetwork) -> Distribution:
+    """The prior on gamma of a network's training set."""
+    return (
+        network.config.skies if isinstance(network, TelescopeNetwork) else network.config.prior
+    ).gamma

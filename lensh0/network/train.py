@@ -1,0 +1,104 @@
+"""`lensh0 train`: simulate a training set, and train a network on it."""
+
+import hashlib
+import os
+from datetime import timedelta
+from pathlib import Path
+
+import torch
+from torch import distributed
+
+from helpers.bnn.config import Training
+from helpers.bnn.training import fit_network
+from helpers.files import HELPERS, InputError, source_digest
+from helpers.settings import read_yaml
+from helpers.simulation.datasets import SHARD, shard_folder, write_shard
+from lensh0.analysis.workers import default_workers, run_jobs
+from lensh0.network import examples, training
+from lensh0.network.config import TelescopeTraining
+
+
+def training_shards(
+    config: Training, data: Path, workers: int | None = None, scheduler: str | None = None
+) -> list[Path]:
+    """The training set's files under `data`. Those that are missing are simulated."""
+    folder = shard_folder(data.absolute(), config.simulation, config.seed)
+    sizes = [min(SHARD, config.n_train - start) for start in range(0, config.n_train, SHARD)]
+    paths = [folder / f"{i:05d}-{size}.h5" for i, size in enumerate(sizes)]
+    jobs = [
+        (path, config.simulation, size, (config.seed, i))
+        for i, (path, size) in enumerate(zip(paths, sizes, strict=True))
+        if not path.exists()
+    ]
+    for _ in run_jobs(write_shard, jobs, "simulating shards", workers, scheduler):
+        pass
+    return paths
+
+
+def read_config(path: Path) -> Training | TelescopeTraining:
+    """A YAML file's settings. The key `kind: telescopes` asks for a network for real telescopes."""
+    content = read_yaml(path)
+    kind = TelescopeTraining if isinstance(content, dict) and "kind" in content else Training
+    return kind.checked(content, str(path))
+
+
+def example_shards(
+    config: TelescopeTraining, data: Path, workers: int | None = None, scheduler: str | None = None
+) -> tuple[list[Path], list[Path]]:
+    """The files of the training and the validation set under `data`. Missing ones are simulated."""
+    text = config.skies.model_dump_json() + source_digest(HELPERS, Path(__file__).parents[1])
+    folder = data.absolute() / f"{hashlib.sha256(text.encode()).hexdigest()[:12]}-{config.seed}"
+    first, sets = 0, []
+    for n in (config.n_validation, config.n_train):
+        sizes = {first + i: min(examples.SHARD, n - i) for i in range(0, n, examples.SHARD)}
+        sets.append(
+            {folder / f"{i:07d}-{size}.safetensors": (i, size) for i, size in sizes.items()}
+        )
+        first += len(sizes) * examples.SHARD
+    wanted = (sets[0] | sets[1]).items()
+    jobs = [(path, config.skies, config.seed, *span) for path, span in wanted if not path.exists()]
+    workers = workers or default_workers(len(jobs), slow=True)
+    for _ in run_jobs(examples.write_examples, jobs, "simulating skies", workers, scheduler):
+        pass
+    return list(sets[1]), list(sets[0])
+
+
+def train(
+    out: str | os.PathLike,
+    config: Training | TelescopeTraining | None = None,
+    *,
+    data: str | os.PathLike = "data/shards",
+    workers: int | None = None,
+    scheduler: str | None = None,
+    overwrite: bool = False,
+) -> None:
+    """Simulate a training set under `data`, train on it, and write the network to `out`.
+
+    The same call resumes an interrupted run. Under torchrun the ranks share each batch, for a
+    network of the paper's kind.
+    """
+    out, config = Path(out), config or Training()
+    if out.is_dir() or (out.exists() and not overwrite):
+        raise InputError(f"{out}: exists; choose another --out, or pass --overwrite")
+    shared = int(os.environ.get("WORLD_SIZE", 1)) > 1
+    if isinstance(config, TelescopeTraining):
+        if shared:
+            raise InputError("the kind telescopes trains in one process; leave out torchrun")
+        taught, held_out = map(
+            training.load_examples, example_shards(config, Path(data), workers, scheduler)
+        )
+        training.fit_network(config, taught, held_out, out)
+        return
+    if shared:
+        backend = "nccl" if torch.cuda.is_available() else "gloo"
+        distributed.init_process_group(backend, timeout=timedelta(days=1))
+    try:
+        if shared and distributed.get_rank():
+            distributed.barrier()  # rank 0 simulates
+        shards = training_shards(config, Path(data), workers, scheduler)
+        if shared and not distributed.get_rank():
+            distributed.barrier()
+        fit_network(config, shards, out)
+    finally:
+        if shared:
+            distributed.destroy_process_group()
