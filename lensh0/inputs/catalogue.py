@@ -58,7 +58,7 @@ _COLUMNS = Columns(
     required=("name", "image"),
     optional=("noise", "weight", "psf", "mask", *_LENS_UNITS, *_IMAGE_UNITS),
     exact=(
-        *("variance", "exposure_map", "band_of", "source", "kappa_samples"),
+        *("variance", "exposure_map", "band_of", "source", "kappa_samples", "model"),
         *(*_OTHER_UNITS, *_COMPANION_UNITS, *KINEMATIC_COLUMNS),
     ),
     units=_LENS_UNITS | _IMAGE_UNITS | _COMPANION_UNITS | _OTHER_UNITS | KINEMATIC_UNITS,
@@ -71,6 +71,7 @@ _COLUMNS = Columns(
         "var|vari[ae]nce|varaince": "variance",
         "wht|ivar|invvar|inversevariance|ivm": "weight",
         "kernel": "psf",
+        "modelfile|modelpath|modelyaml|modle|mdoel": "model",
         "dq|bpm|badpix(els?)?(mask)?": "mask",
         "badbits|maskbit": "mask_bits",
         "bandoff?|bandfor|bnadof": "band_of",
@@ -153,9 +154,11 @@ def _entry(row: Row, folder: Path) -> Entry:
         zero_point=row.optional("zero_point", 0, 50),
         mask_bits=None if bits is None else int(bits),
     )
-    return (
-        entry if row.text("band_of") else _with_stars(_with_lens(entry, row, folder), row, folder)
-    )
+    if not row.text("band_of"):
+        return _with_stars(_with_lens(entry, row, folder), row, folder)
+    if row.text("model"):
+        raise InputError("a band has no model file of its own; give model in the row of its lens")
+    return entry
 
 
 def _with_stars(entry: Entry, row: Row, folder: Path) -> Entry:
@@ -193,6 +196,8 @@ def _with_lens(entry: Entry, row: Row, folder: Path) -> Entry:
         kappa_ext_err=kappa_ext_err,
         kappa=kappa,
         source=source,
+        model=row.path("model", folder) if row.text("model") else None,
+        tables=tuple(row.path(c, folder) for c in ("kappa_samples", "kinematics") if row.text(c)),
         companions=tuple(_companion(row, label, z_source) for label in sorted(labels)),
         companions_on_sky=tuple(g for g in sorted(labels) if not _has_point(row, g, on_sky=False)),
     )

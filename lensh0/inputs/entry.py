@@ -56,6 +56,8 @@ class Entry:
         band_of: the name of the lens of which this row is a further image.
         bands: the rows that name this one in `band_of`.
         unused: the labels of the table's columns that are not read.
+        model: the lens's model file, if the row names one.
+        tables: the files of `kappa` and `dispersions`, which have already been read.
     """
 
     name: str
@@ -86,16 +88,20 @@ class Entry:
     band_of: str = ""
     bands: tuple["Entry", ...] = ()
     unused: tuple[str, ...] = ()
+    model: Path | None = None
+    tables: tuple[Path, ...] = ()
 
     @property
     def files(self) -> tuple[Path, ...]:
         """Every file that the lens and its bands read, once each."""
-        return tuple(dict.fromkeys(s.path for row in (self, *self.bands) for _, s in row.sources))
+        images = (source.path for row in (self, *self.bands) for _, source in row.sources)
+        return tuple(dict.fromkeys(filter(None, (*images, self.model, *self.tables))))
 
     def fingerprint(self) -> str:
         """SHA-256 of the parsed values and the files' bytes, wherever row and files stand."""
         values = {f.name: getattr(self, f.name) for f in fields(self)}
-        del values["where"], values["unused"]
+        del values["where"], values["unused"], values["tables"]
+        values["model"] = self.model and file_digest(self.model)
         values["sources"] = [(role, s.extension, file_digest(s.path)) for role, s in self.sources]
         values["companions"] = list(map(astuple, self.companions))
         values["bands"] = [band.fingerprint() for band in self.bands]

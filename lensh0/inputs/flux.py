@@ -120,6 +120,11 @@ class Flux:
     description: str
     pixel_scale: float
 
+    @property
+    def per_area(self) -> bool:
+        """Whether the unit is a surface brightness, so that `factor` depends on a pixel's area."""
+        return not _is_counted(self.unit) and not self.unit.is_equivalent(_DENSITIES)
+
     def electrons(self, seconds: float | None = None) -> float | None:
         """The electrons behind one unit, which set the photon noise; None if that is unknown.
 

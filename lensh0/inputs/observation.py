@@ -1,6 +1,7 @@
 """One lens's pixels and measurements, read from its files into the project's units."""
 
 from dataclasses import dataclass, field, replace
+from pathlib import Path
 
 import numpy as np
 from astropy.stats import sigma_clipped_stats
@@ -11,11 +12,14 @@ from lensh0.inputs.convergence import Convergence
 from lensh0.inputs.entry import Companion, Entry
 from lensh0.inputs.fitsfiles import NOISE_ROLES, Plane, open_planes
 from lensh0.inputs.flux import read_flux
+from lensh0.inputs.frames import FileFrame
 from lensh0.inputs.kernels import read_kernel
 from lensh0.inputs.kinematics import Dispersions
 from lensh0.inputs.noise import read_noise
 from lensh0.inputs.placement import Placement, place
+from lensh0.inputs.text import MEGABYTE, check_file
 
+MAX_MODEL_BYTES = MEGABYTE
 _SKY_RADIUS = 8.0  # arcsec from the lens, beyond which its own light is negligible
 _SPACE_SEEING = 0.3  # arcsec FWHM
 
@@ -44,6 +48,8 @@ class Observation:
         dispersions, r_eff: the lens galaxy's; its half-light radius and the error are in arcsec.
         assumed: what was read and assumed, by topic, for the user.
         doubts: reasons that the files give not to trust a result.
+        model_path: the lens's model file, if the catalogue names one.
+        frame: the WCS and the flux unit of the image's file; None if there is no file.
 
     The delays may all be NaN, and then so may the redshifts.
     """
@@ -70,6 +76,20 @@ class Observation:
     kappa: Convergence | None = None
     dispersions: Dispersions | None = None
     r_eff: tuple[float, float] | None = None
+    model_path: Path | None = None
+    frame: FileFrame | None = None
+
+    def __repr__(self) -> str:
+        rows, columns = self.image.shape
+        parts = [repr(self.name), f"{columns} × {rows} pixels of {self.pixel_scale:.3g}″"]
+        counts = {
+            "quasar image": len(self.positions),
+            "delay": np.isfinite(self.delays).sum(),
+            "further band": len(self.bands),
+            "listed companion": len(self.companions),
+        }
+        parts += [f"{n} {noun}{'s' * int(n > 1)}" for noun, n in counts.items() if n]
+        return f"<Observation {', '.join(parts)}>"
 
     @property
     def has_delays(self) -> bool:
@@ -85,6 +105,8 @@ def load(entry: Entry) -> Observation:
     try:
         if entry.error:
             raise InputError(entry.error)
+        if entry.model:
+            _check_model_file(entry.model)
         with open_planes(dict(entry.sources)) as planes:
             lens = _load(entry, planes)
         bands = tuple(replace(_load_band(band), source=entry.source) for band in entry.bands)
@@ -93,6 +115,13 @@ def load(entry: Entry) -> Observation:
     assumed = {f"{b.name}: {topic}": text for b in bands for topic, text in b.assumed.items()}
     doubts = tuple(f"in the band {b.name!r}, {doubt}" for b in bands for doubt in b.doubts)
     return replace(lens, bands=bands, assumed=lens.assumed | assumed, doubts=lens.doubts + doubts)
+
+
+def _check_model_file(path: Path) -> None:
+    try:
+        check_file(path, MAX_MODEL_BYTES)
+    except InputError as error:
+        raise InputError(f"its model file cannot be read: {error}") from error
 
 
 def _load_band(entry: Entry) -> Observation:
@@ -151,6 +180,17 @@ def _load(entry: Entry, planes: dict[str, Plane]) -> Observation:
         kappa=entry.kappa,
         dispersions=entry.dispersions,
         r_eff=entry.r_eff,
+        model_path=entry.model,
+        frame=FileFrame(
+            wcs=at.wcs,
+            columns=science.shape[1],
+            rows=science.shape[0],
+            pixel_scale=float(at.pixel_scale),
+            unit=str(science.card("BUNIT") or "").strip(),
+            flux_factor=float(flux.factor),
+            per_area=flux.per_area,
+            sky=sky,
+        ),
         assumed=assumed,
         doubts=tuple(filter(None, doubts)),
     )
@@ -159,6 +199,8 @@ def _load(entry: Entry, planes: dict[str, Plane]) -> Observation:
         assumed["κ_ext"] += ", from samples" * bool(entry.kappa)
     if entry.dispersions:
         assumed["dispersions"] = entry.dispersions.description
+    if entry.model:
+        assumed["model file"] = entry.model.name
     if lens.companions:
         assumed["companions"] = ", ".join(each.label for each in lens.companions)
     return lens

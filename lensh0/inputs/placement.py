@@ -26,6 +26,7 @@ class Placement:
         origin: (2,) the window's centre, from the centre of the whole array.
         positions, companions: (n, 2) quasars, and galaxies, from the window's centre.
         handedness: sign of the determinant of the WCS matrix, or 0.
+        wcs: the file's celestial WCS as a FITS header, or "".
         assumed: where scale and field come from, for the user.
     """
 
@@ -35,6 +36,7 @@ class Placement:
     positions: np.ndarray
     companions: tuple[Companion, ...]
     handedness: int
+    wcs: str
     assumed: dict[str, str]
 
 
@@ -87,8 +89,8 @@ def place(entry: Entry, plane: Plane) -> Placement:
         "scale": "; ".join(filter(None, [f"{scale:.5g}″ ({scale_origin})", sky.remark])),
     }
     window = slice(int(start[1]), int(stop[1])), slice(int(start[0]), int(stop[0]))
-    positions = positions - origin
-    return Placement(window, origin, scale, positions, tuple(companions), handedness, assumed)
+    positions, wcs = positions - origin, sky.header(at) if handedness else ""
+    return Placement(window, origin, scale, positions, tuple(companions), handedness, wcs, assumed)
 
 
 def _lens_pixel(entry: Entry, sky: Sky, size: np.ndarray) -> np.ndarray | None:

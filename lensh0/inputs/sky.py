@@ -53,6 +53,21 @@ class Sky:
             header[key] = str(header.get(key, "")).removesuffix("-SIP")
         return WCS(header, self.plane.hdus, naxis=2)
 
+    def header(self, pixel: np.ndarray) -> str:
+        """The WCS as the text of a FITS header.
+
+        A header cannot hold distortion tables, so it has their shift at the (x, y) of `pixel`.
+        """
+        assert self.wcs is not None
+        wcs = self.wcs
+        with warnings.catch_warnings(action="ignore"):
+            if wcs.cpdis1 or wcs.cpdis2 or wcs.det2im1 or wcs.det2im2:
+                wcs = wcs.deepcopy()
+                wcs.cpdis1 = wcs.cpdis2 = wcs.det2im1 = wcs.det2im2 = None
+                shift = wcs.all_world2pix(self.wcs.all_pix2world([pixel], 0), 0)[0] - pixel
+                wcs.wcs.crpix -= shift
+            return wcs.to_header(relax=True).tostring(padding=False)
+
     def to_pixels(self, coordinates: np.ndarray) -> np.ndarray:
         """The pixels, (n, 2), of ICRS (RA, Dec) in degrees, (n, 2)."""
         if self.wcs is None:

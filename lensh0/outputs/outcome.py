@@ -1,6 +1,7 @@
 """The result for one lens, and its file in the cache."""
 
 import json
+import textwrap
 import zipfile
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
@@ -10,11 +11,13 @@ import numpy as np
 
 from helpers.files import InputError, atomic, check_version
 from helpers.h0.likelihood import DdtLikelihood
+from helpers.lensing.model import GAMMA, PARAMETERS, THETA_E
+from lensh0.cosmology.consistency import ddt_quantiles
 from lensh0.cosmology.kinematics import Kinematics
 from lensh0.cosmology.lenses import Constraints
 from lensh0.inputs.convergence import Convergence
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 Status = Literal["ok", "flagged", "failed", "modelled", "band"]
 
 
@@ -53,6 +56,19 @@ class Outcome:
 
     A "modelled" lens has a trusted model but no delays, and so no likelihood. A "band" row is a
     further image of another lens, whose outcome holds the result.
+
+    The pixel fit also fills these:
+        samples: the columns of samples/NAME.csv in order, each a numeric or unicode array (n,).
+            They include `weight`, `family`, `variant` and, with delays, `ddt` in Mpc.
+        systematics: one row for each alternative model, with the keys family, variant, weight,
+            gamma, gamma_std, ddt and ddt_std (Mpc; NaN without delays). The first row of a family
+            is the variant "baseline", and the weights sum to 1 within a family.
+        companions: one row for each, with the keys name, x, y, z (NaN if it is the lens's),
+            theta_E, theta_E_std and listed. Lengths are in arcsec, in the frame of `mean`.
+        model_file: the text of models/NAME.yaml.
+        solution: the bytes of models/NAME.npz, as an array of uint8.
+
+    With both families of mass, `constraints` holds each family's likelihood of D_dt.
     """
 
     name: str
@@ -72,6 +88,25 @@ class Outcome:
     constraints: dict[str, Constraints] = field(default_factory=dict)  # by the family of mass
     modelled_sigma_v: np.ndarray | None = None  # (2, k): under the population, and errors; km/s
     method: str = ""  # "bnn" or "fit", whichever gave it; "" for a published lens
+    samples: dict[str, np.ndarray] = field(default_factory=dict)
+    systematics: tuple[dict[str, Any], ...] = ()
+    companions: tuple[dict[str, Any], ...] = ()
+    model_file: str = ""
+    solution: np.ndarray | None = None
+
+    def __repr__(self) -> str:
+        parts = [repr(self.name), self.status]
+        if self.mean is not None and self.std is not None:
+            parts += [
+                f"{PARAMETERS[i]} = {self.mean[i]:.3f} ± {self.std[i]:.3f}"
+                for i in (THETA_E, GAMMA)
+            ]
+        if self.likelihood is not None:
+            median, low, high = ddt_quantiles(self.likelihood)
+            parts.append(f"D_dt = {median:.0f} ± {(high - low) / 2:.0f} Mpc")
+        if self.reason:
+            parts.append(textwrap.shorten(self.reason, 80, placeholder=" …"))
+        return f"<Outcome {', '.join(parts)}>"
 
     @property
     def used(self) -> bool:
@@ -120,7 +155,8 @@ def load_outcome(path: Path) -> Outcome:
     check_version(path, "lens result", content.pop("format_version", None), FORMAT_VERSION)
     for key, kind in (("likelihood", DdtLikelihood), ("panel", Panel)):
         content[key] = content[key] and kind(**content[key])
-    content["notes"] = tuple(content.get("notes", ()))
+    for key in ("notes", "systematics", "companions"):
+        content[key] = tuple(content.get(key, ()))
     content["more_panels"] = tuple(Panel(**each) for each in content.get("more_panels", ()))
     families = content.get("constraints", {})
     content["constraints"] = {name: _constraints(**each) for name, each in families.items()}
