@@ -1,35 +1,15 @@
 """The numba decorators of every compiled kernel, and their cache on disk."""
 
-import hashlib
-import re
-import sys
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numba import njit
 
-_IMPORT = re.compile(r"^(?:from|import) ([\w.]+)(?: import (\([^)]*\)|.*))?", re.MULTILINE)
-
-
-@cache
-def _imports_digest(module: str) -> str:
-    """SHA-256 of a module's source and of all that it imports from its package or from ours."""
-    packages, waiting = {module.partition(".")[0], "helpers"}, [module]
-    sources: dict[str, str] = {}
-    while waiting:
-        name = waiting.pop()
-        if name in sources or name.partition(".")[0] not in packages:
-            continue
-        path = getattr(sys.modules.get(name), "__file__", None)
-        if path and Path(path).is_file():
-            sources[name] = Path(path).read_text(encoding="utf-8")
-            for home, members in _IMPORT.findall(sources[name]):
-                waiting += [home, *(f"{home}.{each}" for each in re.findall(r"\w+", members))]
-    return hashlib.sha256(repr(sorted(sources.items())).encode()).hexdigest()
+from helpers.files import code_digest
 
 
 @cache
@@ -56,7 +36,8 @@ def _cached_njit(**options: Any) -> Callable[[Callable], Any]:
         # numba watches only the kernel's own file, but compiles in the kernels and constants that
         # come from others.
         if index := getattr(getattr(kernel, "_cache", None), "_cache_file", None):
-            index._source_stamp = (index._source_stamp, _imports_digest(function.__module__))
+            with suppress(ModuleNotFoundError):  # a script's kernel
+                index._source_stamp = (index._source_stamp, code_digest(function.__module__))
         return kernel
 
     return decorate

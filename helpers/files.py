@@ -1,14 +1,18 @@
-"""What every reader and writer shares: the input error, atomic writes and format versions."""
+"""What every reader and writer shares: the input error, atomic writes, versions and digests."""
 
 import hashlib
 import os
+import re
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
+from importlib.util import find_spec
 from pathlib import Path
 
 HELPERS = Path(__file__).parent
+# Ten times quicker than Python's parser, with which a test compares it.
+_IMPORT = re.compile(r"^ *(?:from|import) ([\w.]+)(?: import (\([^)]*\)|[^#\n]*))?", re.MULTILINE)
 
 
 class InputError(ValueError):
@@ -45,6 +49,50 @@ def check_version(path: str | Path, kind: str, found: object, supported: int) ->
             f"{path}: {kind} format {found} is newer than this release reads ({supported}); "
             "upgrade lensh0"
         )
+
+
+@cache
+def _source(module: str) -> str | None:
+    """The text of a module, which is not imported; None if it has no source file."""
+    package, *parts = module.split(".")
+    spec = None if package == "__main__" else find_spec(package)
+    for folder in (spec and spec.submodule_search_locations) or ():
+        for path in (Path(folder, *parts, "__init__.py"), Path(f"{Path(folder, *parts)}.py")):
+            if path.is_file():
+                return path.read_text(encoding="utf-8")
+    return None
+
+
+@cache
+def _imports(module: str) -> set[str]:
+    """The modules that a module imports from our two packages, or from its own."""
+    return {
+        f"{home}.{name}" if name and _source(f"{home}.{name}") is not None else home
+        for home, names in _IMPORT.findall(_source(module) or "")
+        if home.partition(".")[0] in ("helpers", "lensh0", module.partition(".")[0])
+        for name in re.findall(r"(\w+)(?: as \w+)?", names) or [""]
+        if name != "__version__"
+    }
+
+
+def code_modules(*module_names: str) -> set[str]:
+    """The named modules, and all that they import from `helpers` and `lensh0`, directly or not.
+
+    Imports inside functions count. A package's `__init__` counts only if a name is taken from it.
+    """
+    if missing := [name for name in module_names if _source(name) is None]:
+        raise ModuleNotFoundError(f"no source file was found for {', '.join(missing)}")
+    found = set(module_names)
+    while more := set().union(*map(_imports, found)) - found:
+        found |= more
+    return found
+
+
+@cache
+def code_digest(*module_names: str) -> str:
+    """The SHA-256 of the source of `code_modules`, so that cached work follows its own code."""
+    sources = [(name, _source(name)) for name in sorted(code_modules(*module_names))]
+    return hashlib.sha256(repr(sources).encode()).hexdigest()
 
 
 @cache

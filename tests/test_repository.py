@@ -14,19 +14,19 @@ import pytest
 import yaml
 from packaging.requirements import Requirement
 
-from helpers.simulation.datasets import SIMULATION_CODE
+from helpers.files import code_digest, code_modules
 from lensh0.analysis.batch import ANALYSIS_CODE
-from lensh0.study.profiles import TRAINING_CODE
 
 ROOT = Path(__file__).parents[1]
 # A module may import only from its own layer and those before it.
 LAYERS = [
     f"{package}.{name}"
     for package, names in {
-        "helpers": "aliases __init__ compilation failure files settings distribution mixture "
+        "helpers": "aliases __init__ files compilation failure settings distribution mixture "
         "lensing simulation bnn h0 plots",
         "lensh0": "__init__ analysis.workers inputs model fit mocks network cosmology "
-        "mocks.dispersions outputs analysis pipeline mocks.catalogues network.train cli study",
+        "mocks.dispersions mocks.catalogue_rows outputs analysis pipeline mocks.catalogues "
+        "network.train cli study",
     }.items()
     for name in names.split()
 ]
@@ -73,14 +73,32 @@ def test_imports_run_one_way():
                 assert layer(name) <= layer(own), f"{path} imports {name}"
 
 
-def test_digests_cover_all_the_code_that_they_stand_for():
-    harmless = {"files", "settings", "__version__"}  # they change no number
-    for covered in (SIMULATION_CODE, TRAINING_CODE):
-        names = {path.stem for path in covered}
-        for path in (f for each in covered for f in (*each.rglob("*.py"), each) if f.is_file()):
-            used = {name.split(".")[1] for name in imported(path) if name.startswith("helpers.")}
-            assert used <= names | harmless, path
-        assert all(path.exists() for path in covered)
+def test_code_modules_finds_the_imports_that_pythons_parser_finds():
+    paths = [*(ROOT / "helpers").rglob("*.py"), *(ROOT / "lensh0").rglob("*.py")]
+    files = {".".join(x.relative_to(ROOT).with_suffix("").parts): x for x in paths}
+    files = {name.removesuffix(".__init__"): path for name, path in files.items()}
+    direct = {
+        module: {
+            name if name in files else name.rpartition(".")[0]
+            for name in imported(path)
+            if name.startswith(("helpers", "lensh0")) and not name.endswith("__version__")
+        }
+        for module, path in files.items()
+    }
+    for module in files:
+        expected = {module}
+        while more := set().union(*(direct[name] for name in expected)) - expected:
+            expected |= more
+        assert code_modules(module) == expected
+    assert "lensh0.pipeline" in code_modules("lensh0.cli")  # which imports it inside functions
+
+
+def test_a_misspelt_module_has_no_digest():
+    with pytest.raises(ModuleNotFoundError, match="lensh0.mocks.no_such"):
+        code_digest("lensh0.mocks.no_such")
+
+
+def test_the_analysis_digest_covers_both_packages():
     assert set(ANALYSIS_CODE) == {ROOT / "helpers", ROOT / "lensh0"}
 
 

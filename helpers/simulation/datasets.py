@@ -10,7 +10,7 @@ import pandas as pd
 import torch
 
 from helpers import __version__
-from helpers.files import HELPERS, InputError, atomic, check_version, source_digest
+from helpers.files import InputError, atomic, check_version, code_digest
 from helpers.settings import Settings
 from helpers.simulation.instrument import Instrument
 from helpers.simulation.prior import Prior, Seed, draw_lenses
@@ -18,9 +18,6 @@ from helpers.simulation.render import render
 
 FORMAT_VERSION = 1
 SHARD = 8192  # lenses in a file
-SIMULATION_CODE = tuple(
-    HELPERS / name for name in ("compilation.py", "distribution.py", "lensing", "simulation")
-)
 
 
 class Simulation(Settings):
@@ -59,7 +56,7 @@ def shard_folder(root: Path, simulation: Simulation, seed: int) -> Path:
     noise = {"instrument": {"exposure_time", "sky_brightness", "read_noise"}}
     digest = hashlib.sha256(simulation.model_dump_json(exclude=noise).encode())
     digest.update(simulation.instrument.kernels().tobytes() if simulation.instrument.psf else b"")
-    digest.update(source_digest(*SIMULATION_CODE).encode())
+    digest.update(code_digest(__name__).encode())
     return root / f"{digest.hexdigest()[:12]}-{seed}"
 
 

@@ -5,43 +5,16 @@ import os
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 
-from helpers.files import InputError, source_digest, write_text
-from helpers.simulation.datasets import Simulation, observe, shard_folder
-from helpers.simulation.drizzle import observe_drizzled
-from helpers.simulation.prior import draw_lenses
-from helpers.simulation.render import render
+from helpers.files import InputError, code_digest, write_text
+from helpers.simulation.datasets import Simulation, shard_folder
 from lensh0.analysis.workers import run_jobs
+from lensh0.mocks import catalogue_rows
 from lensh0.mocks import observations as mocks
-from lensh0.mocks.dispersions import with_galaxies
-from lensh0.mocks.galaxies import Galaxies, render_composites
+from lensh0.mocks.galaxies import Galaxies
 from lensh0.outputs.results import sole_writer
 
 _CHUNK = 250  # lenses of a catalogue that one job writes
-
-
-def _write_chunk(lenses: pd.DataFrame, simulation: Simulation, out: Path, drizzled: bool) -> list:
-    instrument, psfs = simulation.instrument, None
-    if drizzled:
-        sample, psfs = observe_drizzled(lenses, instrument)
-    else:
-        draw = render_composites if "r_s" in lenses else render
-        sample = observe(lenses, draw(lenses, instrument), instrument)
-    shared = None if drizzled or instrument.varied else "psf.fits"
-    observations = mocks.as_observations(sample, simulation, psfs)
-    return [mocks.write_observation(observation, out, shared) for observation in observations]
-
-
-def _with_dispersions(rows: list[dict], lenses: pd.DataFrame, galaxies: Galaxies | None) -> list:
-    if not (galaxies and galaxies.dispersion_error):
-        return rows
-    aperture = dict.fromkeys(("aperture_x", "aperture_y"), galaxies.aperture)
-    measured = lenses[["sigma_v_measured", "sigma_v_err"]].round(2).to_numpy()
-    return [
-        row | {"sigma_v": value, "sigma_v_err": error, **aperture, "seeing": galaxies.seeing}
-        for row, (value, error) in zip(rows, measured, strict=True)
-    ]
 
 
 def simulate_catalogue(
@@ -87,7 +60,7 @@ def _simulate(
 ) -> Path:
     run = {"n": n, "seed": seed, "drizzled": drizzled, **simulation.model_dump(mode="json")}
     run |= {"galaxies": galaxies.model_dump(mode="json")} if galaxies else {}
-    code = shard_folder(Path(), simulation, seed).name + source_digest(Path(mocks.__file__))[:12]
+    code = shard_folder(Path(), simulation, seed).name + code_digest(catalogue_rows.__name__)[:12]
     text = json.dumps({"format_version": mocks.FORMAT_VERSION, **run, "digest": code}, indent=1)
     record, catalogue = out / "simulation.json", out / "catalogue.csv"
     same = record.is_file() and record.read_text() == text
@@ -100,8 +73,7 @@ def _simulate(
         raise InputError(f"{out}: holds other files; choose another --out, or pass --overwrite")
     if same and catalogue.exists() and not overwrite:
         return catalogue
-    lenses = draw_lenses(simulation.prior, n, seed)
-    lenses = with_galaxies(lenses, galaxies, simulation.prior) if galaxies else lenses
+    lenses = catalogue_rows.draw_truth(n, seed, simulation, galaxies)
     starts = range(0, n, _CHUNK)
     parts = [out / "images" / f"rows{start:05d}.json" for start in starts]
     for stale in (catalogue, *parts) if overwrite or not same else ():
@@ -110,10 +82,10 @@ def _simulate(
     mocks.write_fits(out / "psf.fits", kernel, simulation.instrument.pixel_scale, "")
     left = [i for i, part in enumerate(parts) if not part.exists()]
     jobs = [(lenses[starts[i] : starts[i] + _CHUNK], simulation, out, drizzled) for i in left]
-    for j, rows in run_jobs(_write_chunk, jobs, "simulating", workers, scheduler):
+    for j, rows in run_jobs(catalogue_rows.write_images, jobs, "simulating", workers, scheduler):
         write_text(parts[left[j]], json.dumps(rows))
     rows = [row for part in parts for row in json.loads(part.read_text())]
-    mocks.write_tables(out, _with_dispersions(rows, lenses, galaxies), lenses)
+    mocks.write_tables(out, catalogue_rows.with_dispersions(rows, lenses, galaxies), lenses)
     for part in parts:
         part.unlink()
     return catalogue

@@ -1,11 +1,7 @@
 """The training set: varied skies as the network reads them, with their true answers."""
 
-from pathlib import Path
-
 import numpy as np
-import torch
 
-from helpers.bnn.network import write_tensors
 from helpers.failure import LensFailure
 from helpers.lensing.model import GAMMA, THETA_E
 from lensh0.mocks.varied_images import Skies, varied_sky
@@ -36,8 +32,7 @@ def example(seed: int, number: int, skies: Skies) -> dict[str, np.ndarray] | Non
     return row if all(np.abs(x).max() < 6e4 for x in row.values()) else None
 
 
-def write_examples(path: Path, skies: Skies, seed: int, first: int, n: int) -> None:
-    """Store the examples of n consecutive skies, in half precision."""
+def example_arrays(skies: Skies, seed: int, first: int, n: int) -> dict[str, np.ndarray]:
+    """The examples of n consecutive skies, stacked, in half precision."""
     rows = list(filter(None, (example(seed, first + i, skies) for i in range(n))))
-    arrays = {name: np.array([row[name] for row in rows], np.float16) for name in rows[0]}
-    write_tensors(path, {name: torch.from_numpy(x) for name, x in arrays.items()}, skies=n)
+    return {name: np.array([row[name] for row in rows], np.float16) for name in rows[0]}

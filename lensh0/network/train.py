@@ -10,7 +10,7 @@ from torch import distributed
 
 from helpers.bnn.config import Training
 from helpers.bnn.training import fit_network
-from helpers.files import HELPERS, InputError, source_digest
+from helpers.files import InputError, code_digest
 from helpers.settings import read_yaml
 from helpers.simulation.datasets import SHARD, shard_folder, write_shard
 from lensh0.analysis.workers import default_workers, run_jobs
@@ -46,7 +46,7 @@ def example_shards(
     config: TelescopeTraining, data: Path, workers: int | None = None, scheduler: str | None = None
 ) -> tuple[list[Path], list[Path]]:
     """The files of the training and the validation set under `data`. Missing ones are simulated."""
-    text = config.skies.model_dump_json() + source_digest(HELPERS, Path(__file__).parents[1])
+    text = config.skies.model_dump_json() + code_digest(examples.__name__)
     folder = data.absolute() / f"{hashlib.sha256(text.encode()).hexdigest()[:12]}-{config.seed}"
     first, sets = 0, []
     for n in (config.n_validation, config.n_train):
@@ -58,7 +58,7 @@ def example_shards(
     wanted = (sets[0] | sets[1]).items()
     jobs = [(path, config.skies, config.seed, *span) for path, span in wanted if not path.exists()]
     workers = workers or default_workers(len(jobs), slow=True)
-    for _ in run_jobs(examples.write_examples, jobs, "simulating skies", workers, scheduler):
+    for _ in run_jobs(training.write_examples, jobs, "simulating skies", workers, scheduler):
         pass
     return list(sets[1]), list(sets[0])
 

@@ -13,9 +13,10 @@ from tqdm.auto import tqdm
 from helpers.bnn.checkpoints import resume, save_checkpoint
 from helpers.bnn.loss import Gaussians, negative_log_density
 from helpers.bnn.muon import Muon
-from helpers.bnn.network import read_tensors, save_network
+from helpers.bnn.network import read_tensors, save_network, write_tensors
+from lensh0.mocks.varied_images import Skies
 from lensh0.network.config import TelescopeTraining
-from lensh0.network.examples import INPUTS
+from lensh0.network.examples import INPUTS, example_arrays
 from lensh0.network.features.inputs import ANSWERS, DELAYS
 from lensh0.network.resnet import TelescopeNetwork
 
@@ -24,6 +25,12 @@ _TO_H0 = ANSWERS - DELAYS.start  # the last answers, on which H0 rests
 _LOST_SCALE = 6.0  # of the answers of lost sketches, in the sketch's errors
 
 Examples = dict[str, torch.Tensor]
+
+
+def write_examples(path: Path, skies: Skies, seed: int, first: int, n: int) -> None:
+    """Store the `example_arrays` of n consecutive skies as one shard."""
+    arrays = example_arrays(skies, seed, first, n)
+    write_tensors(path, {name: torch.from_numpy(x) for name, x in arrays.items()}, skies=n)
 
 
 def load_examples(shards: Sequence[Path]) -> Examples:

@@ -13,13 +13,13 @@ import pandas as pd
 from helpers import plots
 from helpers.bnn.config import Training
 from helpers.bnn.network import SHIPPED, load_network, network_path
-from helpers.files import HELPERS, InputError, source_digest
+from helpers.files import InputError, code_digest
 from helpers.h0.joint import H0_PRIOR
 from helpers.h0.likelihood import DdtLikelihood
 from helpers.h0.metrics import recovery
 from helpers.lensing.model import PARAMETERS
 from helpers.mixture import Mixture
-from helpers.simulation.datasets import SIMULATION_CODE, Sample, Simulation, observe
+from helpers.simulation.datasets import Sample, Simulation, observe
 from helpers.simulation.drizzle import observe_drizzled
 from helpers.simulation.prior import draw_lenses
 from helpers.simulation.render import render
@@ -39,7 +39,6 @@ EXPOSURES = {"A1": 0.5, "A2": 1, "A3": 2}  # the paper's networks, and their orb
 PAPER_LENSES = {"multipoles": False, "prior": "network"}  # the fit's settings for them
 Lenses = Literal["test", "validation", "survey"]
 Renderer = Literal["lensh0", "lenstronomy", "drizzled"]
-TRAINING_CODE = (*SIMULATION_CODE, HELPERS / "mixture.py", HELPERS / "bnn")
 _BLOCK = 200  # lenses drawn at a time, so that a larger set begins with a smaller one
 
 
@@ -162,7 +161,7 @@ class Study:
         """The file of a network with these settings, which is trained unless it is there."""
         if self.smoke:
             config = config.replace(n_train=512, n_validation=64, batch_size=64, epochs=1)
-        text = config.model_dump_json() + source_digest(*TRAINING_CODE)
+        text = config.model_dump_json() + code_digest("helpers.bnn.training")
         digest = hashlib.sha256(text.encode()).hexdigest()[:8]
         path = self.data / "networks" / f"{name}-{digest}.safetensors"
         if not path.exists():
