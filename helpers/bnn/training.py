@@ -6,21 +6,18 @@ the weights of an uninterrupted one.
 
 import math
 import os
-import time
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
 import torch
-from torch import distributed
-from tqdm.auto import tqdm
 
-from helpers.bnn.checkpoints import resume, save_checkpoint
 from helpers.bnn.config import Training
 from helpers.bnn.head import Batch, revive, settle
+from helpers.bnn.loop import rank_and_ranks, run_training
 from helpers.bnn.loss import negative_log_density
 from helpers.bnn.muon import Muon
-from helpers.bnn.network import Network, P, load_network, save_network
+from helpers.bnn.network import Network, P, load_network
 from helpers.bnn.targets import in_frames
 from helpers.files import InputError
 from helpers.simulation.datasets import SHARD, read_shard, simulate
@@ -150,54 +147,24 @@ def _initial(config: Training, device: torch.device) -> tuple[Network, Batch]:
 
 
 def fit_network(config: Training, shards: Sequence[Path], out: Path) -> None:
-    """Train on the shards, and write the weights with the best validation loss to `out`.
-
-    A checkpoint stands beside `out` until the run ends, and a second call resumes from it.
-    """
-    shared = distributed.is_available() and distributed.is_initialized()
-    rank, ranks = (distributed.get_rank(), distributed.get_world_size()) if shared else (0, 1)
+    """Train a network of the paper's kind on the shards, by `run_training`."""
     device = default_device()
     if device.type == "cuda":
         torch.cuda.set_device(int(os.environ.get("LOCAL_RANK", 0)))
     network, validation = _initial(config, device)
-    optimisers, checkpoint = _optimisers(network), out.with_name(f"{out.name}.checkpoint")
-    rates = [optimiser.param_groups[0]["lr"] for optimiser in optimisers]
-    best = resume(checkpoint, network, optimisers) if checkpoint.exists() else {}
-    last = network.history[-1] if network.history else {"step": 0, "seconds": 0.0}
-    start, began, recent = int(last["step"]), time.perf_counter() - last["seconds"], []
-    batches = _batches(network, shards, start, rank, ranks)
-    bar = tqdm(batches, "training", config.steps, initial=start, disable=True if rank else None)
-    for step, batch in enumerate(bar, start):
-        if step % config.validate_every == 0 and step < 0.9 * config.steps:
-            revive(network, validation)
-        loss, objective = _losses(network, batch, _has_bfloat16(device))
-        network.zero_grad()
-        (objective / ranks).backward()
-        for parameter in network.parameters() if shared else ():
-            if parameter.grad is not None:
-                distributed.all_reduce(parameter.grad)
-        torch.nn.utils.clip_grad_norm_(network.parameters(), 1.0, error_if_nonfinite=True)
-        for optimiser, rate in zip(optimisers, rates, strict=True):
-            optimiser.param_groups[0]["lr"] = rate * rate_factor(config, step, network.history)
-            optimiser.step()
-        recent.append(loss.item())
-        if (step + 1) % config.validate_every and step + 1 < config.steps:
-            continue
-        for buffer in network.buffers() if shared else ():
-            distributed.broadcast(buffer, 0)
-        score = _validate(network, validation)
-        if all(score < record["validation"] for record in network.history):
-            best = {name: tensor.clone() for name, tensor in network.state_dict().items()}
-        record = {"step": step + 1, "training": float(np.mean(recent)), "validation": score}
-        network.history.append({**record, "seconds": time.perf_counter() - began})
-        bar.set_postfix(validation=f"{score:.2f}")
-        recent.clear()
-        if rank == 0:
-            save_checkpoint(checkpoint, network, best, optimisers)
-    if rank == 0:
-        network.load_state_dict(best)
-        if config.settle:
-            settle(network, _unseen(network))
-            network.history[-1]["seconds"] = time.perf_counter() - began
-        save_network(network, out)
-        checkpoint.unlink(missing_ok=True)
+
+    def losses(start: int) -> Iterator[tuple[torch.Tensor, torch.Tensor]]:
+        for step, batch in enumerate(_batches(network, shards, start, *rank_and_ranks()), start):
+            if step % config.validate_every == 0 and step < 0.9 * config.steps:
+                revive(network, validation)
+            yield _losses(network, batch, _has_bfloat16(device))
+
+    run_training(
+        network,
+        _optimisers(network),
+        out,
+        losses,
+        rate_factor=lambda step: rate_factor(config, step, network.history),
+        validate=lambda: {"validation": _validate(network, validation)},
+        finish=lambda: settle(network, _unseen(network)) if config.settle else None,
+    )

@@ -1,19 +1,17 @@
 """Training on stored examples. The step number alone fixes a step, so a run can resume."""
 
 import math
-import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
 import torch
 from torch.nn.functional import binary_cross_entropy_with_logits, logsigmoid
-from tqdm.auto import tqdm
 
-from helpers.bnn.checkpoints import resume, save_checkpoint
+from helpers.bnn.loop import run_training
 from helpers.bnn.loss import Gaussians, negative_log_density
 from helpers.bnn.muon import Muon
-from helpers.bnn.network import read_tensors, save_network, write_tensors
+from helpers.bnn.network import read_tensors, write_tensors
 from lensh0.mocks.varied_images import Skies
 from lensh0.network.config import TelescopeTraining
 from lensh0.network.examples import INPUTS, example_arrays
@@ -115,10 +113,7 @@ def settle(network: TelescopeNetwork, examples: Examples) -> None:
 
 
 def fit_network(config: TelescopeTraining, train: Examples, held_out: Examples, out: Path) -> None:
-    """Train, and write the weights with the best validation loss to `out`.
-
-    A checkpoint stands beside `out` until the run ends, and a second call resumes from it.
-    """
+    """Train a network for real telescopes on the examples, by `run_training`."""
     network, n = TelescopeNetwork(config), len(train["answer"])
     scalars = held_out["scalars"].float()
     network.scalar_mean, network.scalar_std = scalars.mean(0), scalars.std(0).clamp(min=0.2)
@@ -130,38 +125,23 @@ def fit_network(config: TelescopeTraining, train: Examples, held_out: Examples, 
         torch.optim.Adam(others, config.learning_rate / 8, betas=(0.9, 0.98)),
         Muon(matrices, config.learning_rate, config.weight_decay, torch.float32),
     ]
-    rates = [optimiser.param_groups[0]["lr"] for optimiser in optimisers]
-    checkpoint = out.with_name(f"{out.name}.checkpoint")
-    best = resume(checkpoint, network, optimisers) if checkpoint.exists() else {}
-    last = network.history[-1] if network.history else {"step": 0, "seconds": 0.0}
-    start, began, recent = int(last["step"]), time.perf_counter() - last["seconds"], []
-    for step in tqdm(
-        range(start, config.steps), "training", config.steps, initial=start, disable=None
-    ):
-        epoch, index = divmod(step, max(1, n // config.batch_size))
-        if not index or step == start:
-            order = torch.from_numpy(np.random.default_rng([config.seed, epoch]).permutation(n))
-        network.generator.manual_seed(config.seed * 2**32 + step)
-        rows = order[index * config.batch_size :][: config.batch_size]
-        objective = _losses(network, _rows(train, rows))["objective"]
-        network.zero_grad()
-        objective.backward()
-        torch.nn.utils.clip_grad_norm_(network.parameters(), 1.0, error_if_nonfinite=True)
-        factor = min(1, (step + 1) / 30, (1 - step / config.steps) / 0.8)
-        for optimiser, rate in zip(optimisers, rates, strict=True):
-            optimiser.param_groups[0]["lr"] = rate * factor
-            optimiser.step()
-        recent.append(objective.item())
-        if (step + 1) % config.validate_every and step + 1 < config.steps:
-            continue
-        scores = _validate(network, held_out)
-        if all(scores["validation"] < record["validation"] for record in network.history):
-            best = {name: tensor.clone() for name, tensor in network.state_dict().items()}
-        record = {"step": step + 1, "training": float(np.mean(recent)), **scores}
-        network.history.append(record | {"seconds": time.perf_counter() - began})
-        recent.clear()
-        save_checkpoint(checkpoint, network, best, optimisers)
-    network.load_state_dict(best)
-    settle(network, held_out)
-    save_network(network, out)
-    checkpoint.unlink(missing_ok=True)
+
+    def losses(start: int) -> Iterator[tuple[torch.Tensor, torch.Tensor]]:
+        for step in range(start, config.steps):
+            epoch, index = divmod(step, max(1, n // config.batch_size))
+            if not index or step == start:
+                order = torch.from_numpy(np.random.default_rng([config.seed, epoch]).permutation(n))
+            network.generator.manual_seed(config.seed * 2**32 + step)
+            rows = order[index * config.batch_size :][: config.batch_size]
+            objective = _losses(network, _rows(train, rows))["objective"]
+            yield objective, objective
+
+    run_training(
+        network,
+        optimisers,
+        out,
+        losses,
+        rate_factor=lambda step: min(1, (step + 1) / 30, (1 - step / config.steps) / 0.8),
+        validate=lambda: _validate(network, held_out),
+        finish=lambda: settle(network, held_out),
+    )

@@ -6,8 +6,8 @@ import torch
 from typer.testing import CliRunner
 
 import lensh0
+from helpers.bnn import loop
 from lensh0.cli import app
-from lensh0.network import training
 from lensh0.network.posterior import answer_of
 from lensh0.network.train import read_config
 from lensh0.study.network_sets import paper_lenses
@@ -44,14 +44,14 @@ def test_a_yaml_file_trains_a_network_that_answers(folder):
 
 
 def test_an_interrupted_run_ends_with_the_same_weights(folder, monkeypatch):
-    save, config = training.save_checkpoint, read_config(folder / "tiny.yaml")
+    save, config = loop.save_checkpoint, read_config(folder / "tiny.yaml")
     out, options = folder / "resumed.safetensors", {"data": folder / "shards", "workers": 1}
 
     def save_and_stop(*arguments):
         save(*arguments)
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(training, "save_checkpoint", save_and_stop)
+    monkeypatch.setattr(loop, "save_checkpoint", save_and_stop)
     with pytest.raises(KeyboardInterrupt):
         lensh0.train(out, config, **options)
     monkeypatch.undo()
