@@ -55,6 +55,7 @@ def names(monkeypatch, tmp_path):
         ("helpers.lensing.solver", EVERYTHING),
         ("helpers.simulation.render", EVERYTHING - {"training images"}),
         ("lensh0.model.light", {"training images", "catalogue"}),
+        ("lensh0.mocks.rendering", {"training images", "catalogue"}),
         ("lensh0.network.features.quick_fit", {"training images"}),
         ("lensh0.mocks.dispersions", {"catalogue"}),
         ("helpers.bnn.loss", {"study network"}),

@@ -11,10 +11,9 @@ from helpers.settings import Settings
 from helpers.simulation.instrument import Instrument, flux
 from helpers.simulation.prior import LABELS
 from lensh0.mocks.realistic import noticed_images
+from lensh0.mocks.rendering import Renderer, Sersic
 from lensh0.model.composite import Composite
 from lensh0.model.deflectors import CENTRE, POWER_LAW, SHEAR, SOURCE, Deflector, Deflectors
-from lensh0.model.image_data import ImageData
-from lensh0.model.light import lensed_samples, sersic_flux, unlensed_samples
 from lensh0.model.mass import Shear
 from lensh0.model.parameters import Parameter, Parameters
 
@@ -31,15 +30,16 @@ class Galaxies(Settings):
     seeing: float = Field(default=0.7, ge=0, le=10)  # FWHM, arcsec
 
 
-def _sersic(lens: Any, part: str) -> np.ndarray:
-    shape = [lens[f"{name}_{part}"] for name in ("R", "n", "e1", "e2")]
-    return np.array([*shape, flux(lens[f"mag_{part}"])], float)
+def _sersic(lens: Any, part: str) -> Sersic:
+    radius, n, e1, e2 = (float(lens[f"{name}_{part}"]) for name in ("R", "n", "e1", "e2"))
+    return Sersic(float(flux(lens[f"mag_{part}"])), radius, n, complex(e1, e2))
 
 
 def composite_of(lens: Any) -> tuple[Composite, np.ndarray]:
     """The mass of a row that has `r_s`, and its parameters (5,)."""
     values = [*(lens[name] for name in ("theta_E", "gamma", "e1", "e2")), np.log(lens["r_s"])]
-    return Composite(POWER_LAW, (tuple(_sersic(lens, "light").tolist()),)), np.array(values, float)
+    total, radius, n, e = _sersic(lens, "light")
+    return Composite(POWER_LAW, ((radius, n, e.real, e.imag, total),)), np.array(values, float)
 
 
 def _mass(lens: Any) -> tuple[Deflectors, Parameters]:
@@ -85,28 +85,24 @@ def as_composite(lens: dict[str, Any], delay_error: float, rng: np.random.Genera
     return lens
 
 
-def _rendered(lens: Any, camera: ImageData) -> np.ndarray:
+def _rendered(lens: Any, renderer: Renderer) -> np.ndarray:
     (mass, p), labels = _mass(lens), LABELS[: int(lens["n_images"])]
     places = np.array([complex(lens[f"x_{k}"], lens[f"y_{k}"]) for k in labels])
     fluxes = flux(lens["mag_quasar"]) * np.array(
         [lens[f"mu_{k}"] * lens[f"microlensing_{k}"] for k in labels]
     )
-    layer = np.tensordot(fluxes, camera.spread_points(places), 1)
-    samples = {
-        "source": lensed_samples(lambda z: mass.trace(p, z[None]).miss[0], camera.grid, 5),
-        "light": unlensed_samples(p.point(CENTRE), camera.grid),
-    }
-    for part, points in samples.items():
-        profile = _sersic(lens, part)
-        profile[[0, 1, 4]] = np.log(profile[[0, 1, 4]])
-        layer += camera.spread(points, [sersic_flux(profile, points)])[0]
-    return camera.square(camera.convolve(layer[None].astype("f4"), camera.transfer)[0])
+    layer = np.tensordot(fluxes, renderer.point_sources(places), 1)
+    points = renderer.host_points(lambda z: mass.trace(p, z[None]).miss[0])
+    layer += renderer.layer(points, _sersic(lens, "source").light(points))
+    layer += renderer.galaxy(p.point(CENTRE), _sersic(lens, "light"))
+    return renderer.image(layer)
 
 
 def render_composites(lenses: pd.DataFrame, instrument: Instrument) -> np.ndarray:
     """Noiseless images (n, size, size) in e-/s of rows from `as_composite`."""
-    blank, kernels, images = np.ones((instrument.size,) * 2), instrument.kernels(), []
+    kernels, images = instrument.kernels(), []
     for lens in lenses.to_dict("records"):
         kernel = kernels[int(lens["seed"]) % len(kernels)]
-        images.append(_rendered(lens, ImageData(blank, blank, kernel, instrument.pixel_scale)))
+        renderer = Renderer.precise(instrument.size, instrument.pixel_scale, kernel)
+        images.append(_rendered(lens, renderer))
     return np.array(images)

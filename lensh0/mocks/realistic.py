@@ -17,7 +17,9 @@ from helpers.simulation.instrument import ORBIT, Instrument, flux
 from helpers.simulation.prior import kappa_factor
 from helpers.simulation.psf import Optics, f160w
 from lensh0.inputs.observation import Companion, Observation
-from lensh0.mocks.varied_lenses import in_annulus
+from lensh0.mocks.draws import in_annulus
+from lensh0.mocks.lens_equation import Iterate, newton
+from lensh0.mocks.rendering import Renderer, Sersic, add_cosmic_rays
 from lensh0.model.deflectors import (
     CENTRE,
     POWER_LAW,
@@ -28,8 +30,6 @@ from lensh0.model.deflectors import (
     inverse_magnification,
     newton_step,
 )
-from lensh0.model.image_data import ImageData
-from lensh0.model.light import lensed_samples, sersic_flux, unlensed_samples
 from lensh0.model.mass import Multipole, PowerLaw, Shear, Sphere
 from lensh0.model.parameters import Parameter, Parameters
 
@@ -42,13 +42,14 @@ _KNOTS = 12
 Generator = np.random.Generator
 
 
-def _shape(rng: Generator, q: float) -> tuple[Any, Any]:
-    return ellipticity(np.clip(rng.normal(q, 0.13), 0.35, 1), np.array(rng.uniform(0, np.pi)))
+def _shape(rng: Generator, q: float) -> complex:
+    ratio, angle = np.clip(rng.normal(q, 0.13), 0.35, 1), np.array(rng.uniform(0, np.pi))
+    return complex(*ellipticity(ratio, angle))
 
 
 def _mass(rng: Generator) -> tuple[Deflectors, Parameters]:
     z_lens, z_source = rng.uniform(0.3, 0.8), rng.uniform(1.4, 2.8)
-    radius, (e1, e2), shear = rng.uniform(0.8, 1.5), _shape(rng, 0.75), in_annulus(rng, 0, 0.08)
+    radius, e, shear = rng.uniform(0.8, 1.5), _shape(rng, 0.75), in_annulus(rng, 0, 0.08)
     centre, satellite, neighbour = (
         in_annulus(rng, 0, 0.1),
         in_annulus(rng, 0.6, 2.4),
@@ -58,7 +59,7 @@ def _mass(rng: Generator) -> tuple[Deflectors, Parameters]:
     values: dict[str, dict[str, Any]] = {
         CENTRE: {"x": centre.real, "y": centre.imag},
         SOURCE: {"x": 0, "y": 0},
-        POWER_LAW: {"theta_E": radius, "gamma": gamma, "e1": e1, "e2": e2},
+        POWER_LAW: {"theta_E": radius, "gamma": gamma, "e1": e.real, "e2": e.imag},
         SHEAR: {"gamma1": shear.real, "gamma2": shear.imag},
         "third": dict(zip("ab", rng.normal(0, 0.005 * radius, 2), strict=True)),
         "fourth": dict(zip("ab", rng.normal(0, 0.01 * radius, 2), strict=True)),
@@ -88,57 +89,48 @@ def noticed_images(mass: Deflectors, p: Parameters) -> tuple[np.ndarray, np.ndar
     """Positions, magnifications and Fermat potentials (k,) of every image that would be noticed."""
     axis = np.linspace(-2.6, 2.6, 131)
     lattice = (axis + 1j * axis[:, None]).reshape(1, -1)
-    z = lattice[np.abs(mass.trace(p, lattice).miss) < 0.08][None]
-    for _ in range(25):
-        rays = mass.near_images(p, z)
-        step = newton_step(rays.miss, rays.derivatives)
-        z = z + step * np.minimum(1, 0.05 / (np.abs(step) + 1e-30))
-    mu = 1 / np.abs(inverse_magnification(rays.derivatives))
-    found = np.flatnonzero((np.abs(step) < 1e-8) & (mu > _FAINTEST))
-    found = found[np.unique(rays.fermat[0, found].round(6), return_index=True)[1]]
-    return z[0, found], mu[0, found], rays.fermat[0, found]
+    start = lattice[np.abs(mass.trace(p, lattice).miss) < 0.08]
 
+    def evaluate(z: np.ndarray) -> Iterate:
+        miss, derivatives, fermat = mass.near_images(p, z[None])
+        step, inverse = newton_step(miss, derivatives), inverse_magnification(derivatives)
+        return Iterate(miss[0], step[0], 1 / inverse[0], fermat[0])
 
-def _galaxy(camera: ImageData, centre: complex, *profiles: tuple) -> np.ndarray:
-    """The layer of Sersic profiles (R, n, e1, e2, flux)."""
-    points = unlensed_samples(centre, camera.grid)
-    return camera.spread(points, [np.sum([_profile(each, points) for each in profiles], 0)])[0]
-
-
-def _profile(profile: tuple, points: Any) -> Any:
-    radius, index, e1, e2, total = profile
-    return sersic_flux(np.array([np.log(radius), np.log(index), e1, e2, np.log(total)]), points)
+    z, (_, step, mu, fermat) = newton(evaluate, start, 25, 0.05)
+    found = np.flatnonzero((np.abs(step) < 1e-8) & (np.abs(mu) > _FAINTEST))
+    found = found[np.unique(fermat[found].round(6), return_index=True)[1]]
+    return z[found], np.abs(mu[found]), fermat[found]
 
 
 def _host(
-    camera: ImageData, mass: Deflectors, p: Parameters, offset: complex, rng: Generator
-) -> Any:
+    renderer: Renderer, mass: Deflectors, p: Parameters, offset: complex, rng: Generator
+) -> np.ndarray:
     """The layer of a bulge, a disc and knots, `offset` arcsec from the point source."""
     total, radius = flux(rng.uniform(20.5, 23.5)), rng.uniform(0.2, 0.45)
     shares = total * rng.dirichlet([3, 6, 1.5])
-    points = lensed_samples(lambda z: mass.trace(p, z[None]).miss[0] - offset, camera.grid, 5)
-    light = _profile((0.35 * radius, rng.uniform(2, 4), *_shape(rng, 0.8), shares[0]), points)
-    light += _profile((radius, 1, *_shape(rng, 0.6), shares[1]), points)
+    points = renderer.host_points(lambda z: mass.trace(p, z[None]).miss[0] - offset)
+    light = Sersic(shares[0], 0.35 * radius, rng.uniform(2, 4), _shape(rng, 0.8)).light(points)
+    light += Sersic(shares[1], radius, 1, _shape(rng, 0.6)).light(points)
     for share in shares[2] * rng.dirichlet(np.ones(_KNOTS)):
         knot, width = in_annulus(rng, 0.3, 1.5) * radius, rng.uniform(0.025, 0.07)
         squares = (points.source_x - knot.real) ** 2 + (points.source_y - knot.imag) ** 2
         light += share / (2 * np.pi * width**2) * np.exp(-squares / (2 * width**2)) * points.area
-    return camera.spread(points, [light])[0]
+    return renderer.layer(points, light)
 
 
-def _foreground(camera: ImageData, p: Parameters, rng: Generator) -> np.ndarray:
+def _foreground(renderer: Renderer, p: Parameters, rng: Generator) -> np.ndarray:
     """The layer of the lens galaxy and its satellite."""
     total, radius, inner = (
         flux(rng.uniform(17.3, 19.3)),
         rng.uniform(0.6, 1.3),
         rng.uniform(0.2, 0.5),
     )
-    bulge = (0.3 * radius, rng.uniform(1.5, 4), *_shape(rng, 0.85), inner * total)
-    envelope = (1.3 * radius, rng.uniform(1, 2.5), *_shape(rng, 0.75), (1 - inner) * total)
-    layer = _galaxy(camera, p.point(CENTRE) + complex(*rng.normal(0, 0.02, 2)), bulge, envelope)
+    bulge = Sersic(inner * total, 0.3 * radius, rng.uniform(1.5, 4), _shape(rng, 0.85))
+    envelope = Sersic((1 - inner) * total, 1.3 * radius, rng.uniform(1, 2.5), _shape(rng, 0.75))
+    layer = renderer.galaxy(p.point(CENTRE) + complex(*rng.normal(0, 0.02, 2)), bulge, envelope)
     ratio = p["satellite's mass"][0] / p.get(POWER_LAW, "theta_E") * rng.lognormal(0, 0.3)
-    dwarf = (rng.uniform(0.08, 0.25), rng.uniform(1, 4), *_shape(rng, 0.8), total * ratio**2)
-    return layer + _galaxy(camera, p.point("satellite"), dwarf)
+    dwarf = Sersic(total * ratio**2, rng.uniform(0.08, 0.25), rng.uniform(1, 4), _shape(rng, 0.8))
+    return layer + renderer.galaxy(p.point("satellite"), dwarf)
 
 
 def _observed(clean: np.ndarray, rng: Generator) -> tuple[np.ndarray, np.ndarray]:
@@ -146,10 +138,8 @@ def _observed(clean: np.ndarray, rng: Generator) -> tuple[np.ndarray, np.ndarray
     instrument = Instrument(exposure_time=ORBIT * 2 ** rng.uniform(-1, 1))
     noise = np.sqrt(instrument.variance(clean))
     image = clean + noise * ndimage.gaussian_filter(rng.standard_normal(clean.shape), 0.4)
-    sky = noise.min()
-    for length in [1] * 8 + [*rng.integers(3, 8, 2)]:  # hot pixels, then cosmic rays
-        track = rng.uniform(0, _SIZE, (2, 1)) + np.arange(length) * rng.uniform(-1, 1, (2, 1))
-        image[tuple(track.astype(int).clip(0, _SIZE - 1))] += sky * 10 ** rng.uniform(1.3, 2.7)
+    lengths = [1] * 8 + [*rng.integers(3, 8, 2)]  # hot pixels, then cosmic rays
+    add_cosmic_rays(image, lengths, noise.min(), (10**1.3, 10**2.7), rng)
     if rng.uniform() < 0.15:
         image = np.minimum(image, 0.45 * image.max())
     return image, noise
@@ -165,23 +155,19 @@ def mock_sky(seed: int, number: int) -> tuple[Observation, dict[str, float]]:
         if len(places) in (2, 4) and mu.min() > 0.3 and gaps.min() > 0.25:
             break
     true = Optics(angle=rng.uniform(0, np.pi)).disturbed(rng, 1.0)
-    blank = np.ones((_SIZE, _SIZE))
-    camera, supernova = (
-        ImageData(blank, blank, np.array(f160w(_SCALE, true)), _SCALE),
-        rng.uniform() < 0.15,
-    )
-    layer = _foreground(camera, p, rng) + _host(
-        camera, mass, p, in_annulus(rng, 0.05, 0.35) * supernova, rng
-    )
+    renderer = Renderer.precise(_SIZE, _SCALE, np.array(f160w(_SCALE, true)))
+    supernova = rng.uniform() < 0.15
+    layer = _foreground(renderer, p, rng)
+    layer += _host(renderer, mass, p, in_annulus(rng, 0.05, 0.35) * supernova, rng)
     fluxes = flux(rng.uniform(20.5, 22.5)) * mu * rng.lognormal(0, 0.15, len(mu))
     sources = np.r_[
         places + rng.normal(0, 0.001, (len(mu), 2)) @ [1, 1j], in_annulus(rng, 2.2, 2.8)
     ]
     for unit, amount in zip(
-        camera.spread_points(sources), [*fluxes, flux(rng.uniform(20.5, 23))], strict=True
+        renderer.point_sources(sources), [*fluxes, flux(rng.uniform(20.5, 23))], strict=True
     ):
         layer += f4(amount) * ndimage.gaussian_filter(unit, rng.uniform(0, 0.35, 2))  # drizzling
-    image, noise = _observed(camera.square(camera.convolve(layer[None], camera.transfer)[0]), rng)
+    image, noise = _observed(renderer.image(layer), rng)
     ddt, k = float(time_delay_distance(mass.z_lens, mass.z_source, H0)), len(places)
     delays = DAYS_PER_MPC_ARCSEC2 * ddt * (fermat[1:] - fermat[0])
     measured = delays / rng.normal(*kappa_factor(0, _KAPPA_ERROR)) + rng.normal(

@@ -21,16 +21,15 @@ from helpers.distribution import Distribution
 from helpers.lensing import model as m
 from helpers.lensing.distances import DAYS_PER_MPC_ARCSEC2, time_delay_distance
 from helpers.settings import Settings
-from helpers.simulation import quadrature
 from helpers.simulation.instrument import ORBIT, Instrument, flux
 from helpers.simulation.prior import kappa_factor
-from helpers.simulation.quadrature import Grid, Samples
-from helpers.simulation.rays import sersic
+from helpers.simulation.quadrature import Grid
 from lensh0.inputs.observation import Observation
 from lensh0.mocks.cameras import CAMERAS, FINE, MockCamera, mock_camera
-from lensh0.mocks.varied_lenses import MockMass, in_annulus, log_uniform, mock_mass, shape
+from lensh0.mocks.draws import in_annulus, log_uniform, shape
+from lensh0.mocks.rendering import Renderer, Sersic, add_cosmic_rays
+from lensh0.mocks.varied_lenses import MockMass, mock_mass
 from lensh0.model import whole_lens as whole
-from lensh0.model.light import lensed_samples, unlensed_samples
 from lensh0.model.point_images import add_point, coefficients
 
 H0 = 70.0
@@ -101,17 +100,6 @@ def _run(settings: str, seed: int, number: int) -> _Run:
     return _Run(name, mock_camera(name, _FINEST * radius, wrong, rng), radius, roughness)
 
 
-def _profile(points: Samples, total: float, radius: float, index: float, e: complex) -> Any:
-    form = np.array([radius, index, e.real, e.imag])
-    return sersic(form, points.source_x, points.source_y, points.core) * points.area * f4(total)
-
-
-def _spread(points: Samples, light: np.ndarray, grid: Grid) -> np.ndarray:
-    layer = quadrature.blank(grid, 1)[0]
-    quadrature.spread(points, light, grid, layer)
-    return layer
-
-
 def _ripples(rng: Generator, side: int, length: float) -> np.ndarray:
     """A random field (side, side) of unit variance, correlated over `length` pixels."""
     knots = np.arange(-length, side + length, length)
@@ -121,7 +109,7 @@ def _ripples(rng: Generator, side: int, length: float) -> np.ndarray:
 
 
 def _foreground(
-    rng: Generator, model: np.ndarray, total: float, grid: Grid, roughness: float
+    rng: Generator, model: np.ndarray, total: float, renderer: Renderer, roughness: float
 ) -> np.ndarray:
     """The layer of the lens galaxy and its satellite."""
     radius, rough = model[m.THETA_E], rng.uniform() < roughness
@@ -130,29 +118,32 @@ def _foreground(
         e = complex(model[m.E1], model[m.E2]) * rng.uniform(0.5, 1.1) + shape(rng, 0.95, 0.08)
         e *= min(1, 0.55 / abs(e))
     offset = rng.normal(0, 0.018 * radius, 2) * (rng.uniform() < (0.9 if rough else 0.25))
-    points = unlensed_samples(complex(*(model[:2] + offset)), grid, 4)
     if rough:
         inner, twist = rng.uniform(0.15, 0.6), shape(rng, 0.85, 0.17)
         core = size * rng.uniform(0.15, 0.45), rng.uniform(1.5, 4.5), 0.6 * e + 0.7 * twist
-        light = _profile(points, inner * total, *core)
-        light += _profile(points, (1 - inner) * total, 1.4 * size, rng.uniform(0.8, 3), e)
+        envelope = Sersic((1 - inner) * total, 1.4 * size, rng.uniform(0.8, 3), e)
+        profiles = [Sersic(inner * total, *core), envelope]
     else:
-        light = _profile(points, total, size, np.clip(rng.normal(3.2, 0.7), 1, 6), e)
-    layer = _spread(points, light, grid)
+        profiles = [Sersic(total, size, np.clip(rng.normal(3.2, 0.7), 1, 6), e)]
+    layer = renderer.galaxy(complex(*(model[:2] + offset)), *profiles, depth=4)
     if rough and rng.uniform() < 0.6:
-        length = max(radius * log_uniform(rng, 0.2, 0.8) / grid.pixel_scale, 1.5)
+        length = max(radius * log_uniform(rng, 0.2, 0.8) / renderer.grid.pixel_scale, 1.5)
         layer *= np.exp(log_uniform(rng, 0.005, 0.08) * _ripples(rng, len(layer), length))
     if ratio := model[whole.SATELLITE] / radius:
-        points = unlensed_samples(complex(*model[whole.SATELLITE_X : whole.SATELLITE]), grid, 3)
         own = size * ratio**0.7 * rng.lognormal(0, 0.35), rng.uniform(1, 4), shape(rng, 0.8)
-        layer += _spread(
-            points, _profile(points, total * ratio**2 * rng.lognormal(0, 0.6), *own), grid
-        )
+        dwarf = Sersic(total * ratio**2 * rng.lognormal(0, 0.6), *own)
+        centre = complex(*model[whole.SATELLITE_X : whole.SATELLITE])
+        layer += renderer.galaxy(centre, dwarf, depth=3)
     return layer
 
 
 def _host(
-    rng: Generator, model: np.ndarray, total: float, offset: complex, grid: Grid, roughness: float
+    rng: Generator,
+    model: np.ndarray,
+    total: float,
+    offset: complex,
+    renderer: Renderer,
+    roughness: float,
 ) -> np.ndarray:
     """The layer of a Sersic host, or of a bulge, a disc and knots, `offset` from the quasar."""
     radius, irregular = model[m.R_SOURCE], rng.uniform() < roughness
@@ -162,14 +153,14 @@ def _host(
         u, v = whole.shoot_rays(model, z.real.astype(f4), z.imag.astype(f4))
         return u + 1j * v - np.complex64(offset)
 
-    points = lensed_samples(trace, grid, 3)
+    points = renderer.host_points(trace, 3)
     if not irregular:
         index = np.clip(rng.normal(2.9, 0.8), 0.7, 5.5)
-        return _spread(points, _profile(points, total, radius, index, shape(rng, 0.63)), grid)
+        return renderer.layer(points, Sersic(total, radius, index, shape(rng, 0.63)).light(points))
     bulge, disc, knots = total * rng.dirichlet([1.5, 4, 2])
     size = radius * rng.uniform(0.2, 0.5)
-    light = _profile(points, bulge, size, rng.uniform(1.5, 4), shape(rng, 0.8))
-    smooth = _profile(points, disc, radius, rng.uniform(0.7, 1.5), shape(rng, 0.6, 0.2))
+    light = Sersic(bulge, size, rng.uniform(1.5, 4), shape(rng, 0.8)).light(points)
+    smooth = Sersic(disc, radius, rng.uniform(0.7, 1.5), shape(rng, 0.6, 0.2)).light(points)
     u, v = points.source_x, points.source_y
     arms = f4(rng.choice([1, 2, 2, 3])) * np.arctan2(v, u) + f4(rng.uniform(0, 2 * np.pi))
     arms += f4(rng.normal(0, 1.5)) * np.log((u * u + v * v) / f4(radius**2) + f4(0.1))
@@ -177,12 +168,12 @@ def _host(
     reach, knot_size = rng.uniform(0.8, 2.4), radius * log_uniform(rng, 0.06, 0.25)
     for share in knots * rng.dirichlet(np.ones(rng.integers(2, 16))):
         knot = radius * in_annulus(rng, 0.2, reach)
-        width = max(knot_size * rng.uniform(0.7, 1.4), 0.25 * grid.pixel_scale)
-        form = np.array([1.18 * width, 0.5, 0, 0])
-        light += sersic(form, u - f4(knot.real), v - f4(knot.imag), 0.0) * points.area * f4(share)
-    layer = _spread(points, light, grid)
+        width = max(knot_size * rng.uniform(0.7, 1.4), 0.25 * renderer.grid.pixel_scale)
+        about = points._replace(source_x=u - f4(knot.real), source_y=v - f4(knot.imag), core=0.0)
+        light += Sersic(share, 1.18 * width, 0.5).light(about)  # a Gaussian of this width
+    layer = renderer.layer(points, light)
     if rng.uniform() < 0.25:  # dust in the lens
-        length = max(model[m.THETA_E] * rng.uniform(0.2, 0.7) / grid.pixel_scale, 1.5)
+        length = max(model[m.THETA_E] * rng.uniform(0.2, 0.7) / renderer.grid.pixel_scale, 1.5)
         layer *= np.exp(log_uniform(rng, 0.03, 0.3) * _ripples(rng, len(layer), length))
     return layer
 
@@ -216,9 +207,8 @@ def _observed(rng: Generator, clean: np.ndarray, run: _Run) -> tuple[np.ndarray,
         noise = np.hypot(sky, np.sqrt((noise**2 - sky**2).clip(0)) * rng.lognormal(0, 0.3))
         noise *= rng.lognormal(0, 0.2)
     if dirty or rng.uniform() < 0.06:
-        for length in [1] * rng.integers(1, 20) + [*rng.integers(2, 9, rng.integers(4))]:
-            track = rng.uniform(0, size, (2, 1)) + np.arange(length) * rng.uniform(-1, 1, (2, 1))
-            image[tuple(track.astype(int).clip(0, size - 1))] += sky * log_uniform(rng, 10, 1000)
+        lengths = [1] * rng.integers(1, 20) + [*rng.integers(2, 9, rng.integers(4))]
+        add_cosmic_rays(image, lengths, sky, (10, 1000), rng)
     axis = np.arange(size)
     for _ in range(rng.integers(1, 4) * masked):
         x, y = rng.uniform(0, size, 2)
@@ -266,15 +256,15 @@ def varied_sky(seed: int, number: int, skies: Skies | None = None) -> tuple[Obse
     camera, scale, roughness = run.camera, run.camera.pixel_scale, run.roughness
     mass, odd, stretch = _mass(rng, skies, run)
     mass, size = _framed(rng, mass, scale)
-    model, k, grid = mass.model, len(mass.places), Grid(size, scale, margin=4, quick=True)
+    model, k = mass.model, len(mass.places)
+    renderer = Renderer(Grid(size, scale, margin=4, quick=True), camera.kernel())
     wide = rng.uniform() < roughness + 0.15
     limits = ((17, 19.5, 17.5), (22, 25, 23)) if wide else ((17, 20, 20), (19, 25, 22.5))
     galaxy, host, quasar = flux(rng.uniform(*limits)) * np.array([1, stretch**2, stretch**2])
     supernova = bool(rng.uniform() < skies.supernovae)
     offset = in_annulus(rng, 0, 1.3) * model[m.R_SOURCE] * supernova
-    layer = _foreground(rng, model, galaxy, grid, roughness)
-    layer += _host(rng, model, host, offset, grid, roughness)
-    clean = quadrature.convolve(layer[None], quadrature.transfer(camera.kernel(), grid), grid)
+    layer = _foreground(rng, model, galaxy, renderer, roughness)
+    layer += _host(rng, model, host, offset, renderer, roughness)
     microlensing = rng.uniform(0.1, 0.5) if rng.uniform() < roughness + 0.1 else 0.1
     astrometry = rng.choice([0, 0.002, 0.006], p=[0.3, 0.55, 0.15]) * model[m.THETA_E]
     seen = mass.places + rng.normal(0, astrometry, (k, 2)) @ [1, 1j]
@@ -285,9 +275,8 @@ def varied_sky(seed: int, number: int, skies: Skies | None = None) -> tuple[Obse
         star = in_annulus(rng, 0.6, 2.6) * model[m.THETA_E]
         sources.append((star, flux(rng.uniform(18.5, 24))))
     smear = 0.42 * (rng.uniform() < roughness)
-    image, noise = _observed(
-        rng, clean[0].numpy() + _points(rng, sources, camera, size, smear), run
-    )
+    clean = renderer.image(layer) + _points(rng, sources, camera, size, smear)
+    image, noise = _observed(rng, clean, run)
     z_lens, z_source = rng.uniform(0.3, 0.8), rng.uniform(1.4, 2.8)
     delays = DAYS_PER_MPC_ARCSEC2 * float(time_delay_distance(z_lens, z_source, H0)) * mass.fermat
     delays = (delays[1:] - delays[0]) / rng.normal(*kappa_factor(0, _KAPPA_ERROR))

@@ -7,6 +7,8 @@ import numpy as np
 from helpers.failure import LensFailure
 from helpers.lensing import model as m
 from helpers.lensing.solver import solve
+from lensh0.mocks.draws import in_annulus, shape
+from lensh0.mocks.lens_equation import Iterate, newton
 from lensh0.model import whole_lens as whole
 
 Generator = np.random.Generator
@@ -23,22 +25,22 @@ class MockMass(NamedTuple):
     fermat: np.ndarray  # (k,)
 
 
-def in_annulus(rng: Generator, nearest: float, furthest: float) -> complex:
-    """A point drawn uniformly between two radii."""
-    radius = np.sqrt(rng.uniform(nearest**2, furthest**2))
-    return complex(radius * np.exp(2j * np.pi * rng.uniform()))
+def images_near(model: np.ndarray, start: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The images of a `whole_lens` vector that are nearest to `start` (k,), x + iy in arcsec.
 
+    Returns their positions, signed magnifications and Fermat potentials (arcsec^2), each (k,).
+    All are NaN if any image is not found.
+    """
 
-def log_uniform(rng: Generator, low: float, high: float) -> float:
-    """A number whose logarithm is drawn uniformly."""
-    return float(low * (high / low) ** rng.uniform())
+    def evaluate(z: np.ndarray) -> Iterate:
+        miss, fermat, kappa, shear = whole.follow(model, z)
+        step = np.array([m.newton_step(*each) for each in zip(miss, kappa, shear, strict=True)])
+        return Iterate(miss, step, 1 / ((1 - kappa) ** 2 - np.abs(shear) ** 2), fermat)
 
-
-def shape(rng: Generator, q: float, scatter: float = 0.15) -> complex:
-    """e1 + i e2, for an axis ratio drawn about q between 0.3 and 1, and any angle."""
-    while not 0.3 < (drawn := rng.normal(q, scatter)) < 1:
-        pass
-    return complex((1 - drawn) / (1 + drawn) * np.exp(2j * np.pi * rng.uniform()))
+    longest = 0.1 * model[m.THETA_E]
+    z, last = newton(evaluate, start, 20, longest, tolerance := 1e-8 * longest)
+    lost = 1.0 if np.abs(last.miss).max() < tolerance else np.nan
+    return lost * z, lost * last.magnification, lost * last.fermat
 
 
 def _candidate(
@@ -79,7 +81,7 @@ def mock_mass(
             model[whole.SATELLITE_X :] = place.real, place.imag, companion * model[m.THETA_E]
             pull = model[whole.SATELLITE] * (ring / np.abs(ring)).mean()
             model[[m.SOURCE_X, m.SOURCE_Y]] -= pull.real, pull.imag
-        places, mu, fermat = whole.images_near(model, images.positions[0, :k] @ [1, 1j])
+        places, mu, fermat = images_near(model, images.positions[0, :k] @ [1, 1j])
         gaps = np.abs(places - places[:, None]) + radius * np.eye(k)
         if gaps.min() > 0.12 * radius and np.abs(mu).min() > 0.15 and np.sign(mu).sum() == 0:
             order = np.argsort(fermat)

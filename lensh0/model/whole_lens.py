@@ -53,28 +53,14 @@ def follow(model: np.ndarray, places: np.ndarray) -> tuple:
         miss[i], fermat[i], kappa[i], shear[i] = m.trace(z, model, terms)
         unit = z / abs(z)
         for order, first in ((3, A3), (4, A4)):
-            wave = complex(model[first], -model[first + 1]) * unit**order
-            miss[i] -= unit * complex(wave.real, -order * wave.imag) / (1 - order**2)
-            fermat[i] -= abs(z) * wave.real / (1 - order**2)
-            kappa[i] += wave.real / (2 * abs(z))
-            shear[i] -= wave.real / (2 * abs(z)) * unit**2
+            term = complex(model[first], -model[first + 1]) * unit**order
+            miss[i] -= unit * complex(term.real, -order * term.imag) / (1 - order**2)
+            fermat[i] -= abs(z) * term.real / (1 - order**2)
+            kappa[i] += term.real / (2 * abs(z))
+            shear[i] -= term.real / (2 * abs(z)) * unit**2
         w = places[i] - complex(model[SATELLITE_X], model[SATELLITE_Y]) + 1e-12
         miss[i] -= model[SATELLITE] * w / abs(w)
         fermat[i] -= model[SATELLITE] * abs(w)
         kappa[i] += model[SATELLITE] / (2 * abs(w))
         shear[i] -= model[SATELLITE] / (2 * abs(w)) * (w / abs(w)) ** 2
     return miss, fermat, kappa, shear
-
-
-@compiled
-def images_near(model: np.ndarray, places: np.ndarray) -> tuple:
-    """The images nearest `places` (k,), their magnifications and Fermat potentials; or NaN."""
-    z, most = places.copy(), 0.1 * model[m.THETA_E]
-    for _ in range(20):
-        miss, fermat, kappa, shear = follow(model, z)
-        if np.abs(miss).max() < 1e-8 * most:
-            return z, 1 / ((1 - kappa) ** 2 - np.abs(shear) ** 2), fermat
-        for i in range(len(z)):
-            step = m.newton_step(miss[i], kappa[i], shear[i])
-            z[i] += step * min(1.0, most / (abs(step) + 1e-30))
-    return z * np.nan, fermat * np.nan, fermat * np.nan

@@ -15,6 +15,7 @@ from helpers.mixture import Mixture
 from lensh0.inputs.cutouts import resample
 from lensh0.mocks.cameras import CAMERAS, mock_camera
 from lensh0.mocks.varied_images import Skies, varied_sky
+from lensh0.mocks.varied_lenses import images_near
 from lensh0.model import whole_lens as whole
 from lensh0.model.mass import Multipole
 from lensh0.model.point_images import add_point, coefficients
@@ -57,7 +58,7 @@ def in_lenstronomy(model):
 def test_a_skys_images_and_potentials_are_lenstronomys(number):
     lens, truth = varied_sky(0, number, Skies(satellites=0.6))
     peer, arguments, source = in_lenstronomy(truth.model)
-    z, mu, fermat = whole.images_near(truth.model, lens.positions @ [1, 1j])
+    z, mu, fermat = images_near(truth.model, lens.positions @ [1, 1j])
     if np.isnan(mu).any():  # the observer's rough positions may lie across a critical curve
         return
     x, y = peer.ray_shooting(z.real, z.imag, arguments)
