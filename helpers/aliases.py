@@ -35,7 +35,7 @@ ALIASES: dict[str, tuple[str, ...]] = {
     "helpers.production": ("lensh0.mocks.catalogues", "lensh0.network.train"),
     "helpers.records": ("lensh0.study.records",),
     "helpers.simulation.reference": ("helpers.simulation.lenstronomy_images",),
-    "helpers.study": ("lensh0.study.profiles",),
+    "helpers.study": ("lensh0.study.profiles", "lensh0.study.trials"),
     "helpers.workers": ("lensh0.analysis.workers",),
     "lensh0.batch": ("lensh0.analysis.batch",),
     "lensh0.by_fit": ("lensh0.analysis.by_fit",),

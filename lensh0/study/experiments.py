@@ -17,7 +17,8 @@ from helpers.settings import Settings
 from helpers.simulation.datasets import Sample, Simulation
 from helpers.simulation.instrument import ORBIT, Instrument
 from helpers.simulation.prior import Prior
-from lensh0.study.profiles import EXPOSURES, Lenses, Renderer, Study, Trial, experiment_file
+from lensh0.study.profiles import EXPOSURES, Study, experiment_file
+from lensh0.study.trials import Lenses, Renderer, Trial
 
 _IMAGES = {"doubles": 2, "quads": 4}
 _LOOKS = list(

@@ -1,9 +1,7 @@
-"""What the notebooks share: the profile, its folders, its networks and its sets of lenses."""
+"""What the notebooks share: the profile, its folders, its networks and its caches."""
 
 import hashlib
 import os
-from dataclasses import dataclass
-from functools import cached_property
 from pathlib import Path
 from typing import Any, Literal
 
@@ -14,32 +12,20 @@ from helpers import plots
 from helpers.bnn.config import Training
 from helpers.bnn.network import SHIPPED, load_network, network_path
 from helpers.files import InputError, code_digest
-from helpers.h0.joint import H0_PRIOR
-from helpers.h0.likelihood import DdtLikelihood
-from helpers.h0.metrics import recovery
-from helpers.lensing.model import PARAMETERS
 from helpers.mixture import Mixture
-from helpers.simulation.datasets import Sample, Simulation, observe
-from helpers.simulation.drizzle import observe_drizzled
-from helpers.simulation.prior import draw_lenses
-from helpers.simulation.render import render
+from helpers.simulation.datasets import Simulation
 from lensh0.analysis.batch import Analysis, analyse
-from lensh0.inputs.observation import Observation
 from lensh0.mocks.observations import as_observations
 from lensh0.network.train import train
-from lensh0.outputs.outcome import Outcome
-from lensh0.outputs.results import lens_table
 from lensh0.study import records
 from lensh0.study.parameters import check_parameters
+from lensh0.study.trials import SEEDS as SEEDS
+from lensh0.study.trials import Lenses, Renderer, Trial, draw_sample
 
 ROOT = Path(__file__).parents[2]
 PROFILES = ("figures", "smoke", "retrain", "paper")
-SEEDS = {"test": 2021, "validation": 2022, "survey": 2023}
 EXPOSURES = {"A1": 0.5, "A2": 1, "A3": 2}  # the paper's networks, and their orbits
 PAPER_LENSES = {"multipoles": False, "prior": "network"}  # the fit's settings for them
-Lenses = Literal["test", "validation", "survey"]
-Renderer = Literal["lensh0", "lenstronomy", "drizzled"]
-_BLOCK = 200  # lenses drawn at a time, so that a larger set begins with a smaller one
 
 
 def experiment_file(name: str) -> Path:
@@ -72,52 +58,6 @@ def as_in_the_paper(config: Training) -> Training:
         settle=False,
         validate_every=50,
     )
-
-
-@dataclass(frozen=True, eq=False)
-class Trial:
-    """n simulated lenses, and what an analysis that never saw the truth made of them."""
-
-    simulation: Simulation
-    sample: Sample
-    observations: list[Observation]
-    outcomes: list[Outcome]
-
-    @property
-    def truth(self) -> pd.DataFrame:
-        """One row of `draw_lenses` for each lens."""
-        return self.sample.lenses
-
-    @cached_property
-    def table(self) -> pd.DataFrame:
-        """The columns of lenses.csv, with the index of `truth`."""
-        table = lens_table(self.outcomes, self.simulation.prior.omega_m, H0_PRIOR)
-        return table.set_axis(self.truth.index)
-
-    @property
-    def likelihoods(self) -> list[DdtLikelihood]:
-        """Of the lenses that are ok."""
-        return [lens.likelihood for lens in self.outcomes if lens.used and lens.likelihood]
-
-    def select(self, keep: Any) -> "Trial":
-        """The lenses at a slice, indices or a mask."""
-        rows = np.arange(len(self.outcomes))[keep]
-        sample = Sample(self.truth.iloc[rows], self.sample.images[rows], self.sample.noise[rows])
-        observations, outcomes = ([x[i] for i in rows] for x in (self.observations, self.outcomes))
-        return Trial(self.simulation, sample, observations, outcomes)
-
-    def summary(self) -> dict[str, float]:
-        """`recovery` of the lenses that are ok, with the count of the others."""
-        prior, status = self.simulation.prior, [lens.status for lens in self.outcomes]
-        counts = {"n": len(status), **{f"n_{s}": status.count(s) for s in ("flagged", "failed")}}
-        found = recovery(self.likelihoods, prior.h0, prior.omega_m) if self.likelihoods else {}
-        return counts | found
-
-    def errors(self) -> tuple[pd.DataFrame, pd.DataFrame]:
-        """Estimate minus truth, and the uncertainty, of each parameter of the ok lenses."""
-        names, ok = list(PARAMETERS), self.table["status"] == "ok"
-        stds = self.table.reindex(columns=[f"{name}_std" for name in names]).set_axis(names, axis=1)
-        return (self.table.reindex(columns=names) - self.truth[names])[ok], stds[ok]
 
 
 class Study:
@@ -168,21 +108,7 @@ class Study:
             train(path, config, data=self.data / "shards", workers=self.workers)
         return str(path)
 
-    def sample(
-        self, simulation: Simulation, lenses: Lenses, n: int, renderer: Renderer = "lensh0"
-    ) -> tuple[Sample, np.ndarray | None]:
-        """The first n lenses of a set, and the observer's PSFs where they are not the true one."""
-        blocks = range(-(-n // _BLOCK))
-        parts = [draw_lenses(simulation.prior, _BLOCK, (SEEDS[lenses], i)) for i in blocks]
-        truth, camera = pd.concat(parts, ignore_index=True)[:n], simulation.instrument
-        if renderer == "drizzled":
-            return observe_drizzled(truth, camera)
-        if renderer == "lenstronomy":  # which is slow to import
-            from helpers.simulation.lenstronomy_images import render_with_lenstronomy
-
-            images = [render_with_lenstronomy(lens, camera) for _, lens in truth.iterrows()]
-            return observe(truth, np.array(images, np.float32), camera), None
-        return observe(truth, render(truth, camera), camera), None
+    sample = staticmethod(draw_sample)
 
     def predict(
         self,
