@@ -26,7 +26,7 @@ from lensh0.outputs.panels import image_panel, sketch_panel
 
 _P = len(PARAMETERS)
 _NETWORK_DRAWS = 400
-_FEWEST = 20  # draws from which errors are given
+_FEWEST = 20  # draws from which uncertainties are given
 
 # An outcome, the cutout in whose frame its posterior is, and what the delays made of that.
 _Found = tuple[Outcome, Observation, Mixture, DelayFit | None]
@@ -96,7 +96,7 @@ def _by_paper_network(
 def _by_telescope_network(
     observation: Observation, network: TelescopeNetwork, rng: np.random.Generator
 ) -> _Found:
-    cutout, sketch, posterior, _, doubts = answer_of(observation, network, int(rng.integers(2**62)))
+    cutout, fit, posterior, _, doubts = answer_of(observation, network, int(rng.integers(2**62)))
     mean, std, result, likelihood = posterior.mean, posterior.std, None, None
     if cutout.has_delays:
         result = delay_fit_of(posterior, delays_of(cutout), rng)
@@ -109,7 +109,7 @@ def _by_telescope_network(
         mean=in_file_frame(mean[:_P], cutout),
         std=std[:_P],
         details=details | predictions(cutout, mean[_P:], std[_P:]),
-        panel=sketch_panel(sketch),
+        panel=sketch_panel(fit),
         notes=tuple(notes_on(cutout, mean, std, network.config.skies.gamma.std or np.inf)),
     )
     return outcome.doubted(*doubts, result.problem if result else ""), cutout, posterior, result

@@ -49,10 +49,10 @@ def _kernel(fine: np.ndarray, x: int, y: int) -> np.ndarray:
     return fine[np.ix_(index - y, index - x)] * FINE**2
 
 
-def _diffracted(pupil: str, width: float, angle: float, waves: np.ndarray) -> np.ndarray:
+def _diffracted(pupil: str, width: float, angle: float, aberrations: np.ndarray) -> np.ndarray:
     """The transfer function of a mirror with lambda / D of `width` samples.
 
-    `waves` (5,) are the rms defocus, astigmatism and coma, in wavelengths.
+    `aberrations` (5,) are the rms defocus, astigmatism and coma, in wavelengths.
     """
     total = np.zeros((_SIDE, _SIDE), f4)
     for colour in (0.93, 1.0, 1.07):
@@ -68,9 +68,9 @@ def _diffracted(pupil: str, width: float, angle: float, waves: np.ndarray) -> np
             across = np.abs((z * turns).real).max(0)
             inside, vanes = np.minimum(0.92 - across, across - 0.2), np.abs(z.imag)
         phase = (
-            waves[0] * 3**0.5 * (2 * r**2 - 1)
-            + 6**0.5 * (complex(*waves[1:3]) * z**2).real
-            + 8**0.5 * (complex(*waves[3:]) * z).real * (3 * r**2 - 2)
+            aberrations[0] * 3**0.5 * (2 * r**2 - 1)
+            + 6**0.5 * (complex(*aberrations[1:3]) * z**2).real
+            + 8**0.5 * (complex(*aberrations[3:]) * z).real * (3 * r**2 - 2)
         )
         clear = np.clip(inside * radius + 0.5, 0, 1)
         clear *= 1 - min(0.04 * radius, 1) * np.clip(1 - vanes * radius, 0, 1)

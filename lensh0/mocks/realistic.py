@@ -1,7 +1,7 @@
 """Mock lenses that break all of the paper's assumptions at once, for testing the fit.
 
 Each has multipoles, two components of lens light off the mass's centre, a satellite, a listed
-neighbour at its own redshift, a host with a bulge, a disc and knots, a star, hot pixels, cosmic
+neighbour at its own redshift, a host with a bulge, a disc and clumps, a star, hot pixels, cosmic
 rays, correlated noise and a PSF that is only a guess. Some are supernovae, and some saturate.
 """
 
@@ -37,7 +37,7 @@ H0 = 70.0
 _SIZE, _SCALE = 72, 0.08  # pixels, arcsec
 _DELAY_ERROR, _KAPPA_ERROR = 0.25, 0.025
 _FAINTEST = 0.05  # magnification of an image that would be noticed
-_KNOTS = 12
+_CLUMPS = 12
 
 Generator = np.random.Generator
 
@@ -105,15 +105,15 @@ def noticed_images(mass: Deflectors, p: Parameters) -> tuple[np.ndarray, np.ndar
 def _host(
     renderer: Renderer, mass: Deflectors, p: Parameters, offset: complex, rng: Generator
 ) -> np.ndarray:
-    """The layer of a bulge, a disc and knots, `offset` arcsec from the point source."""
+    """The layer of a bulge, a disc and clumps, `offset` arcsec from the point source."""
     total, radius = flux(rng.uniform(20.5, 23.5)), rng.uniform(0.2, 0.45)
     shares = total * rng.dirichlet([3, 6, 1.5])
     points = renderer.host_points(lambda z: mass.trace(p, z[None]).miss[0] - offset)
     light = Sersic(shares[0], 0.35 * radius, rng.uniform(2, 4), _shape(rng, 0.8)).light(points)
     light += Sersic(shares[1], radius, 1, _shape(rng, 0.6)).light(points)
-    for share in shares[2] * rng.dirichlet(np.ones(_KNOTS)):
-        knot, width = in_annulus(rng, 0.3, 1.5) * radius, rng.uniform(0.025, 0.07)
-        squares = (points.source_x - knot.real) ** 2 + (points.source_y - knot.imag) ** 2
+    for share in shares[2] * rng.dirichlet(np.ones(_CLUMPS)):
+        clump, width = in_annulus(rng, 0.3, 1.5) * radius, rng.uniform(0.025, 0.07)
+        squares = (points.source_x - clump.real) ** 2 + (points.source_y - clump.imag) ** 2
         light += share / (2 * np.pi * width**2) * np.exp(-squares / (2 * width**2)) * points.area
     return renderer.layer(points, light)
 

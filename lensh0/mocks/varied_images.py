@@ -1,6 +1,6 @@
-"""Mock skies over many cameras, quick enough to train a network on.
+"""Mock images over many cameras, quick enough to train a network on.
 
-Each departure from the paper's lenses is drawn on its own, and some skies have none: multipoles,
+Each departure from the paper's lenses is drawn on its own, and some mocks have none: multipoles,
 satellites, lens light in two parts and off the mass's centre, irregular hosts, dust, supernovae,
 stars, hot pixels, cosmic rays, masks, saturation, correlated noise, rough noise maps and positions,
 and wrong PSFs. docs/network.md gives the shares.
@@ -34,15 +34,15 @@ from lensh0.model.point_images import add_point, coefficients
 
 H0 = 70.0
 ODD_SLOPES = ((1.35, 1.5), (2.55, 2.85))
-_SHARING = 16  # consecutive skies with one camera
+_SHARING = 16  # consecutive mocks with one camera
 _FINEST = 1 / 19  # pixel over theta_E; finer cameras are drawn already binned
 _DELAY_ERROR, _KAPPA_ERROR = 0.25, 0.025
 
 Generator = np.random.Generator
 
 
-class Skies(Settings):
-    """The population. Each share is of all the skies."""
+class MockPopulation(Settings):
+    """The population. Each share is of all the mocks."""
 
     cameras: dict[str, float] = {
         "hst_infrared": 0.5, "hst_optical": 0.14, "jwst_short": 0.12, "jwst_long": 0.14,
@@ -71,7 +71,7 @@ class Skies(Settings):
 
 
 class Truth(NamedTuple):
-    """What made a sky, in the frame of its image."""
+    """What made a mock, in the frame of its image."""
 
     model: np.ndarray  # as in `whole_lens`
     fermat: np.ndarray  # (k,) arcsec^2, in the order of the observation's positions
@@ -80,7 +80,7 @@ class Truth(NamedTuple):
 
 
 class _Run(NamedTuple):
-    """What consecutive skies share."""
+    """What consecutive mocks share."""
 
     name: str
     camera: MockCamera
@@ -90,11 +90,14 @@ class _Run(NamedTuple):
 
 @lru_cache(maxsize=2)
 def _run(settings: str, seed: int, number: int) -> _Run:
-    skies, rng = Skies.model_validate_json(settings), np.random.default_rng([seed, number, 1])
-    shares = np.array(list(skies.cameras.values()))
-    name = str(rng.choice(list(skies.cameras), p=shares / shares.sum()))
-    radius = rng.normal(1.1, 0.13) if rng.uniform() < 0.5 else log_uniform(rng, *skies.theta_E)
-    radius = float(np.clip(radius, *skies.theta_E))
+    population, rng = (
+        MockPopulation.model_validate_json(settings),
+        np.random.default_rng([seed, number, 1]),
+    )
+    shares = np.array(list(population.cameras.values()))
+    name = str(rng.choice(list(population.cameras), p=shares / shares.sum()))
+    radius = rng.normal(1.1, 0.13) if rng.uniform() < 0.5 else log_uniform(rng, *population.theta_E)
+    radius = float(np.clip(radius, *population.theta_E))
     roughness = 0.15 if rng.uniform() < 0.45 else 0.8
     wrong = log_uniform(rng, 0.15, 2.0) * (rng.uniform() < roughness + 0.1)
     return _Run(name, mock_camera(name, _FINEST * radius, wrong, rng), radius, roughness)
@@ -102,10 +105,10 @@ def _run(settings: str, seed: int, number: int) -> _Run:
 
 def _ripples(rng: Generator, side: int, length: float) -> np.ndarray:
     """A random field (side, side) of unit variance, correlated over `length` pixels."""
-    knots = np.arange(-length, side + length, length)
-    weights = np.exp(-0.5 * ((np.arange(side)[:, None] - knots) / (0.7 * length)) ** 2)
+    nodes = np.arange(-length, side + length, length)
+    weights = np.exp(-0.5 * ((np.arange(side)[:, None] - nodes) / (0.7 * length)) ** 2)
     weights /= np.linalg.norm(weights, axis=1, keepdims=True)
-    return weights @ rng.normal(size=(len(knots),) * 2) @ weights.T
+    return weights @ rng.normal(size=(len(nodes),) * 2) @ weights.T
 
 
 def _foreground(
@@ -145,7 +148,7 @@ def _host(
     renderer: Renderer,
     roughness: float,
 ) -> np.ndarray:
-    """The layer of a Sersic host, or of a bulge, a disc and knots, `offset` from the quasar."""
+    """The layer of a Sersic host, or of a bulge, a disc and clumps, `offset` from the quasar."""
     radius, irregular = model[m.R_SOURCE], rng.uniform() < roughness
     offset += complex(*rng.normal(0, 0.012, 2)) * (irregular and rng.uniform() < 0.5)
 
@@ -157,7 +160,7 @@ def _host(
     if not irregular:
         index = np.clip(rng.normal(2.9, 0.8), 0.7, 5.5)
         return renderer.layer(points, Sersic(total, radius, index, shape(rng, 0.63)).light(points))
-    bulge, disc, knots = total * rng.dirichlet([1.5, 4, 2])
+    bulge, disc, clumps = total * rng.dirichlet([1.5, 4, 2])
     size = radius * rng.uniform(0.2, 0.5)
     light = Sersic(bulge, size, rng.uniform(1.5, 4), shape(rng, 0.8)).light(points)
     smooth = Sersic(disc, radius, rng.uniform(0.7, 1.5), shape(rng, 0.6, 0.2)).light(points)
@@ -165,11 +168,11 @@ def _host(
     arms = f4(rng.choice([1, 2, 2, 3])) * np.arctan2(v, u) + f4(rng.uniform(0, 2 * np.pi))
     arms += f4(rng.normal(0, 1.5)) * np.log((u * u + v * v) / f4(radius**2) + f4(0.1))
     light += smooth * (1 + f4(rng.uniform(0, 0.6)) * np.cos(arms))
-    reach, knot_size = rng.uniform(0.8, 2.4), radius * log_uniform(rng, 0.06, 0.25)
-    for share in knots * rng.dirichlet(np.ones(rng.integers(2, 16))):
-        knot = radius * in_annulus(rng, 0.2, reach)
-        width = max(knot_size * rng.uniform(0.7, 1.4), 0.25 * renderer.grid.pixel_scale)
-        about = points._replace(source_x=u - f4(knot.real), source_y=v - f4(knot.imag), core=0.0)
+    reach, clump_size = rng.uniform(0.8, 2.4), radius * log_uniform(rng, 0.06, 0.25)
+    for share in clumps * rng.dirichlet(np.ones(rng.integers(2, 16))):
+        clump = radius * in_annulus(rng, 0.2, reach)
+        width = max(clump_size * rng.uniform(0.7, 1.4), 0.25 * renderer.grid.pixel_scale)
+        about = points._replace(source_x=u - f4(clump.real), source_y=v - f4(clump.imag), core=0.0)
         light += Sersic(share, 1.18 * width, 0.5).light(about)  # a Gaussian of this width
     layer = renderer.layer(points, light)
     if rng.uniform() < 0.25:  # dust in the lens
@@ -201,14 +204,16 @@ def _observed(rng: Generator, clean: np.ndarray, run: _Run) -> tuple[np.ndarray,
     )
     if correlated:
         draw = ndimage.gaussian_filter(draw, rng.uniform(0.3, 0.7))
-    image, sky = clean + noise * draw, noise.min()
+    image, sky_noise = clean + noise * draw, noise.min()
     if mistaken:
-        image += sky * rng.normal(0, 0.7)
-        noise = np.hypot(sky, np.sqrt((noise**2 - sky**2).clip(0)) * rng.lognormal(0, 0.3))
+        image += sky_noise * rng.normal(0, 0.7)
+        noise = np.hypot(
+            sky_noise, np.sqrt((noise**2 - sky_noise**2).clip(0)) * rng.lognormal(0, 0.3)
+        )
         noise *= rng.lognormal(0, 0.2)
     if dirty or rng.uniform() < 0.06:
         lengths = [1] * rng.integers(1, 20) + [*rng.integers(2, 9, rng.integers(4))]
-        add_cosmic_rays(image, lengths, sky, (10, 1000), rng)
+        add_cosmic_rays(image, lengths, sky_noise, (10, 1000), rng)
     axis = np.arange(size)
     for _ in range(rng.integers(1, 4) * masked):
         x, y = rng.uniform(0, size, 2)
@@ -231,16 +236,19 @@ def _framed(rng: Generator, mass: MockMass, scale: float) -> tuple[MockMass, int
     return mass._replace(model=model, places=places), max(2 * round(half / scale), 26)
 
 
-def _mass(rng: Generator, skies: Skies, run: _Run) -> tuple[MockMass, bool, float]:
+def _mass(rng: Generator, population: MockPopulation, run: _Run) -> tuple[MockMass, bool, float]:
     """A lens, whether its slope is odd, and the factor on its source plane's lengths."""
     radius, rough = run.radius, rng.uniform() < run.roughness
-    odd, kind = rng.uniform() < skies.odd_slopes, rng.uniform()
-    companion = log_uniform(rng, 0.015, 0.28) * (kind < skies.satellites)
-    if 1 - kind < skies.two_deflectors:
+    odd, kind = rng.uniform() < population.odd_slopes, rng.uniform()
+    companion = log_uniform(rng, 0.015, 0.28) * (kind < population.satellites)
+    if 1 - kind < population.two_deflectors:
         companion = rng.uniform(0.3, 1)
-    gamma = rng.uniform(*ODD_SLOPES[rng.uniform() < 0.8]) if odd else skies.gamma.sample(1, rng)[0]
+    if odd:
+        gamma = rng.uniform(*ODD_SLOPES[rng.uniform() < 0.8])
+    else:
+        gamma = population.gamma.sample(1, rng)[0]
     # A faint ring shows an odd slope only to one who knows the sources, as in a simulation. So the
-    # flag may use their size and flux in smooth skies, and must do without in rough ones.
+    # flag may use their size and flux in smooth mocks, and must do without in rough ones.
     stretch = 1.0 if odd and not rough else gamma - 1
     mass = mock_mass(rng, radius * rng.lognormal(0, 0.06), gamma, stretch, companion)
     size = rng.normal(0.35, 0.065) if rng.uniform() < 0.4 else rng.lognormal(np.log(0.28), 0.45)
@@ -249,19 +257,21 @@ def _mass(rng: Generator, skies: Skies, run: _Run) -> tuple[MockMass, bool, floa
     return mass, odd, stretch
 
 
-def varied_sky(seed: int, number: int, skies: Skies | None = None) -> tuple[Observation, Truth]:
+def varied_mock(
+    seed: int, number: int, population: MockPopulation | None = None
+) -> tuple[Observation, Truth]:
     """One lens of a series, as an observer has it, and the truth. H0 is 70 and Omega_m 0.3."""
-    skies, rng = skies or Skies(), np.random.default_rng([seed, number])
-    run = _run(skies.model_dump_json(), seed, number // _SHARING)
+    population, rng = population or MockPopulation(), np.random.default_rng([seed, number])
+    run = _run(population.model_dump_json(), seed, number // _SHARING)
     camera, scale, roughness = run.camera, run.camera.pixel_scale, run.roughness
-    mass, odd, stretch = _mass(rng, skies, run)
+    mass, odd, stretch = _mass(rng, population, run)
     mass, size = _framed(rng, mass, scale)
     model, k = mass.model, len(mass.places)
     renderer = Renderer(Grid(size, scale, margin=4, quick=True), camera.kernel())
     wide = rng.uniform() < roughness + 0.15
     limits = ((17, 19.5, 17.5), (22, 25, 23)) if wide else ((17, 20, 20), (19, 25, 22.5))
     galaxy, host, quasar = flux(rng.uniform(*limits)) * np.array([1, stretch**2, stretch**2])
-    supernova = bool(rng.uniform() < skies.supernovae)
+    supernova = bool(rng.uniform() < population.supernovae)
     offset = in_annulus(rng, 0, 1.3) * model[m.R_SOURCE] * supernova
     layer = _foreground(rng, model, galaxy, renderer, roughness)
     layer += _host(rng, model, host, offset, renderer, roughness)

@@ -1,4 +1,4 @@
-"""The masses of the varied skies: power laws with multipoles and satellites, and their images."""
+"""The masses of the varied mocks: power laws with multipoles and satellites, and their images."""
 
 from typing import NamedTuple
 

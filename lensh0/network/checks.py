@@ -10,9 +10,9 @@ from helpers.failure import LensFailure
 from helpers.lensing import model as m
 from helpers.simulation.prior import LABELS
 from lensh0.fit.posterior.checks import MAX_OFFSET, unusual_slope
-from lensh0.mocks.varied_images import Skies
+from lensh0.mocks.varied_images import MockPopulation
 from lensh0.network.features.first_guess import image_terms, smoothed
-from lensh0.network.features.quick_fit import Sketch
+from lensh0.network.features.quick_fit import QuickFit
 from lensh0.network.features.stamps import PLACES
 from lensh0.network.resnet import Chances
 
@@ -31,23 +31,23 @@ _DOUBTS = (
 )
 
 
-def _detections(sketch: Sketch) -> Iterator[str]:
-    equations, stamp = sketch.equations, sketch.stamp
+def _detections(fit: QuickFit) -> Iterator[str]:
+    equations, stamp = fit.equations, fit.stamp
     picks = np.eye(len(equations.pull))[equations.where["quasars"]]
     errors = np.linalg.norm(
         linalg.solve_triangular(equations.solve()[1], picks.T, lower=True), axis=0
     )
-    found = sketch.blocks["quasars"].values > _QUASAR * errors
+    found = fit.blocks["quasars"].values > _QUASAR * errors
     # A faint quasar may hide in the core of its host, but then that is seen in its place.
-    lensed = (sketch.parts["host"] + sketch.parts["quasars"] + sketch.residual) / sketch.variance
-    for label, seen, place in zip(LABELS, found, sketch.places, strict=False):
-        psf = sketch.blur.point(place)[0]
-        hidden = found.any() and psf @ lensed > _GALAXY * np.sqrt(psf**2 @ (1 / sketch.variance))
+    lensed = (fit.parts["host"] + fit.parts["quasars"] + fit.residual) / fit.variance
+    for label, seen, place in zip(LABELS, found, fit.places, strict=False):
+        psf = fit.blur.point(place)[0]
+        hidden = found.any() and psf @ lensed > _GALAXY * np.sqrt(psf**2 @ (1 / fit.variance))
         if not seen and not hidden:
             yield f"no quasar is detected at {label}; check its position"
     galaxy, ring = (
-        np.sum(each * np.abs(each) / sketch.variance) > _GALAXY**2
-        for each in (sketch.parts["galaxy"], sketch.parts["host"])
+        np.sum(each * np.abs(each) / fit.variance) > _GALAXY**2
+        for each in (fit.parts["galaxy"], fit.parts["host"])
     )
     if not galaxy and not (ring and len(found) == 4):
         yield "no lens galaxy is detected between the quasars"
@@ -56,38 +56,36 @@ def _detections(sketch: Sketch) -> Iterator[str]:
 
 
 class Misfit(NamedTuple):
-    """What the sketch leaves about the ring, over the noise and a generous share of the light."""
+    """The quick fit's residuals at the ring, over the noise and a generous share of the light."""
 
     chi2: float  # reduced
     blob: float  # the largest patch, in sigma
     place: complex  # of that patch, in the stamp
-    miss: float  # rms between the quasars and the sketch's images, over the ring's radius
+    miss: float  # rms between the quasars and the quick fit's images, over the ring's radius
 
 
-def misfit_of(sketch: Sketch) -> Misfit:
+def misfit_of(fit: QuickFit) -> Misfit:
     """Over the pixels within 1.6 theta_E of the lens. Raises LensFailure if all are masked."""
-    stamp, model, parts = sketch.stamp, sketch.model, sketch.parts
+    stamp, model, parts = fit.stamp, fit.model, fit.parts
     near = np.abs(PLACES - complex(*model[:2])) < 1.6 * model[m.THETA_E] + stamp.fwhm
     near &= np.isfinite(stamp.variance)
     if not near.any():
         raise LensFailure("the lens seems to lie where the image is masked")
     allowed = sum((share * parts[name]) ** 2 for name, share in _TOLERANCES.items())
     allowed += smoothed(0.15 * (parts["quasars"] + parts["others"]), 1.5) ** 2
-    pulls = (sketch.residual / np.sqrt(stamp.variance + allowed)).clip(-8, 8)
+    pulls = (fit.residual / np.sqrt(stamp.variance + allowed)).clip(-8, 8)
     width = max(1.3, 0.42 * stamp.fwhm)
     smooth = np.abs(smoothed(pulls, width)) * 2 * np.pi**0.5 * width * near
     return Misfit(
         float(np.mean(pulls[near] ** 2)),
         float(smooth.max() / max(1, 1.48 * np.median(smooth[near]))),
         complex(PLACES[smooth.argmax()]),
-        float(
-            np.sqrt(np.mean(image_terms(model, sketch.places, sketch.steps)[0] ** 2)) / stamp.radius
-        ),
+        float(np.sqrt(np.mean(image_terms(model, fit.places, fit.steps)[0] ** 2)) / stamp.radius),
     )
 
 
-def _residuals(sketch: Sketch, origin: complex) -> Iterator[str]:
-    stamp, (chi2, blob, place, miss) = sketch.stamp, misfit_of(sketch)
+def _residuals(fit: QuickFit, origin: complex) -> Iterator[str]:
+    stamp, (chi2, blob, place, miss) = fit.stamp, misfit_of(fit)
     if chi2 > _MAX_CHI2:
         yield f"one power law does not fit the pixels (reduced chi-square {chi2:.1f})"
     elif blob > _MAX_BLOB:
@@ -98,26 +96,26 @@ def _residuals(sketch: Sketch, origin: complex) -> Iterator[str]:
         yield f"one power law misses the quasars' positions by {mas:.0f} mas"
 
 
-def pixel_doubts(sketch: Sketch, listed: np.ndarray, origin: complex) -> Iterator[str]:
-    """What the sketch leaves unexplained. `listed` (k,) are the catalogue's places, in arcsec.
+def pixel_doubts(fit: QuickFit, listed: np.ndarray, origin: complex) -> Iterator[str]:
+    """What the quick fit leaves unexplained. `listed` (k,) are the catalogue's places, in arcsec.
 
     `origin` is added to the places that are named.
     """
-    stamp = sketch.stamp
-    offsets = np.abs(sketch.places * stamp.scale + stamp.centre - listed)
+    stamp = fit.stamp
+    offsets = np.abs(fit.places * stamp.scale + stamp.centre - listed)
     for label, offset in zip(LABELS, offsets, strict=False):
         if offset > MAX_OFFSET:
             yield f'quasar {label} lies {offset:.2f}" from its position'
-    yield from _detections(sketch)
-    yield from _residuals(sketch, origin)
+    yield from _detections(fit)
+    yield from _residuals(fit, origin)
 
 
-def prior_doubts(mean: np.ndarray, chances: Chances, skies: Skies) -> Iterator[str]:
+def prior_doubts(mean: np.ndarray, chances: Chances, population: MockPopulation) -> Iterator[str]:
     """Whether a model (11,) lies beyond the training set, or the network thinks that it may."""
     for chance, most, doubt in zip(chances, _MAX_CHANCES, _DOUBTS, strict=True):
         if chance > most:
             yield f"{doubt} (probability {chance:.2f})"
-    e, (low, high) = np.hypot(mean[m.E1], mean[m.E2]), skies.theta_E
+    e, (low, high) = np.hypot(mean[m.E1], mean[m.E2]), population.theta_E
     for name, value, least, most in (
         ("theta_E", mean[m.THETA_E], 0.9 * low, high),
         ("q", (1 - e) / (1 + e), 0.9 * _FLATTEST, 1),

@@ -5,14 +5,14 @@ from typing import Literal, Self
 from pydantic import Field, PositiveInt, model_validator
 
 from helpers.settings import Settings
-from lensh0.mocks.varied_images import Skies
+from lensh0.mocks.varied_images import MockPopulation
 
 
 class TelescopeTraining(Settings):
-    """A training run on varied skies. The defaults are those of the shipped `telescopes`."""
+    """A training run on varied mocks. The defaults are those of the shipped `telescopes`."""
 
     kind: Literal["telescopes"] = "telescopes"
-    skies: Skies = Skies()
+    skies: MockPopulation = MockPopulation()
     widths: tuple[PositiveInt, PositiveInt] = (48, 256)  # around the ring; in the perceptron
     depths: tuple[PositiveInt, PositiveInt] = (2, 3)  # residual blocks in each
     components: int = Field(default=3, ge=1, le=8)

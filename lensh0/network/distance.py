@@ -35,8 +35,8 @@ def delay_fit_of(posterior: Mixture, delays: Delays, rng: np.random.Generator) -
     """For a posterior of the 11 parameters and then the k - 1 potentials, in arcsec^2."""
     values, unit = delays.whitened(np.eye(len(delays.values)))
     roots = np.linalg.cholesky(posterior.covariances)
-    rates, slopes = posterior.means[:, _P:] @ unit, unit.T @ roots[:, _P:]
-    turns, spreads, axes = np.linalg.svd(slopes, full_matrices=False)
+    rates, jacobian = posterior.means[:, _P:] @ unit, unit.T @ roots[:, _P:]
+    turns, spreads, axes = np.linalg.svd(jacobian, full_matrices=False)
     values, rates = values @ turns, np.einsum("cm,cmn->cn", rates, turns)
     redshifts, cell = (delays.z_lens, delays.z_source), _LN_RATIOS[1] - _LN_RATIOS[0]
     grid = _middle(posterior, delays) * np.exp(_LN_RATIOS)

@@ -11,9 +11,9 @@ from lensh0.fit.discover.cutouts import as_complex, guessed_psf, too_wide_to_gue
 from lensh0.inputs.cutouts import crop
 from lensh0.inputs.observation import Observation
 from lensh0.network import checks
-from lensh0.network.features.inputs import read
+from lensh0.network.features.inputs import network_inputs
 from lensh0.network.features.neighbours import neighbour_doubts
-from lensh0.network.features.quick_fit import Sketch
+from lensh0.network.features.quick_fit import QuickFit
 from lensh0.network.features.stamps import RING, SIDE, fwhm_of, stamp_of
 from lensh0.network.resnet import Chances, TelescopeNetwork
 
@@ -24,7 +24,7 @@ class Answer(NamedTuple):
     """All that the network says of a lens."""
 
     cutout: Observation  # in whose frame the rest is
-    sketch: Sketch
+    fit: QuickFit
     posterior: Mixture  # of the 11 parameters, and the k - 1 Fermat potentials less image A's
     chances: Chances
     doubts: tuple[str, ...]
@@ -48,19 +48,19 @@ def _kernel(cutout: Observation) -> np.ndarray:
 
 
 def answer_of(observation: Observation, network: TelescopeNetwork, seed: int) -> Answer:
-    """Raises LensFailure if the image cannot be sketched. The seed fixes the dropout."""
+    """Raises LensFailure if the quick fit of the image fails. The seed fixes the dropout."""
     cutout = _cutout(observation)
     kernel = _kernel(cutout)
-    sketch = Sketch(stamp := stamp_of(cutout, kernel))
-    if np.abs(sketch.places - stamp.places).max() > _ROUGH:
-        measured = (sketch.places * stamp.scale + stamp.centre).view(float).reshape(-1, 2)
+    fit = QuickFit(stamp := stamp_of(cutout, kernel))
+    if np.abs(fit.places - stamp.places).max() > _ROUGH:
+        measured = (fit.places * stamp.scale + stamp.centre).view(float).reshape(-1, 2)
         kernel = _kernel(centred := replace(cutout, positions=measured))
-        sketch = Sketch(stamp_of(centred, kernel))
-    posterior, chances = network.answer(read(sketch), seed)
+        fit = QuickFit(stamp_of(centred, kernel))
+    posterior, chances = network.answer(network_inputs(fit), seed)
     doubts = (
-        *checks.pixel_doubts(sketch, as_complex(cutout.positions), complex(*cutout.origin)),
-        *neighbour_doubts(observation, cutout, kernel, sketch),
+        *checks.pixel_doubts(fit, as_complex(cutout.positions), complex(*cutout.origin)),
+        *neighbour_doubts(observation, cutout, kernel, fit),
         *checks.prior_doubts(posterior.mean[: len(PARAMETERS)], chances, network.config.skies),
         too_wide_to_guess(fwhm_of(kernel) * cutout.pixel_scale) * (cutout.psf is None),
     )
-    return Answer(cutout, sketch, posterior, chances, tuple(filter(None, doubts)))
+    return Answer(cutout, fit, posterior, chances, tuple(filter(None, doubts)))

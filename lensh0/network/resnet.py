@@ -1,4 +1,4 @@
-"""The dropout ResNet that turns a sketch's reading into a mixture of Gaussians, and doubts."""
+"""The dropout ResNet that turns a lens's inputs into a mixture of Gaussians and flags."""
 
 from typing import NamedTuple
 
@@ -18,7 +18,7 @@ from lensh0.network.features.inputs import (
     RADII,
     SCALARS,
     VARIANTS,
-    Reading,
+    NetworkInputs,
 )
 
 PASSES = 8
@@ -32,13 +32,13 @@ class Chances(NamedTuple):
     odd_slope: float  # gamma lies beyond the prior
     two_deflectors: float  # the lens is two galaxies of like mass
     companion: float  # a second galaxy of some mass lies near the ring
-    lost: float  # the sketch is so far from the truth that no Gaussian reaches it
+    lost: float  # the quick fit is so far from the truth that no Gaussian reaches it
 
 
 class TelescopeNetwork(nn.Module):
     """Convolutions around the ring, a residual perceptron, and a mixture head.
 
-    Each Gaussian starts as a blend of the sketch's variants, which the head then moves and shapes.
+    Each Gaussian starts as a blend of the quick fit's variants, which the head moves and shapes.
     `config` and `history` record the training.
     """
 
@@ -83,7 +83,7 @@ class TelescopeNetwork(nn.Module):
     def forward(
         self, view: torch.Tensor, scalars: torch.Tensor, shifts: torch.Tensor, roots: torch.Tensor
     ) -> tuple[Gaussians, torch.Tensor]:
-        """The mixture over the answer, and the logits (n, 4) of Chances, for n readings."""
+        """The mixture over the answer, and the logits (n, 4) of Chances, for n lenses."""
         n, body = len(view), self.body
         known = ((scalars - self.scalar_mean) / self.scalar_std).clamp(-6, 6)
         ring = body["ring"](view.reshape(n, ANGLES // _SECTOR, -1))
@@ -99,7 +99,7 @@ class TelescopeNetwork(nn.Module):
         return Gaussians(raw[..., -1].log_softmax(-1), means, factors), self.flags(features)
 
     def passes(self, inputs: list[torch.Tensor]) -> tuple[Gaussians, torch.Tensor]:
-        """One mixture of PASSES with dropout for each reading, and the mean Chances (n, 4)."""
+        """One mixture of PASSES with dropout for each lens, and the mean Chances (n, 4)."""
         n = len(inputs[0])
         mixture, logits = self(*(x.repeat_interleave(PASSES, 0) for x in inputs))
         log_weights, means, factors = (x.reshape(n, -1, *x.shape[2:]) for x in mixture)
@@ -108,12 +108,18 @@ class TelescopeNetwork(nn.Module):
         return Gaussians(log_weights.log_softmax(1), means, factors), chances
 
     @torch.no_grad()
-    def answer(self, reading: Reading, seed: int) -> tuple[Mixture, Chances]:
-        """The posterior of one lens, as `Reading.on_sky` orders it. The seed fixes the dropout."""
+    def answer(self, inputs: NetworkInputs, seed: int) -> tuple[Mixture, Chances]:
+        """The posterior of one lens, and the probabilities of its flags.
+
+        The posterior is over the 11 parameters and then the k - 1 Fermat potentials less image
+        A's, in arcsec and arcsec^2. The seed fixes the dropout.
+        """
         self.generator.manual_seed(seed)
-        inputs = [torch.tensor(getattr(reading, x)[None], dtype=torch.float32) for x in INPUTS]
-        mixture, chances = self.passes(inputs)
+        tensors = [torch.tensor(getattr(inputs, x)[None], dtype=torch.float32) for x in INPUTS]
+        mixture, chances = self.passes(tensors)
         log_weights, means, factors = (x[0].double().numpy() for x in mixture)
         roots, weights = np.linalg.inv(factors), np.exp(log_weights) + 1e-30
-        posterior = reading.on_sky(Mixture(weights / weights.sum(), means, roots @ roots.mT))
+        posterior = inputs.in_observed_frame(
+            Mixture(weights / weights.sum(), means, roots @ roots.mT)
+        )
         return posterior, Chances(*chances[0].tolist())

@@ -58,7 +58,7 @@ def example_shards(
     wanted = (sets[0] | sets[1]).items()
     jobs = [(path, config.skies, config.seed, *span) for path, span in wanted if not path.exists()]
     workers = workers or default_workers(len(jobs), slow=True)
-    for _ in run_jobs(training.write_examples, jobs, "simulating skies", workers, scheduler):
+    for _ in run_jobs(training.write_examples, jobs, "simulating mocks", workers, scheduler):
         pass
     return list(sets[1]), list(sets[0])
 

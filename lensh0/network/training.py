@@ -12,7 +12,7 @@ from helpers.bnn.loop import run_training
 from helpers.bnn.loss import Gaussians, negative_log_density
 from helpers.bnn.muon import Muon
 from helpers.bnn.network import read_tensors, write_tensors
-from lensh0.mocks.varied_images import Skies
+from lensh0.mocks.varied_images import MockPopulation
 from lensh0.network.config import TelescopeTraining
 from lensh0.network.examples import INPUTS, example_arrays
 from lensh0.network.features.inputs import ANSWERS, DELAYS
@@ -20,14 +20,14 @@ from lensh0.network.resnet import TelescopeNetwork
 
 COMPANION, _SECOND_DEFLECTOR = 0.05, 0.3  # theta_E over the main lens's
 _TO_H0 = ANSWERS - DELAYS.start  # the last answers, on which H0 rests
-_LOST_SCALE = 6.0  # of the answers of lost sketches, in the sketch's errors
+_LOST_SCALE = 6.0  # of the answers of lost quick fits, in units of their uncertainties
 
 Examples = dict[str, torch.Tensor]
 
 
-def write_examples(path: Path, skies: Skies, seed: int, first: int, n: int) -> None:
-    """Store the `example_arrays` of n consecutive skies as one shard."""
-    arrays = example_arrays(skies, seed, first, n)
+def write_examples(path: Path, population: MockPopulation, seed: int, first: int, n: int) -> None:
+    """Store the `example_arrays` of n consecutive mocks as one shard."""
+    arrays = example_arrays(population, seed, first, n)
     write_tensors(path, {name: torch.from_numpy(x) for name, x in arrays.items()}, skies=n)
 
 

@@ -12,17 +12,17 @@ from helpers.simulation.datasets import Simulation, simulate
 from helpers.simulation.prior import Prior
 from lensh0.inputs.observation import Observation
 from lensh0.mocks.observations import as_observations
-from lensh0.mocks.varied_images import Skies, Truth, varied_sky
+from lensh0.mocks.varied_images import MockPopulation, Truth, varied_mock
 from lensh0.outputs.outcome import Outcome
 
-_STRIDE = 4  # between the skies that are taken from a series, so that few share a camera
+_STRIDE = 4  # between the mocks that are taken from a series, so that few share a camera
 _WIDE_PRIOR = (10, 200)  # km/s/Mpc, which cuts off no lens's posterior
 
 
 def skies(n: int, seed: int, **changes: object) -> tuple[list[Observation], list[Truth]]:
-    """n varied skies; by default without the kinds of lens that are meant to be flagged."""
-    population = Skies.checked({"odd_slopes": 0, "two_deflectors": 0} | changes, "skies")
-    pairs = [varied_sky(seed, _STRIDE * i, population) for i in range(n)]
+    """n varied mocks; by default without the kinds of lens that are meant to be flagged."""
+    population = MockPopulation.checked({"odd_slopes": 0, "two_deflectors": 0} | changes, "skies")
+    pairs = [varied_mock(seed, _STRIDE * i, population) for i in range(n)]
     return [lens for lens, _ in pairs], [truth for _, truth in pairs]
 
 

@@ -54,7 +54,7 @@ def test_the_papers_lenses_give_the_true_h0(outcomes):
     assert {lens.method for lens in outcomes} == {"bnn"}
 
 
-def test_skies_of_every_camera_give_the_true_h0():
+def test_mocks_of_every_camera_give_the_true_h0():
     found = scores(run(skies(80, 12)[0]), 70)
     assert found["n_used"] >= 55 and 0.75 < found["pull_std"] < 1.3
     assert abs(found["h0"] - 70) < 3 * found["h0_std"]

@@ -1,4 +1,4 @@
-"""The light of the sketch, as images whose amounts are linear. Lengths are in a stamp's pixels."""
+"""The light of the quick fit, as a linear basis of images. Lengths are in a stamp's pixels."""
 
 from typing import Any
 
@@ -78,7 +78,9 @@ def gaussians(
 
 
 @vectorised
-def knots(u: np.ndarray, v: np.ndarray, lattice: np.ndarray, amounts: np.ndarray) -> np.ndarray:
+def source_grid(
+    u: np.ndarray, v: np.ndarray, lattice: np.ndarray, amounts: np.ndarray
+) -> np.ndarray:
     """Round Gaussians in the plane (u, v), one at each row (x, y, sigma) of a `lattice`.
 
     Returns (2 + n, pixels): the derivatives of their sum as all move, then each at unit flux.
@@ -107,7 +109,7 @@ def knots(u: np.ndarray, v: np.ndarray, lattice: np.ndarray, amounts: np.ndarray
 
 
 def lattice_of(first: float, growth: float, reach: float) -> np.ndarray:
-    """(n, 3) for `knots`: rings out to `reach`, a distance of first + growth x radius apart."""
+    """(n, 3) for `source_grid`: rings out to `reach`, spaced by first + growth x radius."""
     rows, radius = [(0.0, 0.0, 0.55 * first)], first
     while radius < reach:
         gap = first + growth * radius
@@ -129,7 +131,7 @@ def round_blobs(place: complex, sigmas: tuple[float, ...]) -> np.ndarray:
 
 
 @vectorised
-def waves(u: np.ndarray, v: np.ndarray, shape: np.ndarray, modes: np.ndarray) -> np.ndarray:
+def perturbations(u: np.ndarray, v: np.ndarray, shape: np.ndarray, modes: np.ndarray) -> np.ndarray:
     """(2 n, points): Gaussians times r^m cos(m phi) and sin(m phi), for n `modes` (sigma, m)."""
     out = np.empty((2 * len(modes), len(u)), f4)
     x, y, e1, e2 = f4(shape[0]), f4(shape[1]), f4(shape[2]), f4(shape[3])
@@ -150,7 +152,7 @@ def waves(u: np.ndarray, v: np.ndarray, shape: np.ndarray, modes: np.ndarray) ->
 
 
 @vectorised
-def mass_slopes(
+def mass_jacobian(
     model: np.ndarray, steps: np.ndarray, u: np.ndarray, v: np.ndarray, host: np.ndarray
 ) -> np.ndarray:
     """Derivatives (len(steps), pixels) of a lensed host with the mass, by finite `steps`.

@@ -1,4 +1,4 @@
-"""Where the sketch starts: the lens galaxy's peak, and a mass that fits the quasars' places."""
+"""Where the quick fit starts: the lens galaxy's peak, and a mass that fits the quasars' places."""
 
 from functools import lru_cache
 from typing import Any
@@ -9,11 +9,18 @@ from scipy import ndimage
 from helpers.compilation import compiled
 from helpers.lensing import model as m
 from lensh0.model import whole_lens as whole
-from lensh0.network.features.basis import SKY, Blur, knots, lattice_of, round_blobs, source_plane
+from lensh0.network.features.basis import (
+    SKY,
+    Blur,
+    lattice_of,
+    round_blobs,
+    source_grid,
+    source_plane,
+)
 from lensh0.network.features.least_squares import normal_equations
 from lensh0.network.features.stamps import PLACES, SIDE, Stamp
 
-N_MASS = whole.SATELLITE_X  # the parameters that the sketch fits
+N_MASS = whole.SATELLITE_X  # the parameters that the quick fit fits
 _MOST_MAGNIFIED = 15.0
 _COARSE = lattice_of(0.13, 0.1, 0.6)  # over the ring's radius
 
@@ -55,27 +62,30 @@ def image_terms(model: np.ndarray, places: np.ndarray, steps: np.ndarray) -> tup
     """
     k = len(places)
     miss, fermat, kappa, shear = whole.follow(model, places)
-    slopes, fermat_slopes = np.zeros((k, N_MASS + 2 * k), np.complex128), np.zeros((k, N_MASS))
+    jacobian, fermat_jacobian = np.zeros((k, N_MASS + 2 * k), np.complex128), np.zeros((k, N_MASS))
     for j in range(N_MASS):
         if steps[j]:
             moved = model.copy()
             moved[j] += 1e-3 * steps[j]
             other = whole.follow(moved, places)
-            slopes[:, j] = (other[0] - miss) / (1e-3 * steps[j])
-            fermat_slopes[:, j] = (other[1] - fermat) / (1e-3 * steps[j])
+            jacobian[:, j] = (other[0] - miss) / (1e-3 * steps[j])
+            fermat_jacobian[:, j] = (other[1] - fermat) / (1e-3 * steps[j])
     offsets, rows, mu = np.empty(2 * k), np.empty((2 * k, N_MASS + 2 * k)), np.empty(k)
     for i in range(k):
-        slopes[i, N_MASS + 2 * i] = 1 - kappa[i] - shear[i]
-        slopes[i, N_MASS + 2 * i + 1] = 1j * (1 - kappa[i] + shear[i])
+        jacobian[i, N_MASS + 2 * i] = 1 - kappa[i] - shear[i]
+        jacobian[i, N_MASS + 2 * i + 1] = 1j * (1 - kappa[i] + shear[i])
         back = np.exp(-0.5j * np.angle(shear[i]))  # into the frame in which the mapping is diagonal
         along, across = (
             1 / np.hypot(1 - kappa[i] - abs(shear[i]), 1 / _MOST_MAGNIFIED),
             1 / np.hypot(1 - kappa[i] + abs(shear[i]), 1 / _MOST_MAGNIFIED),
         )
-        offsets[2 * i], rows[2 * i] = along * (miss[i] * back).real, along * (slopes[i] * back).real
+        offsets[2 * i], rows[2 * i] = (
+            along * (miss[i] * back).real,
+            along * (jacobian[i] * back).real,
+        )
         offsets[2 * i + 1] = across * (miss[i] * back).imag
-        rows[2 * i + 1], mu[i] = across * (slopes[i] * back).imag, along * across
-    return offsets, rows, fermat, fermat_slopes, mu
+        rows[2 * i + 1], mu[i] = across * (jacobian[i] * back).imag, along * across
+    return offsets, rows, fermat, fermat_jacobian, mu
 
 
 def _centre_prior(places: np.ndarray, radius: float) -> Any:
@@ -142,7 +152,7 @@ def mass_from_places(places: np.ndarray, centre: complex, steps: np.ndarray, rad
 def host_place(stamp: Stamp, blur: Blur, model: np.ndarray, places: np.ndarray) -> np.ndarray:
     """Where (2,) a supernova's host is brightest, from a linear fit of a coarse lattice."""
     lattice, n = _COARSE * stamp.radius, len(_COARSE)
-    host = knots(*source_plane(model), lattice, np.zeros(n))[2:]
+    host = source_grid(*source_plane(model), lattice, np.zeros(n))[2:]
     galaxy = round_blobs(complex(*model[:2]), tuple(np.geomspace(0.04, 2.6, 10) * stamp.radius))
     points = (blur.point(place)[:3] for place in places)
     design = np.concatenate([blur(np.r_[host, galaxy]), *points, SKY, stamp.data[None]])

@@ -1,8 +1,8 @@
-"""What the network is shown of a sketch, and the coordinates in which it answers.
+"""What the network is shown of a quick fit, and the coordinates in which it answers.
 
-The frame is centred on the sketch's lens, turned towards the first image to arrive, and mirrored so
-that the second lies above the axis. The answer is the truth's offset from the sketch, in units of
-the sketch's own errors. A network that knows nothing therefore returns the sketch.
+The frame is centred on the quick fit's lens, turned towards the first image to arrive, and mirrored
+so that the second lies above the axis. The answer is the truth's offset from the quick fit, in
+units of that fit's uncertainties. A network that knows nothing therefore returns the quick fit.
 """
 
 from typing import Any, NamedTuple
@@ -13,7 +13,7 @@ from scipy import linalg, ndimage
 from helpers.lensing import model as m
 from helpers.mixture import Mixture
 from lensh0.network.features.first_guess import N_MASS, smoothed
-from lensh0.network.features.quick_fit import MAX_OBJECTS, Sketch
+from lensh0.network.features.quick_fit import MAX_OBJECTS, QuickFit
 from lensh0.network.features.stamps import PLACES, SIDE
 
 ANGLES, RADII, CHANNELS = 48, 14, 5
@@ -23,8 +23,9 @@ ANSWERS, DELAYS = 14, slice(10, 13)
 _PAPER = [*range(10), 13]
 _SPINS = {m.X: 1, m.GAMMA1: 2, m.E1: 2, m.SOURCE_X: 1}
 _POWERS = np.array([1, 1, 1, 0, 0, 0, 0, 1, 1, 1, 2, 2, 2, 0])  # of length
-_FLOORS = np.array([1, 1, 1, 2, 2, 2, 2, 1, 1, 1, 0.7, 0.7, 0.7, 8]) * 1e-3  # of the errors
-_SMOOTH = dict.fromkeys(("host waves", "galaxy waves", "wings", "sky"), 0.05) | {"curvatures": 0.3}
+_FLOORS = np.array([1, 1, 1, 2, 2, 2, 2, 1, 1, 1, 0.7, 0.7, 0.7, 8]) * 1e-3  # least uncertainties
+_SMOOTH = dict.fromkeys(("host perturbations", "galaxy perturbations", "wings", "sky"), 0.05)
+_SMOOTH |= {"curvatures": 0.3}
 _PLAIN = _SMOOTH | {"alignment": 0.05, "host centre": 0.1, "images": 0.6}
 # Other assumptions, as factors on the widths of priors. The network learns how to weigh them.
 _VARIANTS: tuple[dict[str, float], ...] = (
@@ -32,11 +33,11 @@ _VARIANTS: tuple[dict[str, float], ...] = (
     _SMOOTH,
     _PLAIN,
     _PLAIN | {"multipoles": 0.05, "images": 0.3},
-    _SMOOTH | {"host centre": 0.1, "galaxy waves": 1, "host knots": 0.3},
-    _PLAIN | {"host waves": 1, "host centre": 1},
+    _SMOOTH | {"host centre": 0.1, "galaxy perturbations": 1, "host grid": 0.3},
+    _PLAIN | {"host perturbations": 1, "host centre": 1},
     _PLAIN | {"wings": 1, "curvatures": 1, "sky": 1},
-    {"host waves": 4, "host centre": 3, "host knots": 3},
-    {"galaxy waves": 4, "wings": 3, "images": 4},
+    {"host perturbations": 4, "host centre": 3, "host grid": 3},
+    {"galaxy perturbations": 4, "wings": 3, "images": 4},
     {"pixels": 0.1},
     {"gamma": 4},
     _SMOOTH | {"host centre": 0.1, "gamma": 4},
@@ -44,7 +45,7 @@ _VARIANTS: tuple[dict[str, float], ...] = (
 VARIANTS, SCALARS = len(_VARIANTS), 275
 
 
-class Reading(NamedTuple):
+class NetworkInputs(NamedTuple):
     """One lens, ready for the network.
 
     A vector x of ANSWERS, in arcsec in the observation's frame, is `centre + matrix @ answer`.
@@ -52,11 +53,11 @@ class Reading(NamedTuple):
 
     view: np.ndarray  # (ANGLES, CHANNELS, RADII)
     scalars: np.ndarray  # (SCALARS,)
-    shifts: np.ndarray  # (VARIANTS, ANSWERS): the sketch's answer under other assumptions
+    shifts: np.ndarray  # (VARIANTS, ANSWERS): the quick fit's answer under other assumptions
     roots: np.ndarray  # (VARIANTS, ANSWERS, ANSWERS) of their covariances
     centre: np.ndarray  # (ANSWERS,)
     matrix: np.ndarray  # (ANSWERS, ANSWERS)
-    order: np.ndarray  # (k,) the observation's images, in the sketch's order of arrival
+    order: np.ndarray  # (k,) the observation's images, in the quick fit's order of arrival
 
     def answer(self, model: np.ndarray, fermat: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """The true answer for a model and its potentials (k,). Idle entries are unit noise."""
@@ -67,7 +68,7 @@ class Reading(NamedTuple):
         answer[DELAYS.start : DELAYS.stop - k + 1] = rng.standard_normal(4 - k)
         return answer
 
-    def on_sky(self, answers: Mixture) -> Mixture:
+    def in_observed_frame(self, answers: Mixture) -> Mixture:
         """Over the paper's 11 parameters, then the k - 1 Fermat potentials less image A's."""
         k, pick = len(self.order), np.eye(ANSWERS)
         potentials = np.zeros((k, ANSWERS))
@@ -100,23 +101,23 @@ def _reals(z: np.ndarray) -> np.ndarray:
     return np.array(z, complex, ndmin=1).view(float)
 
 
-def _view(sketch: Sketch, frame: _Frame) -> np.ndarray:
+def _view(fit: QuickFit, frame: _Frame) -> np.ndarray:
     """Polar images of the bare ring, the residuals, the pixels' weight and the quasars' glare."""
     rays = np.exp(2j * np.pi * np.arange(ANGLES) / ANGLES * (-1 if frame.mirrored else 1))
-    radii = np.linspace(0.3, 1.9, RADII) * sketch.model[m.THETA_E]
+    radii = np.linspace(0.3, 1.9, RADII) * fit.model[m.THETA_E]
     z = frame.centre + frame.turn * rays[:, None] * radii + (SIDE - 1) / 2 * (1 + 1j)
-    residual, weights, stamp = sketch.residual, sketch.weights, sketch.stamp
+    residual, weights, stamp = fit.residual, fit.weights, fit.stamp
     good, bare = (
         np.isfinite(stamp.variance),
-        sketch.parts["host"] + residual * weights * sketch.variance.clip(max=1e30),
+        fit.parts["host"] + residual * weights * fit.variance.clip(max=1e30),
     )
     level = 1 + np.abs(bare[good]).mean()
     allowed = np.sqrt(stamp.variance + (0.05 * stamp.data) ** 2)
     images = (
         np.arcsinh(bare * good / level) / 2,
         smoothed(residual * np.sqrt(weights), 0.8) * 1.5,
-        np.arcsinh(smoothed((residual + sketch.parts["others"]) / allowed, 0.8)),
-        np.arcsinh(sketch.parts["host"] * np.sqrt(weights)) / 2,
+        np.arcsinh(smoothed((residual + fit.parts["others"]) / allowed, 0.8)),
+        np.arcsinh(fit.parts["host"] * np.sqrt(weights)) / 2,
         np.sqrt(np.sqrt(weights)),
     )
     views = [
@@ -125,76 +126,76 @@ def _view(sketch: Sketch, frame: _Frame) -> np.ndarray:
     return np.stack(views, 1)
 
 
-def _light(sketch: Sketch, frame: _Frame, order: np.ndarray) -> list:
+def _light(fit: QuickFit, frame: _Frame, order: np.ndarray) -> list:
     """Scalars of the camera, the galaxies and the quasars."""
-    stamp, blocks, r, k = sketch.stamp, sketch.blocks, sketch.stamp.radius, len(order)
+    stamp, blocks, r, k = fit.stamp, fit.blocks, fit.stamp.radius, len(order)
     padded = np.r_[order, order[:2]][:4]
-    fluxes, mu = np.abs(blocks["quasars"].values[padded]) + 1, sketch.magnifications[padded]
+    fluxes, mu = np.abs(blocks["quasars"].values[padded]) + 1, fit.magnifications[padded]
     anomalies, good = np.log(fluxes / mu), np.isfinite(stamp.variance)
     scalars = [
         [k / 2 - 1, stamp.supernova, np.log(r / 14), np.log(stamp.fwhm / 2.3), good.mean()],
         np.log(stamp.kernel.max() * stamp.fwhm**2),
-        np.log(sketch.errors + np.array([0.1, 1e-6, 1e-5, 1e-5])) / 3,
+        np.log(fit.errors + np.array([0.1, 1e-6, 1e-5, 1e-5])) / 3,
         np.log(fluxes) / 2 - 4,
         np.log(mu) - 1,
         3 * (anomalies - anomalies.mean()),
-        _reals(frame.of(sketch.places[padded] - frame.centre)) / r,
-        np.log(np.abs(sketch.places - stamp.places).max() + 0.05),
+        _reals(frame.of(fit.places[padded] - frame.centre)) / r,
+        np.log(np.abs(fit.places - stamp.places).max() + 0.05),
         20 * blocks["wings"].values.clip(-0.2, 0.2),
         np.arcsinh(blocks["sky"].values[0]),
     ]
     for name in ("host", "galaxy"):
-        amounts, shape = sketch.amounts(name), blocks[f"{name} shape"].values.view(complex)
+        amounts, shape = fit.amounts(name), blocks[f"{name} shape"].values.view(complex)
         offset = shape[0] - frame.centre * (name == "galaxy")
-        signal = np.sqrt((sketch.parts[name] ** 2 * sketch.weights).sum())
-        waves = blocks[f"{name} waves"]
+        signal = np.sqrt((fit.parts[name] ** 2 * fit.weights).sum())
+        block = blocks[f"{name} perturbations"]
         scalars += [
             [np.arcsinh(amounts.sum() / r) / 2 - 2, np.log1p(signal) - 4],
             5 * amounts / (np.abs(amounts).sum() + r),
             np.arcsinh(_reals(frame.of(offset)) / (0.02 * r)),
             6 * _reals(frame.of(shape[1], 2)),
-            np.log((waves.values / waves.widths) ** 2 @ np.ones(len(waves.values)) + 0.1) / 2,
+            np.log((block.values / block.widths) ** 2 @ np.ones(len(block.values)) + 0.1) / 2,
         ]
     return scalars
 
 
-def _structure(sketch: Sketch, frame: _Frame) -> list:
-    """Scalars of the host's knots, and of what would betray a second galaxy within the ring."""
-    blocks, model, galaxy = sketch.blocks, sketch.model, sketch.parts["galaxy"]
-    knots = np.abs(blocks["host knots"].values).sum() if "host knots" in blocks else 0
-    waves = np.array([frame.of(wave, order) for wave, order in sketch.galaxy_waves])
+def _structure(fit: QuickFit, frame: _Frame) -> list:
+    """Scalars of the host's source grid, and of the signs of a second galaxy within the ring."""
+    blocks, model, galaxy = fit.blocks, fit.model, fit.parts["galaxy"]
+    grid_flux = np.abs(blocks["host grid"].values).sum() if "host grid" in blocks else 0
+    modes = np.array([frame.of(amplitude, order) for amplitude, order in fit.galaxy_perturbations])
     offset = frame.of(frame.centre - complex(*blocks["galaxy shape"].values[:2]))
     flattening = frame.of(complex(*model[m.E1 : m.E2 + 1]), 2)
-    dipoles, quadrupoles = waves[:6].reshape(3, 2).T  # the first waves are these, at three sizes
+    dipoles, quadrupoles = modes[:6].reshape(3, 2).T  # the first modes are these, at three sizes
     # Two galaxies put the mass's centre towards the fainter, and flatten the mass along their line.
     pairing = (
-        dipoles * offset.conjugate() / (0.02 * sketch.stamp.radius),
+        dipoles * offset.conjugate() / (0.02 * fit.stamp.radius),
         dipoles**2 * flattening.conjugate() * 5,
         quadrupoles * flattening.conjugate() * 5,
     )
     distance = np.abs(PLACES - frame.centre) / model[m.THETA_E]
-    extra = smoothed(sketch.residual + sketch.parts["others"], 1.0)
-    extra /= np.sqrt(sketch.stamp.variance / 9 + (0.03 * galaxy) ** 2)
+    extra = smoothed(fit.residual + fit.parts["others"], 1.0)
+    extra /= np.sqrt(fit.stamp.variance / 9 + (0.03 * galaxy) ** 2)
     zones = [extra[(distance < outer) & (distance >= outer - 0.3)] for outer in (0.3, 0.6, 0.9)]
     return [
-        [knots > 0, np.arcsinh(3 * knots / (abs(sketch.amounts("host").sum()) + 1))],
-        np.log(sketch.stride + 0.03),
-        np.log(np.abs(waves) + 0.1),
+        [grid_flux > 0, np.arcsinh(3 * grid_flux / (abs(fit.amounts("host").sum()) + 1))],
+        np.log(fit.stride + 0.03),
+        np.log(np.abs(modes) + 0.1),
         np.arcsinh(_reals(dipoles)),
         np.arcsinh(np.real(pairing)).ravel(),
-        np.log(abs(offset) / sketch.stamp.radius + 0.003) + 4,
+        np.log(abs(offset) / fit.stamp.radius + 0.003) + 4,
         *(np.log1p([x.max(initial=0), -x.min(initial=0), x @ x / (len(x) + 1)]) / 2 for x in zones),
     ]
 
 
-def _objects(sketch: Sketch, frame: _Frame) -> np.ndarray:
+def _objects(fit: QuickFit, frame: _Frame) -> np.ndarray:
     """(MAX_OBJECTS, 7) scalars of the objects, in order of their extended light."""
-    rows, galaxy = np.zeros((MAX_OBJECTS, 7)), abs(sketch.amounts("galaxy").sum()) + 1
-    host = sketch.parts["host"].reshape(SIDE, SIDE)
-    for i, place in enumerate(sketch.objects):
-        amounts, z = sketch.blocks[f"object {i}"].values, frame.of(place - frame.centre)
+    rows, galaxy = np.zeros((MAX_OBJECTS, 7)), abs(fit.amounts("galaxy").sum()) + 1
+    host = fit.parts["host"].reshape(SIDE, SIDE)
+    for i, place in enumerate(fit.objects):
+        amounts, z = fit.blocks[f"object {i}"].values, frame.of(place - frame.centre)
         pixel = np.clip(np.array([place.imag, place.real]) + SIDE / 2, 0, SIDE - 1).astype(int)
-        z, point, extended = z / sketch.stamp.radius, amounts[0], amounts[6:].sum()
+        z, point, extended = z / fit.stamp.radius, amounts[0], amounts[6:].sum()
         contrast = (point + extended) / (abs(host[tuple(pixel)]) + 1) / 10
         shares = np.array([300 * extended / galaxy, 300 * point / galaxy, contrast])
         rows[i] = (
@@ -206,62 +207,61 @@ def _objects(sketch: Sketch, frame: _Frame) -> np.ndarray:
     return rows[np.argsort(-np.abs(rows[:, 0]))]
 
 
-def _solutions(sketch: Sketch, slopes: np.ndarray) -> list[tuple[np.ndarray, np.ndarray, float]]:
-    """Under each set of assumptions: the mass, the covariance of `slopes` @ mass, ln evidence."""
-    equations, start = sketch.equations, sketch.equations.where["host shape"].start
-    where = {"host knots": slice(0)} | equations.where
+def _solutions(fit: QuickFit, jacobian: np.ndarray) -> list[tuple[np.ndarray, np.ndarray, float]]:
+    """Under each set of assumptions: the mass, the covariance of `jacobian` @ mass, ln evidence."""
+    equations, start = fit.equations, fit.equations.where["host shape"].start
+    where = {"host grid": slice(0)} | equations.where
     where |= {
         "multipoles": slice(N_MASS - 4, N_MASS),
         "gamma": slice(m.GAMMA, m.GAMMA + 1),
-        "host centre": slice(start, start + 2 * (not sketch.stamp.supernova)),
+        "host centre": slice(start, start + 2 * (not fit.stamp.supernova)),
     }
-    wanted, found = np.zeros((len(equations.pull), len(slopes))), []
-    wanted[:N_MASS] = slopes.T
+    wanted, found = np.zeros((len(equations.pull), len(jacobian))), []
+    wanted[:N_MASS] = jacobian.T
     for variant in _VARIANTS:
         factors = np.ones(len(equations.widths))
         for name in variant.keys() - {"pixels"}:
             factors[where[name]] = variant[name]
         step, root, evidence = equations.solve(factors, variant.get("pixels", 1.0))
         half = linalg.solve_triangular(root, wanted, lower=True, check_finite=False)
-        found.append((sketch.before[:N_MASS] + step[:N_MASS], half.T @ half, evidence))
+        found.append((fit.before[:N_MASS] + step[:N_MASS], half.T @ half, evidence))
     return found
 
 
-def read(sketch: Sketch) -> Reading:
-    """The network's inputs, and the meaning of its answer."""
-    stamp, mass, r = sketch.stamp, sketch.model[:N_MASS], sketch.stamp.radius
-    fermat = sketch.fermat + sketch.fermat_slopes @ (mass - sketch.before[:N_MASS])
+def network_inputs(fit: QuickFit) -> NetworkInputs:
+    """The arrays that the network takes of a quick fit, and the coordinates of its answer."""
+    stamp, mass, r = fit.stamp, fit.model[:N_MASS], fit.stamp.radius
+    fermat = fit.fermat + fit.fermat_jacobian @ (mass - fit.before[:N_MASS])
     order, origin = np.argsort(fermat), complex(*mass[:2])
-    first, second = sketch.places[order[:2]] - origin
+    first, second = fit.places[order[:2]] - origin
     frame = _Frame(origin, first / abs(first), bool((second / first).imag < 0))
-    centre, slopes, rows = (
+    centre, jacobian, rows = (
         np.zeros(ANSWERS),
         np.zeros((ANSWERS, N_MASS)),
         12 - np.arange(len(order) - 1),
     )
-    centre[_PAPER], slopes[_PAPER] = mass[: len(_PAPER)], np.eye(N_MASS)[: len(_PAPER)]
+    centre[_PAPER], jacobian[_PAPER] = mass[: len(_PAPER)], np.eye(N_MASS)[: len(_PAPER)]
     centre[rows] = fermat[order[1:]] - fermat[order[0]]
-    slopes[rows] = sketch.fermat_slopes[order[1:]] - sketch.fermat_slopes[order[0]]
+    jacobian[rows] = fit.fermat_jacobian[order[1:]] - fit.fermat_jacobian[order[0]]
     into = frame.rotation() / r**_POWERS
-    slopes = into @ slopes
-    masses, covariances, evidences = map(np.array, zip(*_solutions(sketch, slopes), strict=True))
+    jacobian = into @ jacobian
+    masses, covariances, evidences = map(np.array, zip(*_solutions(fit, jacobian), strict=True))
     covariances += np.diag(_FLOORS**2)
     roots = np.linalg.cholesky(covariances[:, ::-1, ::-1])[:, ::-1, ::-1]  # upper: gamma is alone
     covariance, root, widths = covariances[0], roots[0], np.linalg.norm(roots, axis=2)
     errors, whiten = widths[0], np.linalg.inv(root)
-    shifts = ((masses - mass) @ slopes.T @ whiten.T).clip(-30, 30)
+    shifts = ((masses - mass) @ jacobian.T @ whiten.T).clip(-30, 30)
     scalars = [
-        *_light(sketch, frame, order),
-        *_structure(sketch, frame),
-        _objects(sketch, frame).ravel(),
+        *_light(fit, frame, order),
+        *_structure(fit, frame),
+        _objects(fit, frame).ravel(),
         (into @ centre)[3:] * np.r_[15, 15, 7, 7, 5, 5, 3, 4, 4, 4, 7]
         - np.r_[[0] * 6, 3, 0, 0, 0, 14],
         np.log(np.r_[errors, np.diag(root)]) + 4,
         covariance[-1, :-1] / errors[-1] / errors[:-1],
         np.log(np.abs(mass[-4:].view(complex)) / r + 1e-3) + 5,
-        np.arcsinh(whiten @ slopes @ (masses[0] - sketch.before[:N_MASS]))[-4:],
-        np.log(np.square(sketch.equations.offsets[sketch.equations.where["images"]]).sum() + 1e-4)
-        / 2,
+        np.arcsinh(whiten @ jacobian @ (masses[0] - fit.before[:N_MASS]))[-4:],
+        np.log(np.square(fit.equations.offsets[fit.equations.where["images"]]).sum() + 1e-4) / 2,
         2 * np.arcsinh(shifts[1:, -4:] / 2).ravel(),
         3 * np.log(widths[1:, -2:] / errors[-2:]).ravel(),
         np.arcsinh((evidences[1:] - evidences[0]) / 10),
@@ -271,5 +271,5 @@ def read(sketch: Sketch) -> Reading:
     centre *= arcsec
     centre[:2] += stamp.centre.real, stamp.centre.imag
     matrix = arcsec[:, None] * np.linalg.solve(into, root)
-    inputs = _view(sketch, frame), np.hstack(scalars).clip(-10, 10), shifts, whiten @ roots
-    return Reading(*inputs, centre, matrix, order)
+    arrays = _view(fit, frame), np.hstack(scalars).clip(-10, 10), shifts, whiten @ roots
+    return NetworkInputs(*arrays, centre, matrix, order)

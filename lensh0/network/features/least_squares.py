@@ -1,4 +1,4 @@
-"""The algebra of the sketch: parameters with priors, normal equations, and the model's errors."""
+"""The algebra of the quick fit: priors, normal equations, and the model's errors."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -25,10 +25,10 @@ class Equations:
 
     normal: np.ndarray  # (p, p), of the pixels
     pull: np.ndarray  # (p,)
-    rows: np.ndarray  # (t, p) derivatives of the ties between parameters
-    offsets: np.ndarray  # (p + t,) from each prior's mean, and then of each tie
+    rows: np.ndarray  # (t, p) derivatives of the constraints between parameters
+    offsets: np.ndarray  # (p + t,) from each prior's mean, and then of each constraint
     widths: np.ndarray  # (p + t,)
-    where: dict[str, slice]  # in `offsets`, by block and by tie
+    where: dict[str, slice]  # in `offsets`, by block and by constraint
 
     def solve(self, factors: Any = 1.0, trust: float = 1.0) -> tuple[np.ndarray, np.ndarray, float]:
         """The step, the precision's lower root and ln of the evidence, up to a constant.

@@ -8,7 +8,7 @@ from scipy import ndimage
 from helpers.lensing.model import THETA_E
 from lensh0.inputs.cutouts import crop
 from lensh0.inputs.observation import Observation
-from lensh0.network.features.quick_fit import Sketch
+from lensh0.network.features.quick_fit import QuickFit
 
 _NEAREST, _FURTHEST = 1.9, 7.0  # from the lens, over its theta_E
 _APERTURE = 0.6  # radius, over theta_E
@@ -28,14 +28,14 @@ def _photometry(image: np.ndarray, x: int, y: int, core: float, radius: float) -
 
 
 def neighbour_doubts(
-    observation: Observation, cutout: Observation, kernel: np.ndarray, sketch: Sketch
+    observation: Observation, cutout: Observation, kernel: np.ndarray, fit: QuickFit
 ) -> Iterator[str]:
-    """Of a whole observation, whose `cutout` was sketched.
+    """Of a whole observation, whose `cutout` was given to the quick fit.
 
     Each galaxy is taken for an isothermal sphere, whose theta_E grows as the root of its light.
     """
-    stamp, scale = sketch.stamp, observation.pixel_scale
-    ring, lens = sketch.model[THETA_E] * stamp.scale, complex(*sketch.model[:2]) * stamp.scale
+    stamp, scale = fit.stamp, observation.pixel_scale
+    ring, lens = fit.model[THETA_E] * stamp.scale, complex(*fit.model[:2]) * stamp.scale
     lens += stamp.centre + complex(*(cutout.origin - observation.origin))
     side = min(2 * _FURTHEST * ring, max(observation.image.shape) * scale + 2 * abs(lens))
     wide = crop(observation, side, (lens.real, lens.imag))
@@ -46,7 +46,7 @@ def neighbour_doubts(
     peaks = good & (smooth == ndimage.maximum_filter(smooth, 2 * int(radius / 2) + 1))
     image, middle = np.where(good, wide.image, np.nan), len(kernel) // 2
     star = np.divide(*_photometry(kernel, middle, middle, 0.7 * fwhm, radius))
-    galaxy = max(sketch.parts["galaxy"].sum(), 0) * stamp.unit
+    galaxy = max(fit.parts["galaxy"].sum(), 0) * stamp.unit
     least = max(_FAINTEST * galaxy, 10 * radius * np.median(wide.noise[good]))
     quasars = observation.positions @ np.array([1, 1j])
     for y, x in np.argwhere(peaks & (smooth * np.pi * radius**2 > least)):

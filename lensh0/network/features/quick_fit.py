@@ -1,7 +1,7 @@
-"""The sketch: a fit of a stamp in 7 to 13 steps, with light that is nearly all linear.
+"""The quick fit: a fit of a stamp in 7 to 13 steps, with light that is nearly all linear.
 
 It takes the quasars and the galaxy out from over the ring, and shows what one power law leaves
-unexplained. Its model and errors are too rough to use. The network learns how they err.
+unexplained. Its model and uncertainties are too rough to use. The network learns how they err.
 Lengths are in the stamp's pixels.
 """
 
@@ -18,12 +18,12 @@ from lensh0.network.features.basis import (
     X,
     Y,
     gaussians,
-    knots,
     lattice_of,
-    mass_slopes,
+    mass_jacobian,
+    perturbations,
     round_blobs,
+    source_grid,
     source_plane,
-    waves,
 )
 from lensh0.network.features.first_guess import N_MASS, smoothed
 from lensh0.network.features.least_squares import Block, Equations, model_errors, normal_equations
@@ -34,9 +34,10 @@ from lensh0.network.features.stamps import PLACES, Stamp
 _SCHEDULE = (
     (0.03, 0.15), (0.015, 0.08), (0.008, 0.04), (0.004, 0.015), (0.003, 0.004), (0.003, 0.0),
 )  # fmt: skip
-_SEARCHES, _WAVES = (3, 4), 5  # steps before which objects are sought, and the waves come in
+_SEARCHES = 3, 4  # steps before which objects are sought
+_PERTURBED = 5  # the step at which the light's perturbations come in
 _REPEATED, _SPARE_STEPS = (1, 2, 4), 4  # steps that are taken again while they are cut short
-# A host gets a lattice of knots if its smooth model misses this share of it, and this chi-square.
+# A host gets a source grid if its smooth model misses this share of it, and this chi-square.
 _RAGGED = 0.05, 600.0
 _LATTICE = lattice_of(0.055, 0.16, 0.75)  # over the ring's radius
 MAX_OBJECTS = 4
@@ -44,14 +45,17 @@ _DETECTION = 6.0  # sigma
 _OUTLIER = 2.5  # sigma beyond which a pixel loses weight
 _CORRELATED = np.array([1, 6, 6, 6])  # pixels that share one error, of each kind in `errors`
 _LEAST_ERRORS = np.array([1, 0.001, 0.006, 0.003])
-_WAVE_FLUX = {"host": 0.035, "galaxy": 0.008}  # prior of each wave, over the part's flux
+_PERTURBATION_FLUX = {
+    "host": 0.035,
+    "galaxy": 0.008,
+}  # prior of each perturbation, over the part's flux
 _DETAIL = 0.45  # prior of each Gaussian's flux, over its share in the template
-_HELD_SLOPE = 0.07  # gamma's prior until the waves come in
+_HELD_SLOPE = 0.07  # gamma's prior until the perturbations come in
 _MISALIGNMENT = 0.016  # between mass and light, over the ring's radius
-_HOST_WAVES = [(size, order) for size in (0.08, 0.16, 0.32) for order in (1, 2, 3)]
-_HOST_WAVES += [(0.12, 4), (0.24, 4)]
-_LIGHT_WAVES = [(size, order) for size in (0.15, 0.4, 1.0) for order in (1, 2)]
-_LIGHT_WAVES += [(0.07, 2), (0.5, 3), (0.25, 4), (0.6, 4)]
+_HOST_MODES = [(size, order) for size in (0.08, 0.16, 0.32) for order in (1, 2, 3)]
+_HOST_MODES += [(0.12, 4), (0.24, 4)]
+_LIGHT_MODES = [(size, order) for size in (0.15, 0.4, 1.0) for order in (1, 2)]
+_LIGHT_MODES += [(0.07, 2), (0.5, 3), (0.25, 4), (0.6, 4)]
 # The part of the image that each block adds to, by its first word.
 _PARTS = {
     "mass": "host", "host": "host", "galaxy": "galaxy", "core": "galaxy", "places": "quasars",
@@ -65,12 +69,12 @@ def _template(sigmas: np.ndarray, size: float) -> np.ndarray:
     return shares / shares.sum()
 
 
-class Sketch:
+class QuickFit:
     """The fit of one stamp.
 
     Attributes:
         blocks: the parameters, by name.
-        objects: places of the stars, galaxies or knots that were found in the residuals.
+        objects: places of the stars, galaxies or clumps that were found in the residuals.
         parts: images (pixels,) of the `galaxy`, `host`, `quasars` and `others` (objects and sky).
         errors: the noise map's scale, and the shares of the first three parts that the model
             misses; all squared.
@@ -119,16 +123,16 @@ class Sketch:
         self._fit()
 
     def _fit(self) -> None:
-        """Follow the schedule, and then give a ragged host its knots."""
+        """Follow the schedule, and then give a ragged host its source grid."""
         widths, spare = self.blocks["mass"].widths, _SPARE_STEPS
         slope = widths[GAMMA]
         for i, (slack, floor) in enumerate(_SCHEDULE):
-            widths[GAMMA] = _HELD_SLOPE if i < _WAVES else slope
+            widths[GAMMA] = _HELD_SLOPE if i < _PERTURBED else slope
             self._weigh(floor, first=not i)
             if i in _SEARCHES:
                 self._search()
             if i:
-                self._set_widths(i == _WAVES)
+                self._set_widths(i == _PERTURBED)
             self._step(slack)
             while i in _REPEATED and self.stride > 1 and spare:
                 spare -= 1
@@ -138,7 +142,7 @@ class Sketch:
         self._weigh(0)
         missed = self.errors[2] * np.sum(self.parts["host"] ** 2 / self.stamp.variance)
         if self.errors[2] > _RAGGED[0] ** 2 and missed > _RAGGED[1]:
-            self._add_knots()
+            self._add_source_grid()
             self._refit(slack)
             self._search()
             self._refit(slack)
@@ -166,11 +170,14 @@ class Sketch:
         return (self.stamp.data - sum(self.parts.values())) * np.isfinite(self.stamp.variance)
 
     @property
-    def galaxy_waves(self) -> list[tuple[complex, int]]:
-        """Each wave of the galaxy's light over its prior's width, and its order."""
-        block = self.blocks["galaxy waves"]
-        waves = (block.values / block.widths).view(complex)
-        return [(wave, order) for wave, (_, order) in zip(waves, _LIGHT_WAVES, strict=True)]
+    def galaxy_perturbations(self) -> list[tuple[complex, int]]:
+        """Each perturbation of the galaxy's light over its prior's width, and its order."""
+        block = self.blocks["galaxy perturbations"]
+        perturbations = (block.values / block.widths).view(complex)
+        return [
+            (amplitude, order)
+            for amplitude, (_, order) in zip(perturbations, _LIGHT_MODES, strict=True)
+        ]
 
     def amounts(self, name: str) -> np.ndarray:
         """The fluxes of the Gaussians of the `host`, before lensing, or of the `galaxy`."""
@@ -219,17 +226,17 @@ class Sketch:
             loose = 1 / (self.variance + (0.1 * self.residual) ** 2)
             self.weights = np.where(self.weights > 0, self.weights, loose)
 
-    def _add_knots(self) -> None:
-        """Objects that are no brighter than the ring beneath them give way to the knots."""
+    def _add_source_grid(self) -> None:
+        """Objects that are no brighter than the ring beneath them give way to the source grid."""
         found = [(z, self.blocks.pop(f"object {i}")) for i, z in enumerate(self.objects)]
-        self.objects, self.blocks["host knots"] = [], Block(np.zeros(len(_LATTICE)), 1)
+        self.objects, self.blocks["host grid"] = [], Block(np.zeros(len(_LATTICE)), 1)
         for place, block in found:
             psf = self.blur.point(place)[0]
             if block.values[[0, 6, 7]].sum() * (psf @ psf) > psf @ self.parts["host"]:
                 self.blocks[f"object {len(self.objects)}"] = block
                 self.objects.append(place)
 
-    def _set_widths(self, add_waves: bool = False) -> None:
+    def _set_widths(self, add_perturbations: bool = False) -> None:
         """Scale the priors of each part's details to the flux that it has so far."""
         blocks, r = self.blocks, self.stamp.radius
         flux = {name: abs(self.amounts(name).sum()) + 3 * r for name in self.sigmas}
@@ -239,35 +246,35 @@ class Sketch:
         quasars = np.abs(blocks["quasars"].values)
         blocks["core"].widths = 0.05 * flux["galaxy"]
         blocks["curvatures"].widths = np.repeat(0.1 * quasars + 0.05 * flux["host"], 3)
-        if add_waves:
-            for name, n in (("host", 2 * len(_HOST_WAVES)), ("galaxy", 2 * len(_LIGHT_WAVES))):
-                blocks[f"{name} waves"] = Block(np.zeros(n), 1)
+        if add_perturbations:
+            for name, n in (("host", 2 * len(_HOST_MODES)), ("galaxy", 2 * len(_LIGHT_MODES))):
+                blocks[f"{name} perturbations"] = Block(np.zeros(n), 1)
             blocks["wings"] = Block(np.zeros(4), 0.03)
-        if own := blocks.get("host knots"):  # about half of the smooth light at each knot's radius
+        if own := blocks.get("host grid"):  # about half of the smooth light at each node's radius
             (x, y, sizes), sigmas = r * _LATTICE.T, 1.5 * self.sigmas["host"][:, None]
             profiles = np.exp(-(x**2 + y**2) / (2 * sigmas**2)) / sigmas**2
             usual = 1.5 * self.amounts("host").clip(0) @ profiles * sizes**2 + 1e-3 * flux["host"]
             own.widths = np.hypot(usual, 0.5 * own.values)
-        for name, share in _WAVE_FLUX.items() if "wings" in blocks else ():
-            blocks[f"{name} waves"].widths = share * flux[name]
+        for name, share in _PERTURBATION_FLUX.items() if "wings" in blocks else ():
+            blocks[f"{name} perturbations"].widths = share * flux[name]
 
     def _columns(self) -> dict[str, np.ndarray]:
         """For each block, the derivatives (n, pixels) of the image."""
         blocks, r, model = self.blocks, self.stamp.radius, self.model
         planes, sharp = {"host": source_plane(model), "galaxy": (X, Y)}, {}
-        for name, modes in (("host", _HOST_WAVES), ("galaxy", _LIGHT_WAVES)):
+        for name, modes in (("host", _HOST_MODES), ("galaxy", _LIGHT_MODES)):
             shape = blocks[f"{name} shape"].values
             terms = gaussians(*planes[name], shape, self.sigmas[name], self.amounts(name))
             sharp[f"{name} shape"], sharp[name] = terms[:4], terms[4:]
             if "wings" in blocks:
                 sizes = np.maximum(np.array(modes) * (r, 1), (0.7, 0))
-                sharp[f"{name} waves"] = waves(*planes[name], shape, sizes)
-        if own := blocks.get("host knots"):
+                sharp[f"{name} perturbations"] = perturbations(*planes[name], shape, sizes)
+        if own := blocks.get("host grid"):
             lattice = r * _LATTICE + np.r_[blocks["host shape"].values[:2], 0]
-            terms = knots(*planes["host"], lattice, own.values)
+            terms = source_grid(*planes["host"], lattice, own.values)
             sharp["host shape"][:2] += terms[:2]
-            sharp["host knots"] = terms[2:]
-        sharp["mass"] = mass_slopes(model, self.steps, *planes["host"], sharp["host shape"])
+            sharp["host grid"] = terms[2:]
+        sharp["mass"] = mass_jacobian(model, self.steps, *planes["host"], sharp["host shape"])
         fluxes = blocks["quasars"].values.astype(f4)
         if "wings" in blocks:
             sharp["wings"] = sum(
@@ -309,11 +316,11 @@ class Sketch:
         linear = np.isinf(largest)
         design[-1] -= (values * linear).astype(f4) @ design[:-1]
         normal, pull = normal_equations(design, self.weights, last)
-        misses, slopes, self.fermat, self.fermat_slopes, self.magnifications = guess.image_terms(
-            self.model, self.places, self.steps
+        misses, jacobian, self.fermat, self.fermat_jacobian, self.magnifications = (
+            guess.image_terms(self.model, self.places, self.steps)
         )
         rows, light = np.zeros((t + 2, p)), where["galaxy shape"].start
-        rows[:t, : N_MASS + t] = slopes
+        rows[:t, : N_MASS + t] = jacobian
         rows[t:, :2], rows[t:, light : light + 2] = np.eye(2), -np.eye(2)
         self.equations = Equations(
             normal,
@@ -341,3 +348,6 @@ class Sketch:
         for name in self.sigmas:
             e = blocks[f"{name} shape"].values[2:]
             e /= max(1, np.hypot(*e) / 0.65)
+
+
+Sketch = QuickFit  # the name by which lensh0.outputs.panels imports it

@@ -1,4 +1,4 @@
-"""The mock skies, the stamp and the sketch, which need no trained network."""
+"""The mock images, the stamp and the quick fit, which need no trained network."""
 
 from dataclasses import replace
 
@@ -14,7 +14,7 @@ from helpers.lensing.model import GAMMA, THETA_E, lenstronomy_kwargs
 from helpers.mixture import Mixture
 from lensh0.inputs.cutouts import resample
 from lensh0.mocks.cameras import CAMERAS, mock_camera
-from lensh0.mocks.varied_images import Skies, varied_sky
+from lensh0.mocks.varied_images import MockPopulation, varied_mock
 from lensh0.mocks.varied_lenses import images_near
 from lensh0.model import whole_lens as whole
 from lensh0.model.mass import Multipole
@@ -24,21 +24,21 @@ from lensh0.network.features.basis import (
     X,
     Y,
     gaussians,
-    knots,
     lattice_of,
-    mass_slopes,
+    mass_jacobian,
+    source_grid,
     source_plane,
 )
-from lensh0.network.features.inputs import ANSWERS, SCALARS, read
-from lensh0.network.features.quick_fit import Sketch
+from lensh0.network.features.inputs import ANSWERS, SCALARS, network_inputs
+from lensh0.network.features.quick_fit import QuickFit
 from lensh0.network.features.stamps import PLACES, RING, stamp_of
 from lensh0.study.network_sets import paper_lenses
 
 BRIGHT = paper_lenses(6, 0, mag_source=21)
 
 
-def sketch_of(lens):
-    return Sketch(stamp_of(lens, lens.psf))
+def quick_fit_of(lens):
+    return QuickFit(stamp_of(lens, lens.psf))
 
 
 def in_lenstronomy(model):
@@ -55,8 +55,8 @@ def in_lenstronomy(model):
 
 @settings(max_examples=10)
 @given(st.integers(0, 10**6))
-def test_a_skys_images_and_potentials_are_lenstronomys(number):
-    lens, truth = varied_sky(0, number, Skies(satellites=0.6))
+def test_a_mocks_images_and_potentials_are_lenstronomys(number):
+    lens, truth = varied_mock(0, number, MockPopulation(satellites=0.6))
     peer, arguments, source = in_lenstronomy(truth.model)
     z, mu, fermat = images_near(truth.model, lens.positions @ [1, 1j])
     if np.isnan(mu).any():  # the observer's rough positions may lie across a critical curve
@@ -71,11 +71,11 @@ def test_a_skys_images_and_potentials_are_lenstronomys(number):
     assert np.abs(u + 1j * v - whole.follow(truth.model, points.astype(complex))[0]).max() < 1e-3
 
 
-def test_a_sky_depends_on_its_seed_and_number_alone():
-    first = varied_sky(3, 17)[0].image
-    varied_sky(3, 500), varied_sky(4, 17), varied_sky(5, 17)
-    assert np.array_equal(varied_sky(3, 17)[0].image, first)
-    assert not np.array_equal(varied_sky(4, 17)[0].image, first)
+def test_a_mock_depends_on_its_seed_and_number_alone():
+    first = varied_mock(3, 17)[0].image
+    varied_mock(3, 500), varied_mock(4, 17), varied_mock(5, 17)
+    assert np.array_equal(varied_mock(3, 17)[0].image, first)
+    assert not np.array_equal(varied_mock(4, 17)[0].image, first)
 
 
 @pytest.mark.parametrize("name", CAMERAS)
@@ -95,62 +95,64 @@ def test_a_point_is_scipys_shifted_kernel(x, y):
 
 
 def test_the_hosts_derivatives_are_finite_differences():
-    sketch = sketch_of(BRIGHT[0])
-    model, blur = sketch.model, Blur(sketch.stamp.kernel)
+    fit = quick_fit_of(BRIGHT[0])
+    model, blur = fit.model, Blur(fit.stamp.kernel)
     host = np.array([0, 0, 0.1, -0.2]), np.array([3.0]), np.ones(1)
     plane = source_plane(model)
-    slopes = blur(mass_slopes(model, sketch.steps, *plane, gaussians(*plane, *host)))
-    for j in np.flatnonzero(sketch.steps):
-        step = sketch.steps[j] * np.eye(whole.SIZE)[j]
+    jacobian = blur(mass_jacobian(model, fit.steps, *plane, gaussians(*plane, *host)))
+    for j in np.flatnonzero(fit.steps):
+        step = fit.steps[j] * np.eye(whole.SIZE)[j]
         ahead, behind = (gaussians(*source_plane(model + s), *host)[4:] for s in (step, -step))
-        wanted = blur(ahead - behind)[0] / (2 * sketch.steps[j])
-        assert np.linalg.norm(slopes[j] - wanted) < 0.15 * np.linalg.norm(wanted)
+        wanted = blur(ahead - behind)[0] / (2 * fit.steps[j])
+        assert np.linalg.norm(jacobian[j] - wanted) < 0.15 * np.linalg.norm(wanted)
 
 
-def test_knots_have_unit_flux_and_their_derivatives_are_finite_differences():
+def test_the_source_grids_nodes_have_unit_flux_and_their_derivatives_are_finite_differences():
     lattice = lattice_of(2.0, 0.2, 12)
     amounts = np.random.default_rng(0).normal(size=len(lattice))
-    terms = knots(X, Y, lattice, amounts)
+    terms = source_grid(X, Y, lattice, amounts)
     assert terms[2:].sum(1) == pytest.approx(1, abs=1e-3)
     for j, step in enumerate(0.01 * np.eye(2, 3)):
-        ahead, behind = (amounts @ knots(X, Y, lattice + s, amounts)[2:] for s in (step, -step))
+        ahead, behind = (
+            amounts @ source_grid(X, Y, lattice + s, amounts)[2:] for s in (step, -step)
+        )
         assert terms[j] == pytest.approx((ahead - behind) / 0.02, abs=1e-4)
 
 
 def with_lensed_blob(lens, offset, size, flux):
     """The lens with one more Gaussian in its source plane, in the lengths of its stamp."""
-    sketch = sketch_of(lens)
-    blob = knots(*source_plane(sketch.model), np.array([[*offset, size]]), np.ones(1))[2:]
-    light = flux * sketch.amounts("host").sum() * sketch.blur(blob)[0]
+    fit = quick_fit_of(lens)
+    blob = source_grid(*source_plane(fit.model), np.array([[*offset, size]]), np.ones(1))[2:]
+    light = flux * fit.amounts("host").sum() * fit.blur(blob)[0]
     noise = np.random.default_rng(0).normal(size=light.shape) * np.sqrt(light.clip(0)) / 10
-    return sketch, sketch.stamp._replace(data=(sketch.stamp.data + light + noise).astype("f4"))
+    return fit, fit.stamp._replace(data=(fit.stamp.data + light + noise).astype("f4"))
 
 
-def test_only_a_ragged_host_gets_knots_and_they_fit_it():
+def test_only_a_ragged_host_gets_a_source_grid_and_it_fits():
     smooth, stamp = with_lensed_blob(BRIGHT[0], (2.5, -2), 0.6, 0.3)
-    ragged, good = Sketch(stamp), np.isfinite(stamp.variance)
-    assert "host knots" in ragged.blocks and "host knots" not in smooth.blocks
+    ragged, good = QuickFit(stamp), np.isfinite(stamp.variance)
+    assert "host grid" in ragged.blocks and "host grid" not in smooth.blocks
     assert np.median(ragged.residual[good] ** 2 / stamp.variance[good]) < 0.7  # 0.45 for noise
     assert ragged.model[GAMMA] == pytest.approx(smooth.model[GAMMA], abs=0.1)
 
 
 def test_a_supernovas_host_is_found_far_from_it():
     stamp = with_lensed_blob(BRIGHT[0], (-4, 3), 2.0, 10)[1]
-    found = Sketch(stamp._replace(supernova=True)).blocks["host shape"].values[:2]
+    found = QuickFit(stamp._replace(supernova=True)).blocks["host shape"].values[:2]
     assert found == pytest.approx([-4, 3], abs=1)
 
 
-def test_the_sketch_fits_the_papers_lenses_to_the_noise():
+def test_the_quick_fit_fits_the_papers_lenses_to_the_noise():
     for lens in BRIGHT:
-        sketch = sketch_of(lens)
-        good = np.isfinite(sketch.stamp.variance)
-        assert np.mean(sketch.residual[good] ** 2 / sketch.stamp.variance[good]) < 1.15
-        assert abs(sketch.model[GAMMA] - 2) < 0.35
+        fit = quick_fit_of(lens)
+        good = np.isfinite(fit.stamp.variance)
+        assert np.mean(fit.residual[good] ** 2 / fit.stamp.variance[good]) < 1.15
+        assert abs(fit.model[GAMMA] - 2) < 0.35
 
 
 @pytest.mark.parametrize("turns", [1, 2, 3])
 @pytest.mark.parametrize("mirrored", [False, True])
-def test_the_reading_ignores_orientation_flux_unit_and_labels(turns, mirrored):
+def test_the_inputs_ignore_orientation_flux_unit_and_labels(turns, mirrored):
     lens = BRIGHT[turns]
 
     def moved(array):
@@ -162,7 +164,7 @@ def test_the_reading_ignores_orientation_flux_unit_and_labels(turns, mirrored):
     other = replace(
         lens, image=image, noise=noise, psf=moved(lens.psf), positions=np.c_[z.real, z.imag]
     )
-    first, second = (read(sketch_of(each)) for each in (lens, other))
+    first, second = (network_inputs(quick_fit_of(each)) for each in (lens, other))
     assert first.scalars.shape == (SCALARS,)
     assert np.median(np.abs(first.scalars - second.scalars)) < 0.02
     assert np.corrcoef(first.view.ravel(), second.view.ravel())[0, 1] > 0.99
@@ -173,10 +175,10 @@ def test_the_reading_ignores_orientation_flux_unit_and_labels(turns, mirrored):
 @settings(max_examples=10)
 @given(st.integers(0, 10**6))
 def test_the_true_answer_gives_back_the_truth(number):
-    lens, truth = varied_sky(1, number)
-    reading = read(sketch_of(lens))
-    answer = reading.answer(truth.model, truth.fermat, np.random.default_rng(0))
-    found = reading.on_sky(Mixture(np.ones(1), answer[None], np.eye(ANSWERS)[None])).mean
+    lens, truth = varied_mock(1, number)
+    inputs = network_inputs(quick_fit_of(lens))
+    answer = inputs.answer(truth.model, truth.fermat, np.random.default_rng(0))
+    found = inputs.in_observed_frame(Mixture(np.ones(1), answer[None], np.eye(ANSWERS)[None])).mean
     wanted = np.r_[truth.model[: whole.A3], truth.fermat[1:] - truth.fermat[0]]
     assert found == pytest.approx(wanted, abs=1e-8)
 
