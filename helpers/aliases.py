@@ -34,6 +34,7 @@ ALIASES: dict[str, tuple[str, ...]] = {
     "helpers.pipeline": ("lensh0.pipeline",),
     "helpers.production": ("lensh0.mocks.catalogues", "lensh0.network.train"),
     "helpers.records": ("lensh0.study.records",),
+    "helpers.simulation.drizzle": ("lensh0.mocks.drizzle",),
     "helpers.simulation.reference": ("helpers.simulation.lenstronomy_images",),
     "helpers.study": ("lensh0.study.profiles", "lensh0.study.trials"),
     "helpers.workers": ("lensh0.analysis.workers",),

@@ -5,10 +5,10 @@ from pathlib import Path
 import pandas as pd
 
 from helpers.simulation.datasets import Simulation, observe
-from helpers.simulation.drizzle import observe_drizzled
 from helpers.simulation.prior import draw_lenses
 from helpers.simulation.render import render
 from lensh0.mocks.dispersions import with_galaxies
+from lensh0.mocks.drizzle import observe_drizzled
 from lensh0.mocks.galaxies import Galaxies, render_composites
 from lensh0.mocks.observations import as_observations, write_observation
 

@@ -12,10 +12,10 @@ from helpers.h0.likelihood import DdtLikelihood
 from helpers.h0.metrics import recovery
 from helpers.lensing.model import PARAMETERS
 from helpers.simulation.datasets import Sample, Simulation, observe
-from helpers.simulation.drizzle import observe_drizzled
 from helpers.simulation.prior import draw_lenses
 from helpers.simulation.render import render
 from lensh0.inputs.observation import Observation
+from lensh0.mocks.drizzle import observe_drizzled
 from lensh0.outputs.outcome import Outcome
 from lensh0.outputs.results import lens_table
 

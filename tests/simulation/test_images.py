@@ -9,12 +9,12 @@ from lenstronomy.SimulationAPI.observation_api import SingleBand
 
 from helpers.files import InputError
 from helpers.simulation.datasets import Simulation, read_shard, shard_folder, write_shard
-from helpers.simulation.drizzle import observe_drizzled
 from helpers.simulation.instrument import ORBIT, ZERO_POINT, Instrument
 from helpers.simulation.lenstronomy_images import render_with_lenstronomy
 from helpers.simulation.prior import Prior, draw_lenses
 from helpers.simulation.psf import encircled_energy, f160w
 from helpers.simulation.render import render
+from lensh0.mocks.drizzle import observe_drizzled
 
 LENSES = draw_lenses(Prior(), 12, seed=2)
 
