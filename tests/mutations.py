@@ -58,6 +58,18 @@ MUTATIONS = {
     "the FITS image transposed": Mutation(
         8, "lensh0.inputs.observation", "science.read(at.window)", "science.read(at.window).T"
     ),
+    "the fit's covariances 16 times too small": Mutation(
+        8, "lensh0.fit.solve.linear", "return full, 2 *", "return full / 16, 2 *"
+    ),
+    "the model's lens potential 20% too small": Mutation(
+        8, "lensh0.model.mass", ".real / (2 - t), kappa", ".real * 0.8 / (2 - t), kappa"
+    ),
+    "the default network's Fermat potentials 25% too small": Mutation(
+        8,
+        "lensh0.network.features.inputs",
+        "potentials[1:] - potentials[0]",
+        "0.75 * (potentials[1:] - potentials[0])",
+    ),
 }
 
 

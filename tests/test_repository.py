@@ -16,6 +16,7 @@ from packaging.requirements import Requirement
 
 from helpers.files import code_digest, code_modules
 from lensh0.analysis.batch import ANALYSIS_CODE
+from tests.mutations import MUTATIONS
 
 ROOT = Path(__file__).parents[1]
 # A module may import only from its own layer and those before it.
@@ -117,6 +118,14 @@ def test_every_notebook_has_verdicts_and_none_is_false():
         checked = [cell for cell in cells if "NBVAL_CHECK_OUTPUT" in "".join(cell["source"])]
         text = "".join(line for x in checked for each in x["outputs"] for line in each["text"])
         assert ": True" in text and "False" not in text, path
+
+
+@pytest.mark.parametrize("name", MUTATIONS)
+def test_a_mutation_changes_its_module(name):
+    _, module, old, new = MUTATIONS[name]
+    source = (ROOT / f"{module.replace('.', '/')}.py").read_text("utf-8")
+    assert old in source and old != new
+    ast.parse(source.replace(old, new))
 
 
 def test_the_documented_api_exists():
