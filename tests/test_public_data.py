@@ -1,5 +1,7 @@
 """Images and chains that other people made. docs/validation.md names their sources."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -11,6 +13,7 @@ both_methods = pytest.mark.parametrize("method", ["bnn", "fit"])
 
 def pulls(lenses, h0):
     ok = lenses.query("status == 'ok'")
+    assert len(ok), "no lens is ok"
     return (ok["h0_mean"] - h0) / ok["h0_std"]
 
 
@@ -28,11 +31,12 @@ def test_tdlmc_rung_0(reference, tmp_path, method):
 
 
 @both_methods
-def test_tdlmc_rung_2_is_right_or_flagged(reference, tmp_path, method):
+def test_tdlmc_rung_2(reference, tmp_path, method):
     lenses = infer(
         reference / "tdlmc/rung2.csv", tmp_path, method=method, omega_m=0.27, multipoles=False
     ).lenses
-    assert lenses["status"].isin(["ok", "flagged"]).all()
+    assert list(lenses["status"]) == ["ok", "ok"], list(lenses["reason"])
+    assert lenses["h0_std"].mean() < 0.18 * 66.643  # wide uncertainties would excuse any H0
     assert (pulls(lenses, 66.643).abs() < 2.5).all()
 
 
@@ -50,7 +54,14 @@ def test_drizzled_mocks(reference, tmp_path, method):
 @both_methods
 def test_pg_1115(reference, tmp_path, method):
     lens = infer(reference / "pg1115/catalogue.csv", tmp_path, method=method).lenses.iloc[0]
-    assert lens["status"] != "failed"
+    if method == "fit":
+        assert lens["status"] == "ok", lens["reason"]
+    else:  # its quick fit leaves one patch of the ring unexplained, and may say that alone
+        assert lens["status"] == "ok" or re.fullmatch(
+            "one power law misses light [^;]*", lens["reason"]
+        )
+    assert lens["h0_std"] < 12 and abs(lens["h0_mean"] - 72) < 2 * lens["h0_std"]  # km/s/Mpc
+    assert lens["gamma"] == pytest.approx(2.1, abs=0.25)  # published: 2.17 ± 0.05
     assert lens["theta_E"] == pytest.approx(1.08, abs=0.08)
 
 
