@@ -22,7 +22,14 @@ from lensh0.inputs.kinematics import (
     dispersions_of,
     half_light_radius,
 )
-from lensh0.inputs.rows import KAPPA_SPELLINGS, Row, convergence, parse_rows, redshifts
+from lensh0.inputs.rows import (
+    KAPPA_SPELLINGS,
+    Row,
+    convergence,
+    further_tables,
+    parse_rows,
+    redshifts,
+)
 from lensh0.inputs.tables import read_table
 
 MIN_SEPARATION = 0.005  # arcsec
@@ -32,7 +39,7 @@ SIGN_CONVENTION = (
     "Papers use dt_AB for either sign: check yours, and negate the delays if need be"
 )
 
-_ROLES = ("image", *NOISE_ROLES, "psf", "mask")
+FILE_ROLES = ("image", *NOISE_ROLES, "psf", "mask")
 _COMPANIONS = tuple(f"G{number}" for number in range(1, 10))
 _AXES = {"x": "arcsec", "y": "arcsec", "ra": "deg", "dec": "deg"}
 _DELAY_UNITS = {
@@ -54,7 +61,7 @@ _COMPANION_UNITS = {
 }
 _OTHER_UNITS = {"ra": "deg", "dec": "deg", "mask_bits": "", "dt_A": "d"}
 _DELAY = r"(?:dt|td|deltat|(?:t|time)?(?:delay|lag)s?)"
-_COLUMNS = Columns(
+COLUMNS = Columns(
     required=("name", "image"),
     optional=("noise", "weight", "psf", "mask", *_LENS_UNITS, *_IMAGE_UNITS),
     exact=(
@@ -98,7 +105,12 @@ _SOURCES = {
 
 def read_catalogue(path: str | Path) -> list[Entry]:
     """One entry for each row, in order. Only a problem with the whole file raises."""
-    rows = _without_citations(read_table(path, _COLUMNS))
+    return entries_of(read_table(path, COLUMNS), Path(path).absolute().parent, str(path))
+
+
+def entries_of(rows: list[Row], folder: Path, table: str) -> list[Entry]:
+    """The entries of rows whose paths start at `folder`. Messages call the rows `table`."""
+    rows = _without_citations(rows)
     present = set().union(*(row.cells for row in rows))
     if not all(row.error for row in rows) and any(
         row.text(f"dt_{label}") for row in rows for label in LABELS[1:]
@@ -107,9 +119,8 @@ def read_catalogue(path: str | Path) -> list[Entry]:
         needed = ["z_lens", "z_source", *(f"{axis}_{label}" for label in "AB" for axis in axes)]
         if missing := [name for name in needed if name not in present]:
             raise InputError(
-                f"{path}: missing required column {', '.join(missing)}, which the delays need"
+                f"{table}: missing required column {', '.join(missing)}, which the delays need"
             )
-    folder = Path(path).absolute().parent
     entries = parse_rows(rows, lambda row: _entry(row, folder), Entry)
     return [replace(entry, unused=rows[0].unused) for entry in _with_bands(entries, rows)]
 
@@ -119,8 +130,13 @@ def read_lenses(path: Path) -> list[Entry]:
     if not is_image(path):
         return read_catalogue(path)
     source = Source.parse(path.absolute())
-    name = re.sub(r"(\.(fits?|fts|fz|gz))+$", "", source.path.name, flags=re.IGNORECASE)
-    return [Entry(name or "lens", str(path), sources=(("image", source),))]
+    return [Entry(image_name(path), str(path), sources=(("image", source),))]
+
+
+def image_name(path: Path) -> str:
+    """The name of a lens that is known only by its FITS file."""
+    file = Source.parse(path).path.name
+    return re.sub(r"(\.(fits?|fts|fz|gz))+$", "", file, flags=re.IGNORECASE) or "lens"
 
 
 def _without_citations(rows: list[Row]) -> list[Row]:
@@ -134,7 +150,7 @@ def _without_citations(rows: list[Row]) -> list[Row]:
 def _entry(row: Row, folder: Path) -> Entry:
     if len(maps := [role for role in NOISE_ROLES if row.text(role)]) > 1:
         raise InputError(f"give {maps[0]} or {maps[1]}, not both")
-    roles = [role for role in _ROLES if role == "image" or row.text(role)]
+    roles = [role for role in FILE_ROLES if role == "image" or row.text(role)]
     in_image, on_sky = _positions(row, on_sky=False), _positions(row, on_sky=True)
     if in_image and on_sky and len(in_image) != len(on_sky):
         raise InputError(f"{len(in_image)} images have x and y, but {len(on_sky)} have RA and Dec")
@@ -142,7 +158,7 @@ def _entry(row: Row, folder: Path) -> Entry:
     entry = Entry(
         name=row.text("name"),
         where=row.where,
-        sources=tuple((role, Source.parse(row.path(role, folder))) for role in roles),
+        sources=tuple((role, _source(row, role, folder)) for role in roles),
         positions=positions,
         on_sky=not in_image,
         sky_positions=on_sky if in_image else (),
@@ -159,6 +175,12 @@ def _entry(row: Row, folder: Path) -> Entry:
     if row.text("model"):
         raise InputError("a band has no model file of its own; give model in the row of its lens")
     return entry
+
+
+def _source(row: Row, role: str, folder: Path) -> Source:
+    if role in row.contents:
+        return Source(Path(row.text(role)), content=row.contents[role])
+    return Source.parse(row.path(role, folder))
 
 
 def _with_stars(entry: Entry, row: Row, folder: Path) -> Entry:
@@ -197,7 +219,7 @@ def _with_lens(entry: Entry, row: Row, folder: Path) -> Entry:
         kappa=kappa,
         source=source,
         model=row.path("model", folder) if row.text("model") else None,
-        tables=tuple(row.path(c, folder) for c in ("kappa_samples", "kinematics") if row.text(c)),
+        tables=further_tables(row, folder),
         companions=tuple(_companion(row, label, z_source) for label in sorted(labels)),
         companions_on_sky=tuple(g for g in sorted(labels) if not _has_point(row, g, on_sky=False)),
     )

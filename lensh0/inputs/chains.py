@@ -43,10 +43,36 @@ def read_samples(path: str | Path) -> tuple[np.ndarray, np.ndarray]:
 
 def read_chain(path: Path) -> tuple[np.ndarray, np.ndarray, list[str]]:
     """As `read_samples`, and also the labels of the file's other columns."""
+    ddt, weights, unused, _ = _read_chain(path, by_family=False)
+    return ddt, weights, unused
+
+
+def read_families(
+    path: Path, names: Sequence[str]
+) -> tuple[dict[str, tuple[np.ndarray, np.ndarray]], list[str]]:
+    """D_dt and weights of each of these families, by a text file's column `family`.
+
+    Also returns the labels of the file's other columns.
+    """
+    ddt, weights, unused, families = _read_chain(path, by_family=True)
+    if families is None:
+        raise InputError(f"{path}: composite_weight needs a text file with the column family")
+    if others := set(families.tolist()) - set(names):
+        raise InputError(f"{path}: the family {min(others)[:40]!r} is not {' or '.join(names)}")
+    found = {name: (ddt[families == name], weights[families == name]) for name in names}
+    for name, (_, own) in found.items():
+        if np.count_nonzero(own) < 2:
+            raise InputError(f"{path}: fewer than two samples of the family {name} have any weight")
+    return found, [label for label in unused if column_key(label) != "family"]
+
+
+def _read_chain(
+    path: Path, by_family: bool
+) -> tuple[np.ndarray, np.ndarray, list[str], np.ndarray | None]:
     check_file(path, MAX_SAMPLES_BYTES)
     with path.open("rb") as file:
         is_array = file.read(6) == b"\x93NUMPY"
-    columns, rows, header = _read_array(path) if is_array else _read_text(path)
+    columns, rows, header = _read_array(path) if is_array else _read_text(path, by_family)
     if len(rows) < 2:
         raise InputError(f"{path}: found {len(rows)} samples, too few for a distribution")
     if "format_version" in columns:
@@ -61,7 +87,8 @@ def read_chain(path: Path) -> tuple[np.ndarray, np.ndarray, list[str]]:
             raise InputError(f"{path}, row {rows[index]}: {rule}, but is {values[index]:g}")
     if not weights.any():
         raise InputError(f"{path}: every weight is zero")
-    return ddt, weights, [label for label in header if column_key(label) not in (*_ROLES, "")]
+    unused = [label for label in header if column_key(label) not in (*_ROLES, "")]
+    return ddt, weights, unused, columns.get("family")
 
 
 def with_convergence(ddt: np.ndarray, kappa_ext: float, error: float) -> np.ndarray:
@@ -149,7 +176,7 @@ def _layout(lines: list[str]) -> tuple[int, list[str] | None, str | None]:
     return start, None, delimiter
 
 
-def _read_text(path: Path) -> _Table:
+def _read_text(path: Path, by_family: bool) -> _Table:
     lines = [line.strip(" ") for line in decode(path.read_bytes(), path).split("\n")]
     try:
         start, header, delimiter = _layout(lines)
@@ -181,6 +208,9 @@ def _read_text(path: Path) -> _Table:
         decimal = decimal_mark(cell for cells in records.values() for cell in cells)
         columns = _parse_cells(path, text, rows, decimal)
     columns["ddt"] *= to_mpc
+    for i, label in enumerate(header or () if by_family else ()):
+        if column_key(label) == "family":
+            columns["family"] = np.array([cells[i] for cells in records.values()])
     return columns, rows, header or ()
 
 

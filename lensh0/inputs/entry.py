@@ -7,6 +7,7 @@ from dataclasses import astuple, dataclass, fields
 from functools import lru_cache
 from pathlib import Path
 
+from helpers.settings import read_yaml
 from lensh0.inputs.convergence import Convergence
 from lensh0.inputs.fitsfiles import MAX_FITS_BYTES, Source
 from lensh0.inputs.kinematics import Dispersions
@@ -14,6 +15,7 @@ from lensh0.inputs.rows import KAPPA_EXT_ERR
 from lensh0.inputs.text import MEGABYTE, check_file
 
 PIXEL_SCALES = (0.005, 1.0)  # arcsec
+MAX_MODEL_BYTES = MEGABYTE
 
 Point = tuple[float, float]
 
@@ -92,16 +94,28 @@ class Entry:
     tables: tuple[Path, ...] = ()
 
     @property
+    def solution(self) -> Path | None:
+        """The file of the earlier solution that the model file names, if it names one."""
+        if self.model is None:
+            return None
+        try:
+            check_file(self.model, MAX_MODEL_BYTES)
+            return self.model.parent / read_yaml(self.model)["solution"]
+        except (OSError, ValueError, TypeError, KeyError, RecursionError):
+            return None  # the fit reports what is wrong with a model file
+
+    @property
     def files(self) -> tuple[Path, ...]:
         """Every file that the lens and its bands read, once each."""
         images = (source.path for row in (self, *self.bands) for _, source in row.sources)
-        return tuple(dict.fromkeys(filter(None, (*images, self.model, *self.tables))))
+        paths = (*images, self.model, self.solution, *self.tables)
+        return tuple(dict.fromkeys(filter(None, paths)))
 
     def fingerprint(self) -> str:
         """SHA-256 of the parsed values and the files' bytes, wherever row and files stand."""
         values = {f.name: getattr(self, f.name) for f in fields(self)}
         del values["where"], values["unused"], values["tables"]
-        values["model"] = self.model and file_digest(self.model)
+        values["model"] = [file_digest(path) for path in (self.model, self.solution) if path]
         values["sources"] = [(role, s.extension, file_digest(s.path)) for role, s in self.sources]
         values["companions"] = list(map(astuple, self.companions))
         values["bands"] = [band.fingerprint() for band in self.bands]

@@ -8,7 +8,7 @@ import warnings
 import zlib
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -43,10 +43,14 @@ Window = tuple[slice, slice]  # rows and columns
 
 @dataclass(frozen=True)
 class Source:
-    """A FITS file, and the extension in it ("1", "SCI" or "SCI,2") if the user chose one."""
+    """A FITS file, and the extension in it ("1", "SCI" or "SCI,2") if the user chose one.
+
+    A file in memory has its bytes as `content`, and then `path` only names it in messages.
+    """
 
     path: Path
     extension: str = ""
+    content: bytes | None = field(default=None, repr=False)
 
     @classmethod
     def parse(cls, path: Path) -> "Source":
@@ -55,6 +59,12 @@ class Source:
         if match is None or not match[1].strip(". "):
             return cls(path)
         return cls(path.parent / match[1].rstrip(), match[2].strip().upper())
+
+    def same_file(self, other: "Source") -> bool:
+        """Whether both are in one file, which must exist."""
+        if self.content is None and other.content is None:
+            return self.path.samefile(other.path)
+        return self.content == other.content
 
     def __str__(self) -> str:
         return f"{self.path}[{self.extension}]" if self.extension else str(self.path)
@@ -133,7 +143,7 @@ class Plane:
             for role in roles:
                 for i, hdu in images.items():
                     if _role(hdu) == role and (hdu.ver, _chip(hdu)) == (own.ver, _chip(own)):
-                        return _plane(Source(self.source.path, str(i)), self.hdus, i, role)
+                        return _plane(replace(self.source, extension=str(i)), self.hdus, i, role)
         return None
 
 
@@ -174,10 +184,11 @@ def _damage(path: Path) -> Iterator[None]:
         raise InputError(f"{path}: damaged or truncated FITS file ({error})") from error
 
 
-def _open(path: Path, limit: int, stack: ExitStack) -> fits.HDUList:
-    check_file(path, math.inf)
+def _open(path: Path, limit: int, stack: ExitStack, content: bytes | None = None) -> fits.HDUList:
+    if content is None:
+        check_file(path, math.inf)
     with _damage(path):
-        file: Any = stack.enter_context(path.open("rb"))
+        file: Any = stack.enter_context(path.open("rb") if content is None else io.BytesIO(content))
         if not is_fits(start := file.read(4096)):
             raise InputError(f"{path}: not a FITS file")
         if start.startswith(_GZIP):
@@ -202,7 +213,7 @@ def open_planes(sources: dict[str, Source]) -> Iterator[dict[str, Plane]]:
         planes = {}
         for role, source in sources.items():
             if source.path not in files:
-                files[source.path] = _open(source.path, MAX_FITS_BYTES, stack)
+                files[source.path] = _open(source.path, MAX_FITS_BYTES, stack, source.content)
             hdus = files[source.path]
             with _damage(source.path):
                 planes[role] = _plane(source, hdus, _choose(hdus, source, role), role)

@@ -1,6 +1,15 @@
 """The pixel grid, WCS and flux unit of an image's file, and what they become in a cutout."""
 
+import re
+import warnings
 from typing import NamedTuple
+
+import numpy as np
+from astropy import units as u
+from astropy.io import fits
+from astropy.wcs import WCS
+
+_SIP_TERM = re.compile(r"[AB]P?_(\d+)_(\d+)")
 
 
 class FileFrame(NamedTuple):
@@ -26,3 +35,61 @@ class FileFrame(NamedTuple):
     flux_factor: float
     per_area: bool = False
     sky: float = 0.0
+
+    def pixel_at(self, place: np.ndarray) -> np.ndarray:
+        """The file's zero-based pixel (x, y) at a place (2,) in arcsec from the array's centre."""
+        return np.asarray(place) / self.pixel_scale + (np.array([self.columns, self.rows]) - 1) / 2
+
+    def in_file_unit(self, image: np.ndarray, pixel_scale: float, sky: bool = False) -> np.ndarray:
+        """An image in e-/s for each pixel of `pixel_scale` arcsec, converted to `unit`.
+
+        With `sky`, the background that was subtracted on reading is put back.
+        """
+        area = (pixel_scale / self.pixel_scale) ** 2
+        values = np.asarray(image, float) / self.flux_factor + sky * self.sky * area
+        return values / area if self.per_area else values
+
+    def header(self, origin: np.ndarray, pixel_scale: float, shape: tuple[int, ...]) -> fits.Header:
+        """The WCS of a cutout whose axes are parallel to the file's.
+
+        The cutout has the `shape` (ny, nx) and pixels of `pixel_scale` arcsec, and its centre lies
+        at `origin` (2,), in arcsec from the centre of the file's array. If the file has no WCS, the
+        world coordinates are such offsets. The cards LTV and LTM give the file's own pixels, which
+        IRAF and DS9 call physical coordinates.
+        """
+        step = pixel_scale / self.pixel_scale
+        header = fits.Header.fromstring(self.wcs) if self.wcs else self._offsets()
+        for axis, centre, size in zip((1, 2), self.pixel_at(origin) + 1, shape[::-1], strict=True):
+            shift = (size + 1) / 2 - centre / step
+            header[f"CRPIX{axis}"] = header[f"CRPIX{axis}"] / step + shift
+            header[f"CDELT{axis}"] *= step
+            header[f"LTV{axis}"], header[f"LTM{axis}_{axis}"] = shift, 1 / step
+        for key in list(header):
+            if term := _SIP_TERM.fullmatch(key):  # Shupe et al. (2005): pixels to the power p + q
+                header[key] *= step ** (int(term[1]) + int(term[2]) - 1)
+        return header
+
+    def _offsets(self) -> fits.Header:
+        header = fits.Header()
+        for axis, name, size in ((1, "X", self.columns), (2, "Y", self.rows)):
+            header[f"CTYPE{axis}"], header[f"CUNIT{axis}"] = f"{name}OFFSET", "arcsec"
+            header[f"CRPIX{axis}"], header[f"CRVAL{axis}"] = (size + 1) / 2, 0.0
+            header[f"CDELT{axis}"] = self.pixel_scale
+        return header
+
+    def compass(self, place: np.ndarray) -> np.ndarray | None:
+        """Unit vectors (2, 2) towards north and east along the array's x and y; None without a WCS.
+
+        They hold at a `place` (2,), in arcsec from the array's centre.
+        """
+        if not self.wcs:
+            return None
+        with warnings.catch_warnings(action="ignore"):
+            wcs, pixel = WCS(fits.Header.fromstring(self.wcs)), self.pixel_at(place)
+            try:
+                here = wcs.pixel_to_world(*pixel).icrs
+            except (AttributeError, ValueError):  # a frame that astropy cannot relate to the ICRS
+                return None
+            ends = here.directional_offset_by([0, 90] * u.deg, 1 * u.arcsec)
+            steps = np.column_stack(wcs.world_to_pixel(ends)) - pixel
+        return steps / np.hypot(*steps.T)[:, None]

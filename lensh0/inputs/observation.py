@@ -9,7 +9,7 @@ from astropy.stats import sigma_clipped_stats
 from helpers.files import InputError
 from lensh0.inputs import masks
 from lensh0.inputs.convergence import Convergence
-from lensh0.inputs.entry import Companion, Entry
+from lensh0.inputs.entry import MAX_MODEL_BYTES, Companion, Entry
 from lensh0.inputs.fitsfiles import NOISE_ROLES, Plane, open_planes
 from lensh0.inputs.flux import read_flux
 from lensh0.inputs.frames import FileFrame
@@ -17,9 +17,8 @@ from lensh0.inputs.kernels import read_kernel
 from lensh0.inputs.kinematics import Dispersions
 from lensh0.inputs.noise import read_noise
 from lensh0.inputs.placement import Placement, place
-from lensh0.inputs.text import MEGABYTE, check_file
+from lensh0.inputs.text import check_file
 
-MAX_MODEL_BYTES = MEGABYTE
 _SKY_RADIUS = 8.0  # arcsec from the lens, beyond which its own light is negligible
 _SPACE_SEEING = 0.3  # arcsec FWHM
 
@@ -207,7 +206,7 @@ def _load(entry: Entry, planes: dict[str, Plane]) -> Observation:
 
 
 def _check_map(plane: Plane, role: str, science: Plane) -> None:
-    if plane.index == science.index and plane.source.path.samefile(science.source.path):
+    if plane.index == science.index and plane.source.same_file(science.source):
         raise InputError(f"{plane.source}: the {role} is the image itself; name its extension")
     if role != "psf" and plane.shape != science.shape:
         sizes = ["{1} x {0}".format(*p.shape) for p in (plane, science)]

@@ -8,18 +8,25 @@ from helpers.files import InputError
 from lensh0.inputs import kinematics
 from lensh0.inputs.columns import Columns
 from lensh0.inputs.convergence import Convergence, sampled_convergence
-from lensh0.inputs.rows import KAPPA_SPELLINGS, Row, convergence, parse_rows, redshifts
+from lensh0.inputs.rows import (
+    KAPPA_SPELLINGS,
+    Row,
+    convergence,
+    further_tables,
+    parse_rows,
+    redshifts,
+)
 from lensh0.inputs.tables import read_table
 
 _UNITS = {
     **dict.fromkeys(("ddt", "ddt_err", "ddt_p16", "ddt_p84"), "Mpc"),
     **dict.fromkeys(("theta_E", "theta_E_err"), "arcsec"),
-    **dict.fromkeys(("gamma", "gamma_err"), ""),
+    **dict.fromkeys(("gamma", "gamma_err", "composite_weight"), ""),
 }
 _COLUMNS = Columns(
     required=("name", "z_lens", "z_source"),
     optional=("samples", "kappa_ext", "kappa_ext_err"),
-    exact=("kappa_samples", *_UNITS, *kinematics.KINEMATIC_COLUMNS),
+    exact=("kappa_samples", "likelihood", *_UNITS, *kinematics.KINEMATIC_COLUMNS),
     units=dict.fromkeys(("z_lens", "z_source", "kappa_ext", "kappa_ext_err"), "")
     | _UNITS
     | kinematics.KINEMATIC_UNITS,
@@ -42,6 +49,10 @@ class ChainEntry:
         kinematics_error: why these or the `dispersions` cannot be read. It fails the lens only
             where they are used.
         unused: the labels of the table's other columns.
+        composite_weight: the probability that all the lenses are stars in a halo and not power
+            laws. A row that has it has samples of both families.
+        likelihood: the file of the lens's whole likelihood, which `infer` wrote.
+        tables: the files of `kappa_samples` and `dispersions`, which have already been read.
     """
 
     name: str
@@ -59,6 +70,14 @@ class ChainEntry:
     gamma: Measured | None = None
     r_eff: Measured | None = None
     kinematics_error: str = ""
+    composite_weight: float | None = None
+    likelihood: Path | None = None
+    tables: tuple[Path, ...] = ()
+
+    @property
+    def files(self) -> tuple[Path, ...]:
+        """Every file that the row names."""
+        return tuple(filter(None, (self.samples, self.likelihood, *self.tables)))
 
 
 def _distance(row: Row) -> tuple[float, float, float] | None:
@@ -106,8 +125,14 @@ def _entry(row: Row, folder: Path) -> ChainEntry:
     entry = ChainEntry(row.text("name"), row.where, None, *redshifts(row), samples)
     if samples is None:  # beside samples, a column ddt is a summary of them
         entry = replace(entry, ddt=_distance(row))
+    weight = row.optional("composite_weight", 0, 1)
+    if weight is not None and samples is None:
+        raise InputError("composite_weight is given without samples of the two families")
+    entry = replace(entry, composite_weight=weight, tables=further_tables(row, folder))
     entry = _with_stars(entry, row, folder)
-    if not (samples or entry.ddt or entry.dispersions):
+    if row.text("likelihood"):
+        entry = replace(entry, likelihood=row.path("likelihood", folder))
+    if not (samples or entry.ddt or entry.dispersions or entry.likelihood):
         raise InputError(entry.kinematics_error or "samples is empty; give it, ddt or a dispersion")
     if sampled := sampled_convergence(row, folder):
         return replace(entry, kappa=sampled.moments, kappa_samples=sampled)
@@ -122,4 +147,10 @@ def read_chain_table(path: str | Path) -> list[ChainEntry]:
     if present.isdisjoint(("samples", "ddt", "sigma_v", "kinematics")):
         raise InputError(f"{path}: missing required column samples, or ddt in its place")
     entries = parse_rows(rows, lambda row: _entry(row, folder), ChainEntry)
+    weights = sorted({x.composite_weight for x in entries if x.composite_weight is not None})
+    if weights and weights[-1] - weights[0] > 1e-3:
+        raise InputError(
+            f"{path}: composite_weight runs from {weights[0]:.3g} to {weights[-1]:.3g}, but it is "
+            "a property of the whole sample; give every row one value, or infer the lenses together"
+        )
     return [replace(entry, unused=rows[0].unused) for entry in entries]

@@ -35,6 +35,7 @@ class Row:
         error: why the cells cannot be told apart, or None.
         factors: what converts each column from the unit that the table states.
         unused: the labels of the table's other columns.
+        contents: the bytes of the FITS files that are held in memory, by column.
     """
 
     where: str
@@ -43,6 +44,7 @@ class Row:
     error: str | None = None
     factors: Mapping[str, float] = field(default_factory=dict)
     unused: tuple[str, ...] = ()
+    contents: Mapping[str, bytes] = field(default_factory=dict, repr=False)
 
     def text(self, column: str) -> str:
         """The cell, or "" where it is empty or the table lacks the column."""
@@ -126,4 +128,11 @@ def convergence(row: Row) -> tuple[float, float]:
     return (
         row.within("kappa_ext", -1, 0.99, default=0.0),
         row.within("kappa_ext_err", 0, 1, default=KAPPA_EXT_ERR),
+    )
+
+
+def further_tables(row: Row, folder: Path) -> tuple[Path, ...]:
+    """The files that the row names in kappa_samples and kinematics."""
+    return tuple(
+        row.path(name, folder) for name in ("kappa_samples", "kinematics") if row.text(name)
     )

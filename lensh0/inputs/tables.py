@@ -60,7 +60,8 @@ def _check_length(path: Path, n_rows: int) -> None:
         raise InputError(f"{path}: the table has more than the limit of {MAX_ROWS:,} rows")
 
 
-def _unused(header: Sequence[str], indices: Mapping[str, int]) -> tuple[str, ...]:
+def unused_labels(header: Sequence[str], indices: Mapping[str, int]) -> tuple[str, ...]:
+    """The labels of a header other than those at the known columns' `indices`."""
     others = (label for index, label in enumerate(header) if index not in indices.values())
     return tuple(label for label in others if column_key(label) not in ("", "formatversion"))
 
@@ -79,6 +80,14 @@ def _factors(where: str, columns: Columns, *statements: Mapping[str, str]) -> di
         if factors.setdefault(name, factor) != factor:
             raise InputError(f"{where}: the column {name} has {stated} and another unit as well")
     return factors
+
+
+def label_factors(
+    where: str, columns: Columns, header: Sequence[str], indices: Mapping[str, int]
+) -> dict[str, float]:
+    """What converts each column whose label states a unit, as "dt_B [h]" does."""
+    units = {name: columns.split(header[index])[1] for name, index in indices.items()}
+    return _factors(where, columns, units)
 
 
 def _find_header(path: Path, lines: list[str], columns: Columns) -> tuple[int, str]:
@@ -172,7 +181,7 @@ def _read_delimited(path: Path, text: str, columns: Columns) -> list[Row]:
     if _holds_units(by_name(first), columns) and (delimiter != " " or len(first) == len(header)):
         units.append(by_name(first))
         where = body.pop(0)[0]
-    factors, unused = _factors(where, columns, *units), _unused(header, indices)
+    factors, unused = _factors(where, columns, *units), unused_labels(header, indices)
     body = [(place, cells) for place, cells in body if not is_remark(cells)]
     if len(body) > 1 and len({len(cells) for _, cells in body}) == 1:
         # A delimiter that ends every row, but not the header, shifts nothing.
@@ -229,7 +238,7 @@ def _typed_rows(path: Path, table: Table, columns: Columns) -> list[Row]:
         {name: columns.split(table.colnames[i])[1] for name, i in indices.items()},
         {name: str(table.columns[i].unit or "") for name, i in indices.items()},
     )
-    unused = _unused(table.colnames, indices)
+    unused = unused_labels(table.colnames, indices)
     return [
         Row(f"{path}, row {n}", dict(zip(cells, values, strict=True)), ".", None, factors, unused)
         for n, values in enumerate(zip(*cells.values(), strict=True), start=1)
