@@ -25,7 +25,7 @@ app = typer.Typer(
     rich_markup_mode=None,
     pretty_exceptions_enable=False,
 )
-_LISTED = 20  # lenses whose reasons are printed
+_LISTED = 20  # lenses whose reasons are printed, and files whose notices are
 
 
 class Method(StrEnum):
@@ -91,6 +91,10 @@ def _report(results: "Results", out: Path) -> None:
     if len(others) > _LISTED:
         typer.echo(f"... and {len(others) - _LISTED} more in lenses.csv", err=True)
     _remarks(summary["warnings"], summary["unused_columns"])
+    for notice in results.notices[:_LISTED]:
+        typer.echo(f"note: {notice}", err=True)
+    if len(results.notices) > _LISTED:
+        typer.echo(f"... and {len(results.notices) - _LISTED} more such files", err=True)
     if not summary["n_used"] and not summary["n_modelled"]:
         typer.echo(f"No lens gave a result that can be trusted. See {out / 'lenses.csv'}", err=True)
         raise typer.Exit(1)
@@ -172,7 +176,6 @@ def infer(
     from lensh0.cosmology.population import Population
 
     with _clear_errors():
-        priors = Population.from_yaml(population) if population else Population()
         results = pipeline.infer(
             catalogue,
             out,
@@ -182,7 +185,7 @@ def infer(
             mass=mass.value if mass else None,
             omega_m=omega_m,
             h0_prior=h0_prior,
-            population=priors if hierarchical or population else None,
+            population=population or (Population() if hierarchical else None),
             seed=seed,
             workers=workers,
             scheduler=scheduler,
@@ -223,7 +226,6 @@ def combine(
 ) -> None:
     """Combine published distances and dispersions into H0."""
     from lensh0 import pipeline
-    from lensh0.cosmology.population import Population
 
     with _clear_errors():
         results = pipeline.combine(
@@ -232,7 +234,7 @@ def combine(
             form=form.value,
             omega_m=omega_m,
             h0_prior=h0_prior,
-            population=Population.from_yaml(population) if population else None,
+            population=population,
             seed=seed,
             overwrite=overwrite,
         )

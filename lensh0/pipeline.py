@@ -13,25 +13,20 @@ from helpers.h0.joint import H0_PRIOR
 from helpers.h0.likelihood import Form
 from lensh0.analysis.batch import Analysis, analyse
 from lensh0.analysis.joint import joint_results
-from lensh0.analysis.published import published_outcome
+from lensh0.analysis.published import family_weights, published_outcomes
+from lensh0.analysis.weighting import with_mixed_distance
 from lensh0.cosmology.lenses import POWER_LAW_FAMILY, Mass
 from lensh0.cosmology.population import UNKNOWN_SHAPE, Population
 from lensh0.fit.priors import BROAD
 from lensh0.inputs.catalogue import read_lenses
-from lensh0.inputs.entry import Entry
+from lensh0.inputs.entry import Entry, file_digest
 from lensh0.inputs.fitsfiles import is_image
 from lensh0.inputs.inspection import Inspection, inspect_lenses, repeated_lenses
 from lensh0.inputs.published import ChainEntry, read_chain_table
 from lensh0.network.loading import DEFAULT, load_network, slope_prior
-from lensh0.outputs.results import (
-    CACHE,
-    Results,
-    claim,
-    lens_table,
-    sole_writer,
-    write_results,
-    write_template,
-)
+from lensh0.outputs.folder import claim, sole_writer
+from lensh0.outputs.manifest import CACHE
+from lensh0.outputs.results import Results, lens_table, write_results, write_template
 
 
 def _cosmology(omega_m: float, h0_prior: Sequence[float]) -> dict[str, Any]:
@@ -60,6 +55,22 @@ def _described(population: Population | None) -> dict[str, Any] | None:
     return population.model_dump(mode="json", exclude_none=True) if population else None
 
 
+def _population(
+    given: Population | str | os.PathLike | None,
+) -> tuple[Population | None, list[Path]]:
+    """The priors, and the file that they were read from, if any."""
+    if isinstance(given, str | os.PathLike):
+        return Population.from_yaml(Path(given)), [Path(given)]
+    return given, []
+
+
+def _with_shapes(population: Population | None, mass: str) -> Population | None:
+    """Stars in a halo are flattened, so their dispersions need a prior on `shape_slope`."""
+    if population and population.uses_dispersions and mass != POWER_LAW_FAMILY:
+        return population.replace(shape_slope=population.shape_slope or UNKNOWN_SHAPE)
+    return population
+
+
 def infer(
     catalogue: str | os.PathLike,
     out: str | os.PathLike,
@@ -70,7 +81,7 @@ def infer(
     mass: Mass | None = None,
     omega_m: float = 0.3,
     h0_prior: Sequence[float] = H0_PRIOR,
-    population: Population | None = None,
+    population: Population | str | os.PathLike | None = None,
     seed: int = 0,
     workers: int | None = None,
     scheduler: str | None = None,
@@ -85,14 +96,15 @@ def infer(
     Without `multipoles`, the fit takes the lenses for perfect ellipsoids. A `network` of the
     paper's kind, other than "general", brings its own prior to the fit.
 
-    With `population`, the lenses' mean and scatter of gamma are inferred too, and if it frees the
-    mass sheet their dispersions are used. `mass` is the fit's family; the default is "both" where
-    dispersions are used, and else "power-law".
+    With a `population`, or the path of its YAML file, the lenses' mean and scatter of gamma are
+    inferred too, and if it frees the mass sheet their dispersions are used. `mass` is the fit's
+    family; the default is "both" where dispersions are used, and else "power-law".
 
     The same call resumes an interrupted run. Raises InputError for bad input that is not one
     lens's alone.
     """
     catalogue, out = Path(catalogue), Path(out)
+    population, inputs = _population(population)
     bare = is_image(catalogue)
     method = method or ("fit" if bare else "bnn")
     options: dict[str, Any] = {"method": method, "network": os.fspath(network), "seed": seed}
@@ -106,8 +118,7 @@ def infer(
     options["mass"] = mass or ("both" if both else POWER_LAW_FAMILY)
     if method != "fit" and options["mass"] != POWER_LAW_FAMILY:
         raise InputError(f"the network knows only power laws; --mass {mass} needs --method fit")
-    if population and kinematics and options["mass"] != POWER_LAW_FAMILY:
-        population = population.replace(shape_slope=population.shape_slope or UNKNOWN_SHAPE)
+    population = _with_shapes(population, options["mass"])
     settings = options | cosmology | {"population": _described(population)}
     analysis = Analysis.checked(options | {"kinematics": kinematics}, "infer")
     interim = BROAD.gamma if method == "fit" and not own_prior else slope_prior(trained)
@@ -118,8 +129,9 @@ def infer(
         )
     fingerprints = [entry.fingerprint() for entry in entries]
     digest = _digest(settings, analysis.digest(), fingerprints)
+    inputs += [catalogue, *(path for entry in entries for path in entry.files)]
     with sole_writer(out):
-        finished = claim(out, catalogue, digest, overwrite)
+        claim(out, inputs, digest, overwrite, fits=method != "bnn")
         outcomes = analyse(entries, analysis, out / CACHE, workers, scheduler, fingerprints)
         doubts, warnings = repeated_lenses(entries)
         outcomes = [lens.doubted(doubts.get(i, "")) for i, lens in enumerate(outcomes)]
@@ -128,9 +140,7 @@ def infer(
         results = joint_results(outcomes, settings, digest, warnings, unused, interim, population)
         if bare:
             write_template(out, catalogue, outcomes[0])
-        if not finished:
-            write_results(out, results, seed)
-    return results
+        return write_results(out, results, seed, inputs)
 
 
 def check(catalogue: str | os.PathLike) -> Inspection:
@@ -148,35 +158,45 @@ def combine(
     form: Form = "kde",
     omega_m: float = 0.3,
     h0_prior: Sequence[float] = H0_PRIOR,
-    population: Population | None = None,
+    population: Population | str | os.PathLike | None = None,
     seed: int = 0,
     overwrite: bool = False,
 ) -> Results:
     """H0 from a table of published distances and dispersions, written to the folder `out`.
 
-    Chains of D_dt must be drawn under a flat prior. Dispersions are used if `population` frees the
-    mass sheet. The lenses are taken for power laws.
+    Chains of D_dt must be drawn under a flat prior. Dispersions are used if `population`, which
+    may be the path of a YAML file, frees the mass sheet. Published lenses are taken for power laws.
+    The chains.csv of `infer` brings that run's families of mass, and for a population also its
+    lenses' dispersions and slopes, so that the same priors give the same H0.
     """
     table, out = Path(table), Path(out)
+    population, inputs = _population(population)
     if form not in ("kde", "lognormal", "normal"):
         raise InputError(f"form must be kde, lognormal or normal, not {form!r}")
-    for key in ("gamma_mean", "gamma_scatter") if population else ():
+    settings = {"form": form, **_cosmology(omega_m, h0_prior)}
+    entries = read_chain_table(table)
+    outcomes, interim = published_outcomes(entries, form, population)
+    for key in ("gamma_mean", "gamma_scatter") if population and not interim else ():
         if getattr(population, key) != getattr(Population(), key):
-            raise InputError(f"combine cannot reweight published models; leave out {key}")
-    settings = {"form": form, **_cosmology(omega_m, h0_prior), "mass": POWER_LAW_FAMILY}
+            failed = [lens.reason for lens in outcomes if lens.status == "failed"]
+            cause = f"combine cannot reweight published models; leave out {key}"
+            raise InputError(failed[0] if len(failed) == len(outcomes) else cause)
+    weights = family_weights(entries, outcomes)
+    settings["mass"] = "both" if len(weights) > 1 else next(iter(weights))
+    population = _with_shapes(population, settings["mass"])
     settings |= {"population": _described(population), "seed": seed}
-    entries, seen = read_chain_table(table), dict[bytes, str]()
-    kinematics = bool(population and population.uses_dispersions)
-    outcomes = [published_outcome(entry, form, kinematics, seen) for entry in entries]
-    contents = lens_table(outcomes, omega_m, settings["h0_prior"]).to_csv()
+    settings |= {"family_weights": weights} if len(weights) > 1 else {}
+    mixed = [with_mixed_distance(lens, weights) for lens in outcomes]
+    contents = lens_table(mixed, omega_m, settings["h0_prior"]).to_csv()
+    inputs += [table, *(path for entry in entries for path in entry.files)]
     stars = [(x.dispersions, x.theta_E, x.gamma, x.r_eff, x.kappa) for x in entries if population]
-    digest, warnings = _digest(settings, contents, stars), _idle_dispersions(entries, kinematics)
+    whole = [file_digest(x.likelihood) for x in entries if population and x.likelihood]
+    digest = _digest(settings, contents, [*stars, *whole])
+    warnings = _idle_dispersions(entries, bool(population and population.uses_dispersions))
     with sole_writer(out):
-        finished = claim(out, table, digest, overwrite)
+        claim(out, inputs, digest, overwrite, fits=False)
         settings = {"table": str(table), **settings}
         results = joint_results(
-            outcomes, settings, digest, warnings, entries[0].unused, None, population
+            outcomes, settings, digest, warnings, entries[0].unused, interim, population
         )
-        if not finished:
-            write_results(out, results, seed)
-    return results
+        return write_results(out, results, seed, inputs)

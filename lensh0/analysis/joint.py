@@ -9,6 +9,7 @@ import numpy as np
 
 from helpers.distribution import Distribution
 from helpers.h0.joint import SUMMARY_KEYS, joint_h0
+from lensh0.analysis.weighting import with_family_weights, with_mixed_distance
 from lensh0.cosmology.consistency import absurd_distance, disagreement
 from lensh0.cosmology.families import Families, fit_families, modelled_dispersions
 from lensh0.cosmology.lenses import COMPOSITE, POWER_LAW_FAMILY, Constraints
@@ -24,11 +25,12 @@ BIAS_FLOORS = {"telescopes": 0.003, "general": 0.008, "A2": 0.002}
 _FAMILIES = {POWER_LAW_FAMILY: "a power law", COMPOSITE: "stars in an NFW halo"}
 
 
-def _members(outcomes: Sequence[Outcome], family: str) -> dict[int, Constraints]:
-    """What the population has of each trusted lens, by its row."""
+def _members(outcomes: Sequence[Outcome], family: str, dispersions: bool) -> dict[int, Constraints]:
+    """What the population has of each trusted lens, by its row, with or without `dispersions`."""
     members = {}
     for i, lens in enumerate(outcomes):
-        own = lens.constraints.get(family, Constraints(lens.likelihood))
+        own = lens.under(family) or Constraints(lens.likelihood)
+        own = own if dispersions else replace(own, kinematics=None)
         if lens.used or (lens.status == "modelled" and own.kinematics):
             members[i] = own
     return members
@@ -56,13 +58,16 @@ def _with_population(
 ) -> tuple[Families, list[str]]:
     """Fit it under each family of mass. The `outcomes` gain their modelled dispersions."""
     mass = settings["mass"]
-    members = {name: _members(outcomes, name) for name in (_FAMILIES if mass == "both" else [mass])}
+    names = _FAMILIES if mass == "both" else [mass]
+    members = {name: _members(outcomes, name, population.uses_dispersions) for name in names}
     cosmology = settings["omega_m"], settings["h0_prior"]
     models = {
         name: PopulationModel(list(own.values()), population, interim, *cosmology)
         for name, own in members.items()
     }
-    found = fit_families(models, np.random.default_rng(settings["seed"]))
+    found = fit_families(
+        models, np.random.default_rng(settings["seed"]), settings.get("family_weights")
+    )
     best = max(found.weights, key=found.weights.__getitem__)
     modelled = modelled_dispersions(models[best], found.fits[best].samples)
     for i, sigma_v in zip(members[best], modelled, strict=True):
@@ -87,6 +92,14 @@ def _bias_floor(outcomes: Sequence[Outcome], network: str) -> float:
     """The share of H0 by which the network's lenses may bias it; 0 if most are the fit's."""
     methods = Counter(lens.method for lens in outcomes if lens.used)
     return BIAS_FLOORS.get(network, max(BIAS_FLOORS.values())) * (methods["bnn"] > methods["fit"])
+
+
+def _family_weights(summary: dict[str, Any], settings: dict[str, Any]) -> dict[str, float]:
+    """The weights of the joint result's families. Without a joint result they are equal."""
+    if "families" in summary:
+        return {name: family["weight"] for name, family in summary["families"].items()}
+    names = list(_FAMILIES) if settings["mass"] == "both" else [settings["mass"]]
+    return settings.get("family_weights") or dict.fromkeys(names, 1 / len(names))
 
 
 def _counts(outcomes: Sequence[Outcome]) -> dict[str, int]:
@@ -159,7 +172,9 @@ def joint_results(
         gap = min(abs(summary["h0_median"] - edge) for edge in settings["h0_prior"])
         if gap < 1.5 * summary["h0_std"]:
             warnings.append("the H0 prior's edge cuts the posterior off; widen --h0-prior")
-    lenses = lens_table(outcomes, **cosmology)
+    weights = _family_weights(summary, settings)
+    outcomes = [with_family_weights(lens, weights) for lens in outcomes]
+    lenses = lens_table([with_mixed_distance(lens, weights) for lens in outcomes], **cosmology)
     if influence is not None:
         lenses.loc[[lens.used for lens in outcomes], "influence"] = influence
     summary |= _counts(outcomes) | {
@@ -170,4 +185,4 @@ def joint_results(
         "versions": versions(),
         "digest": digest,
     }
-    return Results(summary, lenses, outcomes, joint, samples)
+    return Results(summary, lenses, outcomes, joint, samples, weights, interim)

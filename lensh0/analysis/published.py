@@ -2,20 +2,27 @@
 
 import hashlib
 import re
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 from scipy.special import ndtri
 
+from helpers.distribution import Distribution
 from helpers.files import InputError
 from helpers.h0.likelihood import DdtLikelihood, Form, from_samples, nodes
 from lensh0.cosmology.kinematics import from_published
-from lensh0.cosmology.lenses import POWER_LAW_FAMILY, Constraints, with_kappa
-from lensh0.inputs.chains import read_chain, with_convergence
+from lensh0.cosmology.lenses import COMPOSITE, POWER_LAW_FAMILY, Constraints, with_kappa
+from lensh0.cosmology.population import Population
+from lensh0.cosmology.stored import StoredLens, read_stored
+from lensh0.inputs.chains import read_chain, read_families, with_convergence
 from lensh0.inputs.columns import column_key
 from lensh0.inputs.convergence import Convergence
+from lensh0.inputs.entry import file_digest
 from lensh0.inputs.published import ChainEntry
 from lensh0.outputs.outcome import Outcome
+
+_REDSHIFT_ROUNDING = 1e-3  # by which a spreadsheet may have changed a row
 
 _PULLS = ndtri((np.arange(4000) + 0.5) / 4000)
 
@@ -33,18 +40,31 @@ def _from_percentiles(entry: ChainEntry, median: float, low: float, high: float)
     return replace(normal, table=table - table.max())
 
 
-def _chain(entry: ChainEntry, form: Form, seen: dict[bytes, str]) -> tuple[DdtLikelihood, Outcome]:
-    """The likelihood of a row's samples as they are, and its outcome with a normal kappa_ext."""
+def _chain(
+    entry: ChainEntry, form: Form, seen: dict[bytes, str]
+) -> tuple[dict[str, DdtLikelihood], Outcome]:
+    """Each family's likelihood from a row's samples as they are, and the row's outcome.
+
+    The outcome has the power law's likelihood, with a normal kappa_ext.
+    """
     assert entry.samples
-    ddt, weights, unused = read_chain(entry.samples)
+    if entry.composite_weight is None:
+        ddt, weights, unused = read_chain(entry.samples)
+        chains = {POWER_LAW_FAMILY: (ddt, weights)}
+    else:
+        chains, unused = read_families(entry.samples, (POWER_LAW_FAMILY, COMPOSITE))
+    plain = {
+        family: from_samples(ddt, entry.z_lens, entry.z_source, weights, form)
+        for family, (ddt, weights) in chains.items()
+    }
+    (ddt, weights), likelihood = chains[POWER_LAW_FAMILY], plain[POWER_LAW_FAMILY]
     first = seen.setdefault(hashlib.sha256(np.sort(ddt).tobytes()).digest(), entry.name)
-    plain = likelihood = from_samples(ddt, entry.z_lens, entry.z_source, weights, form)
     if entry.kappa and not entry.kappa_samples:
         ddt = with_convergence(ddt, *entry.kappa)
         likelihood = from_samples(ddt, entry.z_lens, entry.z_source, weights, form)
-    assumed = {"samples": f"{len(ddt)} in {entry.samples.name}"}
+    assumed = {"samples": f"{sum(len(own) for own, _ in chains.values())} in {entry.samples.name}"}
     notes = (f"unused columns of the samples: {', '.join(unused)}",) if unused else ()
-    size = float(likelihood.effective_samples)
+    size = float(min(each.effective_samples for each in plain.values()))
     return plain, Outcome(entry.name, "ok", "", likelihood, notes=notes, assumed=assumed).doubted(
         f"only {size:.0f} effective samples of D_dt" * (size < 50),
         f"it has the same samples as {first!r}, which would count twice" * (first != entry.name),
@@ -61,16 +81,24 @@ def published_outcome(
 ) -> Outcome:
     """Of one row, with its dispersions if `kinematics`. `seen` names earlier chains by digest."""
     kappa = entry.kappa_samples or Convergence.normal(*entry.kappa or (0.0, 0.0))
-    plain, outcome, stars = None, Outcome(entry.name, "modelled"), None
+    outcome, stars = Outcome(entry.name, "modelled"), None
+    distances: dict[str, DdtLikelihood] = {}
     try:
         if cause := entry.error or (kinematics and entry.kinematics_error):
             raise InputError(cause)
+        if kinematics and entry.dispersions and entry.composite_weight is not None:
+            raise InputError(
+                "its dispersion is predicted from a power law, which its composite samples are "
+                "not; give it the samples of --mass power-law, or use the dispersion in infer"
+            )
         if entry.samples:
-            plain, outcome = _chain(entry, form, seen)
+            distances, outcome = _chain(entry, form, seen)
         elif entry.ddt:
-            plain, outcome = _from_percentiles(entry, *entry.ddt), Outcome(entry.name, "ok")
+            distances[POWER_LAW_FAMILY] = _from_percentiles(entry, *entry.ddt)
+            outcome = Outcome(entry.name, "ok")
     except ValueError as error:
         return Outcome(entry.name, "failed", f"{entry.where}: {error}")
+    plain = distances.get(POWER_LAW_FAMILY)
     if plain and (entry.kappa_samples or entry.ddt):
         outcome = replace(outcome, likelihood=with_kappa(plain, kappa))
     stated = "{:.3g} ± {:.3g}, applied".format(*entry.kappa) if entry.kappa else ""
@@ -85,5 +113,82 @@ def published_outcome(
             note = "kappa_ext is taken to be in the distance, and is left out of the dispersions"
             outcome = replace(outcome, notes=(*outcome.notes, note))
     ratio = entry.r_eff[0] / entry.theta_E[0] if entry.r_eff and entry.theta_E else np.nan
-    constraints = {POWER_LAW_FAMILY: Constraints(plain, stars, kappa, ratio)}
+    constraints = {
+        family: Constraints(distances.get(family), stars, kappa, ratio)
+        for family in distances or [POWER_LAW_FAMILY]
+    }
     return replace(outcome, assumed=outcome.assumed | assumed, constraints=constraints)
+
+
+def _stored(entry: ChainEntry) -> StoredLens:
+    """A row's whole likelihood, which must still describe the row."""
+    assert entry.likelihood
+    stored, remedy = read_stored(entry.likelihood), "or empty the cell likelihood"
+    if entry.kappa or entry.dispersions or entry.kinematics_error or entry.ddt:
+        raise InputError(
+            f"{entry.likelihood} already holds the distance, kappa_ext and dispersions; leave "
+            f"those out, {remedy}"
+        )
+    for z_lens, z_source in (own.redshifts for own in stored.families.values()):
+        if max(abs(z_lens - entry.z_lens), abs(z_source - entry.z_source)) > _REDSHIFT_ROUNDING:
+            raise InputError(
+                f"{entry.likelihood} is for z_lens = {z_lens:g} and z_source = {z_source:g}; "
+                f"give those, {remedy}"
+            )
+    if stored.samples_digest != (file_digest(entry.samples) if entry.samples else ""):
+        raise InputError(
+            f"samples is not the file that was written with {entry.likelihood}; restore that "
+            f"file, {remedy}"
+        )
+    return stored
+
+
+def _from_stored(entry: ChainEntry, stored: StoredLens, outcome: Outcome, stars: bool) -> Outcome:
+    """A row's `outcome` from its samples, with the whole likelihood in their place."""
+    families = {
+        family: own if stars else replace(own, kinematics=None)
+        for family, own in stored.families.items()
+    }
+    first = next(iter(families.values()))
+    assert entry.likelihood
+    assumed = {"likelihood": f"{entry.likelihood.name}, with its κ_ext and any dispersions"}
+    return replace(
+        outcome,
+        likelihood=first.distance and with_kappa(first.distance, first.kappa),
+        constraints=families,
+        assumed=assumed,
+    )
+
+
+def published_outcomes(
+    entries: Sequence[ChainEntry], form: Form, population: Population | None
+) -> tuple[list[Outcome], Distribution | None]:
+    """The outcome of each row, and the prior on gamma that all their distances were found under.
+
+    A `population` uses the whole likelihood of each row that names one. The prior is known only
+    if all the rows with a distance do.
+    """
+    kinematics = bool(population and population.uses_dispersions)
+    outcomes, priors, seen = [], [], dict[bytes, str]()
+    for entry in entries:
+        outcome, prior = published_outcome(entry, form, kinematics, seen), None
+        if population and entry.likelihood and outcome.status != "failed":
+            try:
+                stored = _stored(entry)
+                outcome, prior = (
+                    _from_stored(entry, stored, outcome, kinematics),
+                    stored.gamma_prior,
+                )
+            except InputError as error:
+                outcome = Outcome(entry.name, "failed", f"{entry.where}: {error}")
+        outcomes.append(outcome)
+        priors += [prior] * outcome.used
+    return outcomes, priors[0] if len(set(priors)) == 1 else None
+
+
+def family_weights(entries: Sequence[ChainEntry], outcomes: Sequence[Outcome]) -> dict[str, float]:
+    """The probability of each family of mass that the rows and their `outcomes` hold."""
+    if given := [x.composite_weight for x in entries if x.composite_weight is not None]:
+        return {POWER_LAW_FAMILY: 1 - min(given), COMPOSITE: min(given)}
+    families = {family for lens in outcomes for family in lens.constraints}
+    return {COMPOSITE if families == {COMPOSITE} else POWER_LAW_FAMILY: 1.0}

@@ -30,15 +30,25 @@ _DISTANCE_SLIPS = {
 }
 
 
-def ddt_quantiles(likelihood: DdtLikelihood) -> np.ndarray:
-    """The median, 16th and 84th percentiles of D_dt in Mpc, under the flat prior of its samples."""
+def ddt_distribution(likelihood: DdtLikelihood) -> tuple[np.ndarray, np.ndarray]:
+    """A grid of ln D_dt (Mpc), and the likelihood's integral over D_dt / e^centre up to each node.
+
+    The grid ends where the flat prior on D_dt of the stored samples does.
+    """
     coarse = nodes(likelihood.centre, likelihood.width)
     end = math.log(time_delay_distance(likelihood.z_lens, likelihood.z_source, _LOWEST_H0))
     x = np.interp(np.linspace(0, NODES - 1, 8 * NODES), np.arange(NODES), coarse)
     x = x[x <= max(end, likelihood.centre + 2 * likelihood.width)]
     density = np.exp(np.interp(x, coarse, likelihood.table) + x - likelihood.centre)
-    mass = cumulative_trapezoid(density, x, initial=0)
-    return np.exp(np.interp(np.array([0.5, 0.158655, 0.841345]) * mass[-1], mass, x))
+    return x, cumulative_trapezoid(density, x, initial=0)
+
+
+def ddt_quantiles(
+    likelihood: DdtLikelihood, shares: Sequence[float] | np.ndarray = (0.5, 0.158655, 0.841345)
+) -> np.ndarray:
+    """Quantiles of D_dt in Mpc under a flat prior: by default the median, 16th and 84th."""
+    x, mass = ddt_distribution(likelihood)
+    return np.exp(np.interp(np.asarray(shares) * mass[-1], mass, x))
 
 
 def absurd_distance(

@@ -37,11 +37,18 @@ def first_weight(each: np.ndarray, population: float) -> float:
     variance = (((gains - gains.mean()) ** 2).sum() + 2 * ONE_LENS**2) / (len(gains) + 1)
     pulls = np.linspace(-5, 5, 201)
     totals = gains.sum() + population + (len(gains) * variance) ** 0.5 * pulls
-    return float(softmax(-(pulls**2) / 2) @ (0.5 + 0.5 * np.tanh(totals / 2)))
+    return min(float(softmax(-(pulls**2) / 2) @ (0.5 + 0.5 * np.tanh(totals / 2))), 1.0)
 
 
-def fit_families(models: Mapping[str, PopulationModel], rng: np.random.Generator) -> Families:
-    """Of one or two families, whose models hold the same lenses in the same order."""
+def fit_families(
+    models: Mapping[str, PopulationModel],
+    rng: np.random.Generator,
+    known_weights: Mapping[str, float] | None = None,
+) -> Families:
+    """Of one or two families, whose models hold the same lenses in the same order.
+
+    The families are weighted by their evidence, unless an earlier run has given `known_weights`.
+    """
     fits = {name: model.fit(rng) for name, model in models.items()}
     if len(fits) == 1:
         return Families(fits, dict.fromkeys(fits, 1.0), *fits.values())
@@ -49,7 +56,7 @@ def fit_families(models: Mapping[str, PopulationModel], rng: np.random.Generator
     weight = first_weight(
         first - second, -float(np.diff([x.log_evidence for x in fits.values()])[0])
     )
-    weights = dict(zip(fits, (weight, 1 - weight), strict=True))
+    weights = dict(known_weights or zip(fits, (weight, 1 - weight), strict=True))
     n = min(len(fit.samples) for fit in fits.values())
     parts = [
         fit.samples.sample(round(n * weights[name]), random_state=rng).assign(family=name)

@@ -16,6 +16,7 @@ from lensh0.cosmology.consistency import ddt_quantiles
 from lensh0.cosmology.kinematics import Kinematics
 from lensh0.cosmology.lenses import Constraints
 from lensh0.inputs.convergence import Convergence
+from lensh0.inputs.frames import FileFrame
 
 FORMAT_VERSION = 3
 Status = Literal["ok", "flagged", "failed", "modelled", "band"]
@@ -32,6 +33,18 @@ class Panel:
         title: the band's name.
         host: the host galaxy in the source plane, with pixels `host_scale` arcsec wide.
         psf: the PSF that the model used.
+
+    Those arrays are scaled and rounded for drawing. The pixel fit also fills these:
+        maps: images in single precision, by name. "model", "residual" (the data minus the model)
+            and "ring" (the data minus all but the lensed host) are (ny, nx) in e-/s, and the last
+            two are NaN where the data are masked. "mask" is true at every pixel that the fit left
+            out. "host" is in e-/s/arcsec², and "psf" is the share of the flux in each pixel.
+        band: the name of the band's row in the catalogue.
+        labels: the names of `companions`, and then those of `stars`.
+        critical_curves: (n, 2), arcsec from the centre of `image`. A row of NaN ends each curve.
+        caustics: (n, 2), likewise, in arcsec from the centre of `host`, where the point source is.
+        frame, origin: the image's file, and the centre of `image` in arcsec from that of the file.
+        host_frame, host_origin: the same for `host`, which lies in the frame of the first band.
     """
 
     image: np.ndarray
@@ -45,6 +58,19 @@ class Panel:
     host_scale: float = 0.0
     companions: np.ndarray | None = None
     stars: np.ndarray | None = None
+    maps: dict[str, np.ndarray] = field(default_factory=dict)
+    band: str = ""
+    labels: tuple[str, ...] = ()
+    critical_curves: np.ndarray | None = None
+    caustics: np.ndarray | None = None
+    frame: FileFrame | None = None
+    origin: tuple[float, float] = (0.0, 0.0)
+    host_frame: FileFrame | None = None
+    host_origin: tuple[float, float] = (0.0, 0.0)
+
+    def __repr__(self) -> str:
+        rows, columns = self.image.shape
+        return f"<Panel {self.band!r}, {columns} × {rows} pixels of {self.pixel_scale:.3g}″>"
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,9 +135,18 @@ class Outcome:
         return f"<Outcome {', '.join(parts)}>"
 
     @property
+    def panels(self) -> tuple[Panel, ...]:
+        """The panel of each band, if the lens has any."""
+        return (self.panel, *self.more_panels) if self.panel else ()
+
+    @property
     def used(self) -> bool:
         """Whether the lens enters the joint H0."""
         return self.status == "ok"
+
+    def under(self, family: str) -> Constraints | None:
+        """Its constraints under a family of mass. A lens's only model stands in every family."""
+        return self.constraints.get(family) or next(iter(self.constraints.values()), None)
 
     def doubted(self, *doubts: str) -> "Outcome":
         """This outcome with further reasons not to trust it, which flag a trusted one."""
@@ -142,6 +177,14 @@ def _constraints(distance: Any, kinematics: Any, kappa: Any, **rest: float) -> C
     return Constraints(distance, kinematics, Convergence(*map(tuple, kappa)), **rest)
 
 
+def _panel(**content: Any) -> Panel:
+    for key in content.keys() & {"labels", "origin", "host_origin"}:
+        content[key] = tuple(content[key])
+    for key in content.keys() & {"frame", "host_frame"}:
+        content[key] = content[key] and FileFrame(*content[key])
+    return Panel(**content)
+
+
 def load_outcome(path: Path) -> Outcome:
     """Read a file from `save_outcome`."""
     try:
@@ -153,11 +196,11 @@ def load_outcome(path: Path) -> Outcome:
     except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile) as error:
         raise InputError(f"{path}: not a readable lens result: {error}") from error
     check_version(path, "lens result", content.pop("format_version", None), FORMAT_VERSION)
-    for key, kind in (("likelihood", DdtLikelihood), ("panel", Panel)):
+    for key, kind in (("likelihood", DdtLikelihood), ("panel", _panel)):
         content[key] = content[key] and kind(**content[key])
     for key in ("notes", "systematics", "companions"):
         content[key] = tuple(content.get(key, ()))
-    content["more_panels"] = tuple(Panel(**each) for each in content.get("more_panels", ()))
+    content["more_panels"] = tuple(_panel(**each) for each in content.get("more_panels", ()))
     families = content.get("constraints", {})
     content["constraints"] = {name: _constraints(**each) for name, each in families.items()}
     return Outcome(**content)

@@ -5,7 +5,7 @@ import numpy as np
 from lensh0.fit.posterior import products
 from lensh0.fit.stages import PixelFit
 from lensh0.inputs.observation import Observation
-from lensh0.network.features.quick_fit import Sketch
+from lensh0.network.features.quick_fit import QuickFit
 from lensh0.network.features.stamps import SIDE
 from lensh0.outputs.outcome import Panel
 
@@ -21,7 +21,7 @@ def image_panel(cutout: Observation) -> Panel:
     return Panel(_small(cutout.image), None, cutout.positions, cutout.pixel_scale)
 
 
-def sketch_panel(sketch: Sketch) -> Panel:
+def sketch_panel(sketch: QuickFit) -> Panel:
     """Of the stamp that the network saw, and its sketch."""
     stamp, unit = sketch.stamp, max(1, sketch.stamp.data.max() / _LARGEST)
     pulls = np.where(np.isinf(stamp.variance), np.nan, sketch.residual / np.sqrt(sketch.variance))
@@ -31,22 +31,40 @@ def sketch_panel(sketch: Sketch) -> Panel:
     return Panel(image, pulls, positions, stamp.scale, model=model)
 
 
+def _points(places: list[complex] | np.ndarray) -> np.ndarray:
+    """Points x + iy (n,) as (n, 2)."""
+    return np.column_stack([np.real(places), np.imag(places)])
+
+
 def fit_panel(fit: PixelFit, i: int) -> Panel:
-    """Of band i of a fit."""
-    cutout, band, p = fit.cutouts[i], fit.lens.bands[i], fit.lens.parameters
-    host, host_scale = products.host_image(fit.lens, i)
-    psf, unit = products.psf_image(fit.lens, i), max(1, cutout.image.max() / _LARGEST)
-    centres = [galaxy.centre for galaxy in band.galaxies[1:]]
+    """Of band i of a fit, with all that the lens's FITS file holds of that band."""
+    cutout, first, lens = fit.cutouts[i], fit.cutouts[0], fit.lens
+    host, host_scale = products.host_image(lens, i)
+    psf, unit = products.psf_image(lens, i), max(1, cutout.image.max() / _LARGEST)
+    maps = products.image_maps(fit, i) | {"host": host, "psf": psf}
+    maps = {name: image.astype(np.float32) for name, image in maps.items()}
+    objects = sorted(products.labelled_objects(lens, i), key=lambda each: each[1])
+    critical, caustics = products.critical_curves(lens, i)
+    source = products.source_position(lens) + complex(*first.origin)
     return Panel(
         _small(cutout.image / unit),
         _small(products.residuals(fit, i)),
         cutout.positions,
         cutout.pixel_scale,
         title=cutout.name if len(fit.cutouts) > 1 else "",
-        model=_small(band.imaging.square(fit.optimum.renderings[i].total) / unit),
+        model=_small(maps["model"] / unit),
         host=_small(1e3 * host / np.abs(host).max()),
         psf=_small(1e3 * psf / psf.max()),
         host_scale=host_scale,
-        companions=np.array([p[block] for block in centres]).reshape(-1, 2),
-        stars=np.array([p[block][:2] for block in band.stars]).reshape(-1, 2),
+        companions=_points([place for _, is_star, place in objects if not is_star]),
+        stars=_points([place for _, is_star, place in objects if is_star]),
+        maps=maps | {"mask": products.left_out(fit, i)},
+        band=cutout.name,
+        labels=tuple(label for label, _, _ in objects),
+        critical_curves=_points(critical).astype(np.float32),
+        caustics=_points(caustics).astype(np.float32),
+        frame=cutout.frame,
+        origin=(float(cutout.origin[0]), float(cutout.origin[1])),
+        host_frame=first.frame,
+        host_origin=(source.real, source.imag),
     )

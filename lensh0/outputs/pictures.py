@@ -2,10 +2,13 @@
 
 import base64
 import io
+import warnings
 from functools import cache
 
 import matplotlib
 import numpy as np
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.colors import to_rgba
 from matplotlib.figure import Figure
 from PIL import Image
 
@@ -13,8 +16,9 @@ RESIDUAL_RANGE = 5.0  # σ
 RESIDUAL_COLOURS = "RdBu_r"
 
 _MAX_SIDE = 200
+_DOTS_PER_INCH = 120
 _GREY = bytes([150, 150, 150])
-BLUE = "#0072b2"
+BLUE, CURVES, COMPANIONS, STARS = "#0072b2", "#56d4f4", "#2ee6a8", "#9fd3f5"
 
 
 def _uri(kind: str, buffer: io.BytesIO) -> str:
@@ -52,12 +56,6 @@ def image_uri(image: np.ndarray, like: np.ndarray | None = None) -> str:
     return _png(np.where(finite, stretched, np.nan), "magma", 48)
 
 
-def host_uri(host: np.ndarray) -> str:
-    """A host galaxy in the source plane, (ny, nx), on a square-root scale."""
-    host = np.asarray(host, dtype=float).clip(min=0)
-    return _png(np.sqrt(host / (np.nanmax(host, initial=0) or 1)), "magma", 48)
-
-
 def residual_uri(residual: np.ndarray) -> str:
     """Residuals in σ, (ny, nx), from blue through white to red."""
     return _png(0.5 + np.asarray(residual) / (2 * RESIDUAL_RANGE), RESIDUAL_COLOURS, 15)
@@ -90,3 +88,32 @@ def figure_uri(figure: Figure) -> str:
     with matplotlib.rc_context({"svg.hashsalt": "lensh0"}):
         figure.savefig(buffer, format="svg", metadata={"Date": None})
     return _uri("svg+xml", buffer)
+
+
+def _figure_palette() -> Image.Image:
+    """The 256 colours of the figures' scales, text and marks."""
+    scales = {"magma": 144, RESIDUAL_COLOURS: 61, "gray": 24}
+    colours = [matplotlib.colormaps[name](np.linspace(0, 1, n)) for name, n in scales.items()]
+    for mark, ground, n in (
+        (BLUE, "w", 12),
+        (CURVES, "k", 5),
+        (COMPANIONS, "k", 5),
+        (STARS, "k", 5),
+    ):
+        colours.append(np.linspace(to_rgba(mark), to_rgba(ground), n, endpoint=False))
+    palette = Image.new("P", (1, 1))
+    palette.putpalette(np.rint(255 * np.vstack(colours)[:, :3]).astype(np.uint8).tobytes())
+    return palette
+
+
+def raster_uri(figure: Figure) -> str:
+    """A figure of images as a PNG of 256 colours, which keeps the report small."""
+    canvas, buffer = FigureCanvasAgg(figure), io.BytesIO()
+    figure.set_dpi(_DOTS_PER_INCH)
+    # A user's label may have letters that the font lacks. The report's text shows them.
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        canvas.draw()
+    picture = Image.fromarray(np.asarray(canvas.buffer_rgba())[..., :3])
+    picture.quantize(palette=_figure_palette(), dither=Image.Dither.NONE).save(buffer, "png")
+    return _uri("png", buffer)

@@ -1,6 +1,7 @@
 import base64
 import io
 import re
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -12,7 +13,7 @@ from PIL import Image
 from lensh0.outputs import report
 from lensh0.outputs.names import file_stem, spreadsheet_safe
 from lensh0.outputs.outcome import Outcome, Panel, load_outcome, save_outcome
-from lensh0.outputs.report import write_report
+from lensh0.outputs.report import report_text
 from lensh0.outputs.results import lens_table
 
 H0 = np.linspace(50, 90, 401)
@@ -23,7 +24,7 @@ def decoded(uri):
     return np.array(Image.open(io.BytesIO(base64.b64decode(uri.split(",")[1]))).convert("RGB"))
 
 
-def test_report_is_escaped_self_contained_and_upright(tmp_path):
+def test_report_is_escaped_self_contained_and_upright():
     image, residual = np.ones((20, 40)), np.zeros((20, 40))
     image[15, 30], residual[0, 0] = 50, np.nan
     ok = {"name": "<script>", "status": "ok", "theta_E": 1.0812, "theta_E_std": 0.021} | RESULT
@@ -31,8 +32,7 @@ def test_report_is_escaped_self_contained_and_upright(tmp_path):
     summary = RESULT | {"n_used": 1, "n_lenses": 2, "settings": {"<k>": 1}, "warnings": ["<w>"]}
     panel = Panel(image, residual, np.array([[1.0, 0.5], [-1.0, -0.5]]), 0.1)
     outcomes = [Outcome("<script>", "ok", panel=panel), Outcome("007", "failed", "a <b> c")]
-    write_report(tmp_path / "r.html", summary, lenses, H0, np.exp(-((H0 - 70) ** 2)), outcomes)
-    page = (tmp_path / "r.html").read_text(encoding="utf-8")
+    page = report_text(summary, lenses, H0, np.exp(-((H0 - 70) ** 2)), outcomes)
     for text in ("&lt;script&gt;", "a &lt;b&gt; c", "&lt;k&gt;", "&lt;w&gt;", "1.081 ± 0.021"):
         assert text in page
     assert '<meta name="lensh0-format-version" content="1">' in page
@@ -45,18 +45,16 @@ def test_report_is_escaped_self_contained_and_upright(tmp_path):
     assert '<b style="left:83.0%;top:21.0%">A</b>' in page
 
 
-def test_report_of_many_failures(tmp_path):
+def test_report_of_many_failures():
     lenses = pd.DataFrame({"name": range(450), "status": "failed", "reason": "no such file"})
     summary = dict.fromkeys(RESULT) | {"n_used": 0, "n_lenses": 450}
-    write_report(
-        tmp_path / "r.html",
+    page = report_text(
         summary,
         lenses,
         H0,
         None,
         [Outcome("", "failed", "no such file")] * 450,
     )
-    page = (tmp_path / "r.html").read_text(encoding="utf-8")
     assert "No joint" in page and "Lenses 401 to 450" in page
     assert "No result here can be trusted. All 450 lenses gave no result." in page
     assert page.count("no such file") == 450 and "<img" not in page
@@ -64,14 +62,14 @@ def test_report_of_many_failures(tmp_path):
 
 def modelled(name="lens"):
     image, positions = np.ones((20, 40)), np.array([[1.0, 0.5], [-1.0, -0.5]])
-    parts = {"model": image, "host": np.eye(9), "psf": np.eye(5), "host_scale": 0.1}
-    marks = {"companions": np.array([[1.0, -0.5], [9.0, 0]]), "stars": np.array([[-1.6, 0.8]])}
+    parts = {"model": image, "host": np.eye(9), "psf": np.eye(5), "maps": {"ring": image}}
+    details = {"chi2_outside_cores": 1.234, "dt_predicted_B": 12.34, "dt_predicted_B_std": 1.2}
     return Outcome(
         name,
         "modelled",
-        details={"chi2_outside_cores": 1.234, "dt_predicted_B": 12.34, "dt_predicted_B_std": 1.2},
-        panel=Panel(image, 0 * image, positions, 0.1, "<red>", **parts, **marks),
-        more_panels=(Panel(image, 0 * image, positions, 0.1, "blue", **parts),),
+        details=details,
+        panel=Panel(image, 0 * image, positions, 0.1, "$\\red$ 赤", host_scale=0.1, **parts),
+        more_panels=(Panel(image, 0 * image, positions, 0.1, "blue", host_scale=0.1, **parts),),
         notes=("gamma is mostly the prior's",),
         export={"lens_model_list": ["EPL"], "kwargs_lens": [{"gamma": 2.0}]},
         assumed={"<noise>": "<a map>"},
@@ -79,43 +77,73 @@ def modelled(name="lens"):
     )
 
 
-def page_of(outcomes, tmp_path):
+def page_of(outcomes):
     summary = dict.fromkeys(RESULT) | {"unused_columns": ["sigma_v"]}
-    write_report(
-        tmp_path / "r.html", summary, lens_table(outcomes, 0.3, (50, 90)), H0, None, outcomes
-    )
-    return (tmp_path / "r.html").read_text(encoding="utf-8")
+    return report_text(summary, lens_table(outcomes, 0.3, (50, 90)), H0, None, outcomes)
 
 
 def test_a_stored_lens_without_delays_is_shown_whole(tmp_path):
     save_outcome(modelled(), tmp_path / "lens.npz")
     lens = load_outcome(tmp_path / "lens.npz")
     assert (lens.export, lens.notes) == (modelled().export, modelled().notes)
-    page = page_of([lens, Outcome("lens-blue", "band", "a band")], tmp_path)
-    captions = ["Image, 4.0″ × 2.0″", "Model", "Residuals", "Host, 0.9″ wide", "PSF"]
-    assert re.findall("<figcaption>(.*?)<", page) == captions * 2
-    marks = re.findall(r'title="(\w+)" style="(.*?)"', page)
-    assert marks == [("companion", "left:75.0%;top:75.0%"), ("star", "left:10.0%;top:10.0%")]
+    page = page_of([lens, Outcome("lens-blue", "band", "a band")])
+    assert [decoded(uri).shape[1] > 1200 for uri in re.findall(r'src="(.*?)"', page)] == [True] * 2
     for text in ("The lens gave a trusted model", "12.3 ± 1.2", "1.23", "mostly the prior"):
         assert text in page
-    for text in ("&lt;red&gt;", "&lt;noise&gt;", "&lt;a map&gt;", "sigma_v"):
+    for text in ("&lt;noise&gt;", "&lt;a map&gt;", "sigma_v"):
         assert text in page
-    assert "<th>measured" not in page
+    assert "<th>Delay, measured" not in page and "Magnification" not in page
 
 
-def test_the_models_delays_are_scaled_to_the_measured_ones(tmp_path):
+def tables_of(page):
+    tables = re.findall(r"<table>(.*?)</table>", page, re.S)
+    return [[re.findall(r"<td>([^<]*)", row) for row in x.split("<tr>")[2:]] for x in tables]
+
+
+def test_the_models_delays_are_scaled_to_the_measured_ones():
     fermat = {"fermat_B": 0.1, "fermat_C": 0.2, "fermat_D": -0.4}
+    fermat |= {f"{key}_std": 0.1 * abs(value) + 0.002 for key, value in fermat.items()}
     lens = Outcome("a", "ok", details=fermat, delays=np.array([[12, np.nan, -39.5], [1, 1, 1]]))
-    cells = re.findall(r"<td>([^<]*)", page_of([lens], tmp_path))
-    assert cells == ["B", "12.0 ± 1.0", "10.00", "C", "–", "20.00", "D", "-39.5 ± 1.0", "-40.00"]
+    (rows,) = tables_of(page_of([lens]))
+    assert rows == [
+        ["B", "12.0 ± 1.0", "10.0 ± 1.2"],
+        ["C", "–", "20.0 ± 2.2"],
+        ["D", "-39.5 ± 1.0", "-40.0 ± 4.2"],
+    ]
 
 
-def test_a_large_report_keeps_its_pictures_for_the_flagged(tmp_path, monkeypatch):
+def test_a_fit_shows_magnifications_companions_and_alternatives(fitted, tmp_path):
+    lens = fitted(panel=False)
+    companions = (lens.companions[0] | {"name": "<G1>"},)
+    save_outcome(replace(fitted(), companions=companions), tmp_path / "lens.npz")
+    page = page_of([load_outcome(tmp_path / "lens.npz")])
+    assert tables_of(page) == [
+        [["A", "3.50 ± 0.21", "0", "0"], ["B", "-1.40 ± 0.11", "-21.50 ± 0.25", "-21.5 ± 1.1"]],
+        [["&lt;G1&gt;", "1.00", "-1.50", "the lens&#39;s", "0.210 ± 0.032", "listed"]],
+        [
+            ["baseline", "power-law", "75%", "2.050 ± 0.040", "–", "2700 ± 110", "–"],
+            [
+                "finer host grid",
+                "power-law",
+                "25%",
+                "2.020 ± 0.050",
+                "-0.030",
+                "2781 ± 120",
+                "+3.0%",
+            ],
+        ],
+    ]
+    assert "axis ratio</dt><dd>0.800 ± 0.012" in page and "shear</dt><dd>0.0500 ± 0.0034" in page
+    assert "Corner plot of the lens model" in page
+
+
+def test_a_large_report_keeps_its_pictures_for_the_flagged(monkeypatch):
     monkeypatch.setattr(report, "MOST_IN_FULL", 1)
     monkeypatch.setattr(report, "MOST_DRAWN", 3)
     last = modelled().doubted("the delays contradict the lens model")
-    cards = page_of([*map(modelled, "abcd"), last], tmp_path).split("<article")[1:]
-    assert [card.count("<img") for card in cards] == [2, 2, 0, 0, 10]
+    cards = page_of([*map(modelled, "abcd"), last]).split("<article")[1:]
+    assert [card.count("<img") for card in cards] == [2, 2, 0, 0, 2]
+    assert ["source plane" in card for card in cards] == [False] * 4 + [True]
     assert ["What to do" in card for card in cards] == [False] * 4 + [True]
 
 

@@ -1,17 +1,23 @@
-"""What a fitted lens looks like: its residuals, its host unlensed, and its PSF."""
+"""What a fitted lens looks like: its residuals, ring, host, PSF, critical curves and caustics."""
 
+import re
+
+import contourpy
 import numpy as np
 
 from helpers.compilation import f4
 from helpers.simulation.quadrature import Samples
 from lensh0.fit.stages import PixelFit
-from lensh0.model.deflectors import POWER_LAW
+from lensh0.model.deflectors import CENTRE, POWER_LAW, SOURCE, inverse_magnification
 from lensh0.model.host import HOST_OFFSET, HostPixels
 from lensh0.model.lens import Lens
 from lensh0.model.light import sersic_flux
 
 CORE = 0.25  # arcsec about a quasar
 _HOST_SIDE = 64
+_CURVE_STEPS = 16  # nodes of the grid on which critical curves are found, in one Einstein radius
+_CURVE_NODES = (48, 200)  # the fewest and the most along a side of that grid
+_FEWEST_VERTICES = 8  # a shorter critical curve only circles a node beside a singular centre
 
 
 def residuals(fit: PixelFit, i: int) -> np.ndarray:
@@ -19,6 +25,66 @@ def residuals(fit: PixelFit, i: int) -> np.ndarray:
     cutout = fit.cutouts[i]
     model = fit.optimum.renderings[i].total.reshape(cutout.image.shape)
     return np.where(np.isfinite(cutout.noise), (cutout.image - model) / cutout.noise, np.nan)
+
+
+def image_maps(fit: PixelFit, i: int) -> dict[str, np.ndarray]:
+    """Band i's "model", "residual" and "ring", each (n, n) in e-/s.
+
+    The residual is the data minus the model. The ring is the data minus the lens galaxy, the
+    companions, the point sources and the sky. Both are NaN where the observer masked.
+    """
+    cutout, rendering = fit.cutouts[i], fit.optimum.renderings[i]
+    model, host = (each.reshape(cutout.image.shape) for each in (rendering.total, rendering.host))
+    residual = np.where(np.isfinite(cutout.noise), cutout.image - model, np.nan)
+    return {"model": model, "residual": residual, "ring": residual + host}
+
+
+def left_out(fit: PixelFit, i: int) -> np.ndarray:
+    """Whether the observer or the fit masked each of band i's pixels, (n, n)."""
+    band, noise = fit.lens.bands[i], fit.cutouts[i].noise
+    return ~np.isfinite(noise + (band.variance + band.imaging.variance).reshape(noise.shape))
+
+
+def labelled_objects(lens: Lens, i: int) -> list[tuple[str, bool, complex]]:
+    """Band i's companions and stars: the label, whether it is a star, and x + iy in arcsec.
+
+    Positions are measured from the centre of that band's cutout.
+    """
+    band, p, objects = lens.bands[i], lens.parameters, []
+    for number, galaxy in enumerate(band.galaxies[1:], 1):
+        listed = re.search(r" (G\d) centre$", galaxy.centre)
+        objects.append((listed[1] if listed else f"galaxy {number}", False, p.point(galaxy.centre)))
+    return objects + [(f"star {n}", True, p.point(star)) for n, star in enumerate(band.stars, 1)]
+
+
+def source_position(lens: Lens) -> complex:
+    """The point source's unlensed x + iy, in arcsec from the centre of the first band's cutout."""
+    return lens.parameters.point(CENTRE) + lens.parameters.point(SOURCE)
+
+
+def critical_curves(lens: Lens, i: int) -> tuple[np.ndarray, np.ndarray]:
+    """The critical curves within band i's cutout, and their caustics, each as x + iy (n,).
+
+    The curves are the zeros of the determinant of the lens mapping, in arcsec from the cutout's
+    centre. The caustics are in arcsec from the point source, along the axes of the first band.
+    A NaN ends each curve.
+    """
+    band, p = lens.bands[i], lens.parameters
+    half = band.imaging.size * band.imaging.scale / 2
+    nodes = np.clip(2 * half * _CURVE_STEPS / p.get(POWER_LAW, "theta_E"), *_CURVE_NODES)
+    axis = np.linspace(-half, half, round(nodes))
+    grid = band.to_lens_frame(p, (axis + 1j * axis[:, None]).reshape(1, -1))[0]
+    with np.errstate(all="ignore"):
+        rays = lens.mass.near_images(p, grid.astype(np.complex64))
+        determinant = inverse_magnification(rays.derivatives).reshape(len(axis), -1)
+    contours = contourpy.contour_generator(axis, axis, np.ma.masked_invalid(determinant))
+    lines = [np.asarray(line) @ [1, 1j] for line in contours.lines(0)]
+    lines = [np.r_[line, np.nan] for line in lines if len(line) >= _FEWEST_VERTICES]
+    curves = np.concatenate([np.empty(0, complex), *lines])
+    caustics, drawn = curves.copy(), np.isfinite(curves)
+    caustics[drawn] = lens.mass.trace(p, band.to_lens_frame(p, curves[drawn][None])[0]).miss[0]
+    gap = complex(np.nan, np.nan)
+    return np.where(drawn, curves, gap), np.where(drawn, caustics, gap)
 
 
 def chi2_outside_cores(fit: PixelFit) -> float:

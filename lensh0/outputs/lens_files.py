@@ -1,0 +1,54 @@
+"""The files that a pixel fit adds to a folder of results. docs/formats.md describes them."""
+
+import re
+from collections.abc import Sequence
+from functools import partial
+from pathlib import PurePosixPath
+
+import pandas as pd
+
+from lensh0.outputs.folder import Folder
+from lensh0.outputs.images import images_file
+from lensh0.outputs.names import file_stem
+from lensh0.outputs.outcome import Outcome
+from lensh0.outputs.tables import csv_text
+
+_SYSTEMATICS = ["name", "family", "variant", "weight", "gamma", "gamma_std", "ddt", "ddt_std"]
+_COMPANIONS = ["name", "companion", "x", "y", "z", "theta_E", "theta_E_std", "listed"]
+_SOLUTION_KEY = re.compile(r"^solution:.*\n?", re.MULTILINE)
+
+
+def _write(folder: Folder, stem: str, suffix: str, content: str | bytes) -> None:
+    data = content.encode() if isinstance(content, str) else content
+    folder.write_beside(stem, lambda free: {free + suffix: data})
+
+
+def _model_files(lens: Outcome, stem: str) -> dict[str, bytes]:
+    """The model file and the solution, which the file's key `solution` names."""
+    text = _SOLUTION_KEY.sub("", lens.model_file).rstrip("\n") + "\n"
+    if lens.solution is None:
+        return {f"{stem}.yaml": text.encode()}
+    text += f"solution: {PurePosixPath(stem).name}.npz\n"
+    return {f"{stem}.yaml": text.encode(), f"{stem}.npz": lens.solution.tobytes()}
+
+
+def write_fit_files(folder: Folder, outcomes: Sequence[Outcome]) -> None:
+    """Write models/, samples/, images/, systematics.csv and companions.csv, if a lens has them."""
+    for lens in outcomes:
+        stem = file_stem(lens.name)
+        if lens.model_file:
+            folder.write_beside(f"models/{stem}", partial(_model_files, lens))
+        if lens.samples:
+            _write(folder, f"samples/{stem}", ".csv", csv_text(pd.DataFrame(lens.samples), "%.8g"))
+        if panels := [panel for panel in lens.panels if panel.maps]:
+            _write(folder, f"images/{stem}", ".fits", images_file(lens.name, panels))
+    if not any(lens.model_file or lens.systematics or lens.companions for lens in outcomes):
+        return
+    rows = [row | {"name": lens.name} for lens in outcomes for row in lens.systematics]
+    _write(folder, "systematics", ".csv", csv_text(pd.DataFrame(rows, columns=_SYSTEMATICS)))
+    rows = [
+        row | {"name": lens.name, "companion": row["name"]}
+        for lens in outcomes
+        for row in lens.companions
+    ]
+    _write(folder, "companions", ".csv", csv_text(pd.DataFrame(rows, columns=_COMPANIONS)))

@@ -1,0 +1,64 @@
+"""How the report and the figures write parameters and their uncertainties."""
+
+import math
+from typing import Any
+
+import pandas as pd
+
+_LABELS = {
+    "theta_E": r"$\theta_\mathrm{E}$ (″)",
+    "gamma": r"$\gamma$",
+    "e1": "$e_1$",
+    "e2": "$e_2$",
+    "q": "$q$",
+    "phi": r"$\phi$ (°)",
+    "gamma1": r"$\gamma_1$",
+    "gamma2": r"$\gamma_2$",
+    "shear": r"$\gamma_\mathrm{ext}$",
+    "shear_phi": r"$\phi_\mathrm{ext}$ (°)",
+    "ddt": r"$D_{\Delta t}$ (Mpc)",
+    **{f"fermat_{x}": rf"$\Delta\phi_\mathrm{{{x}}}$ (arcsec²)" for x in "BCD"},
+    **{f"mu_{x}": rf"$\mu_\mathrm{{{x}}}$" for x in "ABCD"},
+    "h0": "$H_0$",
+    "omega_m": r"$\Omega_m$",
+    "omega_k": r"$\Omega_k$",
+    "w": "$w$",
+    "gamma_mean": r"mean $\gamma$",
+    "gamma_scatter": r"scatter of $\gamma$",
+    "kappa_ext": r"mean $\kappa_\mathrm{ext}$",
+    "mass_sheet": r"mean $\lambda$",
+    "mass_sheet_scatter": r"scatter of $\lambda$",
+    "mass_sheet_slope": r"slope of $\lambda$",
+    "shape_slope": "slope with\naxis ratio",
+    "anisotropy": r"$\beta$",
+    "anisotropy_radius": r"$r_\mathrm{ani} / r_\mathrm{eff}$",
+    "anisotropy_scatter": "scatter of\nanisotropy",
+}
+
+
+def axis_label(name: str) -> str:
+    """A parameter's symbol and unit for matplotlib. Any other name is shown as plain text."""
+    text = str(name).replace("dispersion_error_", "added error,\n")
+    return _LABELS.get(name, text.replace("$", r"\$"))
+
+
+def is_finite(value: Any) -> bool:
+    """Whether a cell of a table holds a finite number."""
+    return not pd.isna(value) and math.isfinite(value)
+
+
+def decimals(uncertainty: float) -> int:
+    """The decimal places that show two significant figures of an uncertainty."""
+    return min(max(1 - math.floor(math.log10(uncertainty)), 0), 5) if uncertainty > 0 else 2
+
+
+def with_uncertainty(value: Any, uncertainty: Any) -> str:
+    """Such as "1.081 ± 0.021". A missing value is a dash."""
+    if not is_finite(value):
+        return "–"
+    if not is_finite(uncertainty):
+        return f"{value:.2f}"
+    if not uncertainty:
+        return f"{value:.4g} (fixed)"
+    places = decimals(uncertainty)
+    return f"{value:.{places}f} ± {uncertainty:.{places}f}"
