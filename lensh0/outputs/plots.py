@@ -32,6 +32,7 @@ _SIDE, _GAP, _TITLE = 3.6, 0.08, 0.36  # inches: of a picture, between two, and 
 _ACROSS = 3  # pictures in a row
 _LIGHT = colormaps["magma"].with_extremes(bad="0.6")
 _RESIDUALS = colormaps[RESIDUAL_COLOURS].with_extremes(bad="0.6")
+_POINTER = np.array([1, -1 + 0.5j, -1 - 0.5j, 1])  # a narrow triangle along x, as x + iy
 _BARS = (0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1, 2, 5)  # arcsec
 _CORE = 0.2  # arcsec about a quasar, where its residuals must not set the ring's colour scale
 _TAIL = 0.002  # of the weight, which a corner plot leaves out at each end of an axis
@@ -86,8 +87,8 @@ def draw_panels(panels: Sequence[Panel]) -> Figure:
             axes = figure.add_axes((left / width, bottom / height, _SIDE / width, _SIDE / height))
             axes.set_axis_off()
             title = draw(axes, panel)
-            if panel.title and not column:
-                title = f"{panel.title[:24]}: {title[0].lower()}{title[1:]}"
+            if panel.title and draw is _data:
+                title = f"{title}: {panel.title[:30]}"
             axes.set_title(title, fontsize=11, y=1, pad=5, parse_math=False)
     return figure
 
@@ -162,12 +163,15 @@ def _objects(axes: Axes, panel: Panel) -> None:
     kinds = ((panel.companions, "o", COMPANIONS), (panel.stars, "s", STARS))
     for places, marker, colour in kinds:
         for place in () if places is None else places:
-            name = next(names, "")[:24]
-            if (np.abs(place) <= edge).all():
-                axes.plot(*place, marker, color=colour, mfc="none", ms=13, mew=1.3)
-                side = 1 if place[1] < 0.8 * edge[1] else -1
-                inwards = -np.sign(place[0]) * (abs(place[0]) > 0.8 * edge[0])
-                _label(axes, name, place, (3 * len(name) * inwards, 14 * side), colour)
+            name, beyond = next(names, "")[:24], np.abs(place / edge).max()
+            shape: Any = marker
+            if beyond > 1:  # a triangle at the edge points to it
+                place = 0.96 * place / beyond
+                shape = (_POINTER * complex(*_unit(place))).view(float).reshape(-1, 2)
+            axes.plot(*place, marker=shape, color=colour, mfc="none", ms=13, mew=1.3)
+            side = 1 if place[1] < 0.8 * edge[1] else -1
+            inwards = -np.sign(place[0]) * (abs(place[0]) > 0.8 * edge[0])
+            _label(axes, name, place, (3 * len(name) * inwards, 14 * side), colour)
 
 
 def _unit(vector: np.ndarray) -> np.ndarray:
@@ -304,10 +308,10 @@ def _quantiles(values: np.ndarray, weights: np.ndarray, levels: Sequence[float])
 
 
 def _range(quantiles: np.ndarray, values: np.ndarray) -> tuple[float, float]:
-    """The ends of an axis, a little beyond the outermost `quantiles`."""
-    low, high = quantiles[[0, -1]]
-    margin = 0.1 * ((high - low) or np.ptp(values[np.isfinite(values)]))
-    return low - margin, high + margin
+    """The ends of an axis: a little beyond the outermost `quantiles`, but within the `values`."""
+    (low, high), known = quantiles[[0, -1]], values[np.isfinite(values)]
+    margin = 0.1 * ((high - low) or np.ptp(known))
+    return max(low - margin, known.min()), min(high + margin, known.max())
 
 
 def _marginal(

@@ -141,7 +141,7 @@ def _card(row: Mapping[Any, Any], outcome: Outcome, rank: int) -> dict[str, Any]
         "tables": {title: table for title, table in tables.items() if table},
         "systematics": systematics_table(outcome),
         "assumed": outcome.assumed,
-        "figures": [pictures.raster_uri(draw_panels([panel])) for panel in panels if fitted],
+        "figures": [(x.band, pictures.raster_uri(draw_panels([x]))) for x in panels if fitted],
         "thumbnails": _thumbnails(panels[0], in_full) if panels and not fitted else None,
         "corner": _corner(outcome) if rank < MOST_CORNERS else None,
     }

@@ -19,7 +19,8 @@ def test_a_band_has_six_pictures_with_their_marks(fitted):
     panel = fitted().panel
     data, model, residuals, ring, source, psf = draw_panels([panel]).axes
     marks = texts(data)
-    assert marks.keys() == {"A", "B", "G1", "star 1", "1″"}  # G2 lies outside, and there is no WCS
+    assert marks.keys() == {"A", "B", "G1", "G2", "star 1", "1″"}  # without a WCS, no compass
+    assert marks["G2"] == pytest.approx([1.92, 0])  # which lies outside
     assert marks["G1"].tolist() == [1.0, -1.5] and marks["star 1"].tolist() == [-1.6, 0.8]
     assert data.get_xlim() == (-2, 2) and np.ptp(data.lines[0].get_xdata()) == pytest.approx(1)
     assert source.get_xlim() == (-0.4, 0.4) and "0.2″" in texts(source)
@@ -48,7 +49,7 @@ def test_the_compass_follows_the_wcs(fitted, matrix, north, east):
 def test_bands_share_a_figure_that_a_notebook_can_show(fitted):
     bare = Panel(np.zeros((5, 9)), None, np.empty((0, 2)), 0.1, r"$\nonsense$")
     figure = draw_panels([fitted().panel, bare])
-    assert [axes.get_title() for axes in figure.axes[5:]] == ["PSF", r"$\nonsense$: data"]
+    assert [axes.get_title() for axes in figure.axes[5:]] == ["PSF", r"Data: $\nonsense$"]
     assert figure._repr_png_().startswith(b"\x89PNG")
     with pytest.raises(InputError, match="no image"):
         draw_panels([])
