@@ -45,6 +45,9 @@ def test_composite_galaxies_choose_their_family(tmp_path):
     assert results.lenses["dark_fraction"].tolist() == pytest.approx(
         truth["dark_fraction"], abs=0.1
     )
+    priors = {"population": SHEET, "h0_prior": (30, 130), "seed": 1}
+    again = lensh0.combine(tmp_path / "out/chains.csv", tmp_path / "again", **priors).summary
+    assert again["h0_median"] == pytest.approx(summary["h0_median"], abs=0.1 * summary["h0_std"])
 
 
 def test_a_composite_model_is_exported_to_lenstronomy(tmp_path):
