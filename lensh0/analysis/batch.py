@@ -1,8 +1,10 @@
 """Analyse many lenses, each on its own: the settings, the workers and the cache."""
 
 import hashlib
+import logging
 import os
 import re
+import traceback
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -18,7 +20,7 @@ from threadpoolctl import ThreadpoolController
 
 from helpers.bnn.network import Network
 from helpers.failure import LensFailure
-from helpers.files import HELPERS, InputError, source_digest
+from helpers.files import InputError, code_digest
 from helpers.settings import Settings
 from lensh0.analysis.by_fit import by_fit
 from lensh0.analysis.by_network import by_network
@@ -31,8 +33,8 @@ from lensh0.network.loading import DEFAULT, AnyNetwork, load_network, network_pa
 from lensh0.outputs.names import lens_rng
 from lensh0.outputs.outcome import Outcome, load_outcome, save_outcome
 
-ANALYSIS_CODE = (HELPERS, Path(__file__).parents[1])
-
+log = logging.getLogger(__name__)
+PIXEL_FITS = "pixels"  # the cache's folder of fits, which outlast a change of delays or priors
 _LARGE = 10_000  # pixels, from which a fit takes longer than starting a worker does
 _LESS_MEMORY = "give a smaller cutout, or use fewer --workers"
 
@@ -51,7 +53,7 @@ class Analysis(Settings):
 
     def digest(self) -> str:
         """SHA-256 of the settings, the code and the network's file, which names the cache."""
-        text = self.model_dump_json(exclude={"network"}) + source_digest(*ANALYSIS_CODE)
+        text = self.model_dump_json(exclude={"network"}) + code_digest(__name__)
         return hashlib.sha256(text.encode() + network_path(self.network).read_bytes()).hexdigest()
 
 
@@ -80,14 +82,18 @@ def _one_thread() -> Iterator[None]:
         torch.set_num_threads(threads)
 
 
-def _measure(observation: Observation, method: str, analysis: Analysis, digest: str) -> Outcome:
+def _measure(
+    observation: Observation, method: str, analysis: Analysis, digest: str, fits: Path | None
+) -> Outcome:
     network, rng = _network(analysis.network, digest), lens_rng(observation.name, analysis.seed)
     if method == "bnn":
         return by_network(observation, network, analysis.sampler, rng, analysis.kinematics)
     prior = BROAD
     if analysis.prior == "network" and isinstance(network, Network):
         prior = network.config.prior
-    return by_fit(observation, prior, analysis.multipoles, rng, analysis.mass, analysis.kinematics)
+    return by_fit(
+        observation, prior, analysis.multipoles, rng, analysis.mass, analysis.kinematics, fits
+    )
 
 
 def _attempt(name: str, work: Callable[[], Any]) -> Any:
@@ -96,10 +102,19 @@ def _attempt(name: str, work: Callable[[], Any]) -> Any:
         return work()
     except (InputError, LensFailure) as error:
         return Outcome(name, "failed", str(error))
-    except (ArithmeticError, ValueError) as error:
+    except np.linalg.LinAlgError as error:
         return Outcome(name, "failed", f"the calculation broke down on these data: {error}")
     except MemoryError:
         return Outcome(name, "failed", f"the memory ran out; {_LESS_MEMORY}")
+    except Exception as error:  # the other lenses' results are still wanted
+        log.error("lensh0 failed on the lens %r", name, exc_info=True)
+        place = traceback.extract_tb(error.__traceback__)[-1]
+        cause = (
+            f"{type(error).__name__}: {error}, in {Path(place.filename).name}, line {place.lineno}"
+        )
+        return Outcome(
+            name, "failed", f"a bug in lensh0, and no fault of the data; please report it ({cause})"
+        )
 
 
 def _with_inputs(outcome: Outcome, observation: Observation) -> Outcome:
@@ -113,9 +128,11 @@ def _with_inputs(outcome: Outcome, observation: Observation) -> Outcome:
     return replace(outcome, positions=observation.positions + observation.origin, delays=delays)
 
 
-def _analyse(lens: Observation | Entry, analysis: Analysis, digest: str) -> Outcome:
+def _analyse(
+    lens: Observation | Entry, analysis: Analysis, digest: str, fits: Path | None
+) -> Outcome:
     def by(method: str) -> Outcome:
-        work = partial(_measure, observation, method, analysis, digest)
+        work = partial(_measure, observation, method, analysis, digest, fits)
         return replace(_attempt(lens.name, work), method=method)
 
     with _one_thread():
@@ -125,8 +142,11 @@ def _analyse(lens: Observation | Entry, analysis: Analysis, digest: str) -> Outc
         if analysis.kinematics and isinstance(lens, Entry) and lens.kinematics_error:
             outcome = Outcome(lens.name, "failed", f"{lens.where}: {lens.kinematics_error}")
         else:
-            outcome = by("fit" if analysis.method == "fit" else "bnn")
-            if analysis.method == "auto" and outcome.reason:
+            fitted = analysis.method == "fit" or (
+                analysis.method == "auto" and observation.model_path
+            )
+            outcome = by("fit" if fitted else "bnn")
+            if analysis.method == "auto" and not fitted and outcome.reason:
                 cause = re.sub(r"; (use )?--method fit( finds them)?", "", outcome.reason)
                 outcome = by("fit")
                 outcome = replace(outcome, notes=(*outcome.notes, f"not by the network: {cause}"))
@@ -191,7 +211,8 @@ def analyse(
         reason = f"its worker died again and again, perhaps for lack of memory; {_LESS_MEMORY}"
         return Outcome(lenses[left[j]].name, "failed", reason)
 
-    jobs, title = [(lenses[i], analysis, digest) for i in left], f"lenses ({analysis.method})"
+    fits = cache and cache.absolute() / PIXEL_FITS
+    jobs, title = [(lenses[i], analysis, digest, fits) for i in left], f"lenses ({analysis.method})"
     for j, outcome in run_jobs(_analyse, jobs, title, workers, scheduler, crashed):
         outcomes[left[j]] = outcome
         if paths and outcome.status != "failed":

@@ -9,10 +9,9 @@ from scipy import special
 from helpers.h0.importance import DelayFit
 from helpers.h0.likelihood import DdtLikelihood, from_gaussians, nodes
 from helpers.lensing.model import GAMMA, THETA_E
+from lensh0.analysis.pixel_results import PixelResult
 from lensh0.cosmology import jeans, kinematics
 from lensh0.cosmology.lenses import Constraints, with_kappa
-from lensh0.fit.solve.second_family import light_profiles
-from lensh0.fit.stages import PixelFit
 from lensh0.inputs.convergence import Convergence
 from lensh0.inputs.observation import Observation
 from lensh0.model.composite import Composite
@@ -35,37 +34,38 @@ def true_distance(result: DelayFit, lens: Observation) -> DdtLikelihood:
     return with_kappa(model_distance(result), lens.kappa) if lens.kappa else result.likelihood
 
 
-def tracer_of(lens: Observation, fit: PixelFit | None) -> Callable[[float], jeans.Tracer] | None:
+def tracer_of(lens: Observation, fit: PixelResult | None) -> Callable[[float], jeans.Tracer] | None:
     """Hernquist's stars if the catalogue gives r_eff, or else the fitted light, if there is any."""
     if lens.r_eff:
         return kinematics.hernquist_tracer(*lens.r_eff)
     if fit is None:
         return None
-    profiles = light_profiles(fit.lens)[:, [0, 1, 4]]
+    profiles = fit.light[:, [0, 1, 4]]
     return lambda pull: jeans.Tracer.sersic(profiles * [1 + pull * _SIZE_ERROR, 1, 1])
 
 
-def _axis_ratio(fit: PixelFit | None) -> float:
+def _axis_ratio(fit: PixelResult | None) -> float:
     """Of the lens galaxy's light within the ring; 1 without a fit."""
     if fit is None:
         return 1.0
-    radius, index, e1, e2, flux = light_profiles(fit.lens).T
-    ring = fit.lens.parameters.get(POWER_LAW, "theta_E") / radius
+    radius, index, e1, e2, flux = fit.light.T
+    ring = fit.variants[0].posterior.parameters.get(POWER_LAW, "theta_E") / radius
     within = flux * special.gammainc(2 * index, (2 * index - 1 / 3) * ring ** (1 / index))
     e = abs(np.average(e1 + 1j * e2, weights=within))
     return float((1 - e) / (1 + e))
 
 
-def _speeds(models: np.ndarray, fit: PixelFit | None) -> np.ndarray:
-    if not fit or not isinstance(part := fit.lens.mass.members[0].parts[0], Composite):
+def _speeds(models: np.ndarray, fit: PixelResult | None) -> np.ndarray:
+    posterior = fit.variants[0].posterior if fit else None
+    if not posterior or not isinstance(part := posterior.mass.members[0].parts[0], Composite):
         return jeans.power_law_speeds(models[:, THETA_E], models[:, GAMMA].clip(1.1, 2.9))
-    values = fit.posterior.values(models)[:, fit.lens.parameters.rows[POWER_LAW]]
+    values = posterior.values(models)[:, posterior.parameters.rows[POWER_LAW]]
     return np.sum([jeans.cored_speeds(*each[:2]) for each in part.terms(values)], 0)
 
 
 def constraints_of(
     lens: Observation,
-    fit: PixelFit | None,
+    fit: PixelResult | None,
     models: np.ndarray,
     weights: np.ndarray,
     result: DelayFit | None,

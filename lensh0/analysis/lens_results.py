@@ -9,6 +9,7 @@ from helpers.lensing.distances import DAYS_PER_MPC_ARCSEC2, time_delay_distance
 from helpers.lensing.model import GAMMA, THETA_E, X, Y
 from helpers.simulation.prior import LABELS
 from lensh0.inputs.observation import Observation
+from lensh0.model.parameters import FIXED
 
 _GROUP_SIZED = 2.0  # arcsec of theta_E
 _PRIOR_LEADS = 0.7  # the slope's error over its prior's, above which the result says so
@@ -61,7 +62,7 @@ def notes_on(
     cutout: Observation, mean: np.ndarray, std: np.ndarray, slope_std: float
 ) -> Iterator[str]:
     """Remarks on a model (11,) and its errors, under a prior on gamma that is `slope_std` wide."""
-    if std[GAMMA] > _PRIOR_LEADS * slope_std:
+    if FIXED < slope_std < std[GAMMA] / _PRIOR_LEADS:
         yield "the ring says little of gamma, so the result leans on its prior"
     if mean[THETA_E] > _GROUP_SIZED and not cutout.kappa_ext and not cutout.companions:
         yield "a ring this large usually lies in a group or cluster; give its kappa_ext"

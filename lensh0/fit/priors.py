@@ -1,5 +1,6 @@
 """The fit's priors. The optimiser uses normal ones, and weights then restore their true shapes."""
 
+from collections.abc import Collection
 from functools import lru_cache
 
 import numpy as np
@@ -29,6 +30,13 @@ HOST_CENTRE = 0.015  # arcsec along each axis between a quasar and the centre of
 PAPER_HOST_CENTRE = 0.002  # the same without multipoles
 HALO_RADIUS = (7.0, 0.4)  # an NFW scale radius over theta_E, and its scatter in ln (Gavazzi 2007)
 COMPANION_SCATTER = 0.6  # of a companion's theta_E, over that expected from its light
+# The probability that an object found in the image has mass: a resolved galaxy that stands clear of
+# the ring, a blob that blends with the ring or a quasar, and a point.
+HAS_MASS = {"galaxy": 0.9, "blend": 0.5, "point": 0.12}
+HOST_GRID_SIZE = (0.25, 0.7)  # standard deviation and limit of the change in ln(host's pixel size)
+# Pairs of parameters that share one factor of a population's prior.
+_PAIRS = {"e1": "e2", "gamma1": "gamma2", "source_x": "source_y"}
+PARTNERS = _PAIRS | {second: first for first, second in _PAIRS.items()}
 
 _EDGE = 5e-4  # over which the prior falls off beyond a bound
 _SOFT = 0.003  # rounds the prior's spikes at zero shear and ellipticity
@@ -64,28 +72,42 @@ def normal_priors(prior: Prior) -> dict[str, dict[str, Parameter]]:
     }
 
 
-def log_prior(models: np.ndarray, prior: Prior, with_radius: bool = True) -> np.ndarray:
+def log_prior(
+    models: np.ndarray, prior: Prior, with_radius: bool = True, without: Collection[str] = ()
+) -> np.ndarray:
     """ln of the density (n,) of models (n, 11) in a population, up to a constant.
 
     Bounds are steep slopes, up which a sampler can find its way back. `BROAD` describes galaxies
     that are known to be lenses: the source lies anywhere within the caustics, whose area grows as
-    (gamma - 1)^2, and theta_E is free.
+    (gamma - 1)^2, and theta_E is free. The factors of the parameters named in `without` are left
+    out, together with those of their PARTNERS.
     """
     shear = np.hypot(np.hypot(models[:, m.GAMMA1], models[:, m.GAMMA2]), 1e-5)
     e = np.hypot(models[:, m.E1], models[:, m.E2])
-    terms = [(prior.gamma, models[:, m.GAMMA]), (prior.shear, shear), (prior.q, (1 - e) / (1 + e))]
-    total = -np.log(np.hypot(shear, _SOFT) * np.hypot(e, _SOFT) * (1 + e) ** 2)
     source = models[:, m.SOURCE_X], models[:, m.SOURCE_Y]
-    if with_radius:
-        terms.append((prior.R_source, models[:, m.R_SOURCE]))
-    if prior is BROAD or prior == BROAD:
-        total -= 2 * np.log(np.abs(models[:, m.GAMMA] - 1))
-    elif prior.source_radius:
-        terms += [(prior.theta_E, models[:, m.THETA_E]), (prior.source_radius, np.hypot(*source))]
-        total -= np.log(np.hypot(*source))
-    else:
-        terms += [(prior.theta_E, models[:, m.THETA_E]), *((prior.source, s) for s in source)]
-    for distribution, values in terms:
+
+    def density(distribution: Distribution, values: np.ndarray) -> np.ndarray:
         inside = values.clip(*distribution.bounds)
-        total += distribution.log_density(inside) - ((values - inside) / _EDGE) ** 2 / 2
-    return total
+        return distribution.log_density(inside) - ((values - inside) / _EDGE) ** 2 / 2
+
+    factors = {
+        "gamma": density(prior.gamma, models[:, m.GAMMA]),
+        "gamma1": density(prior.shear, shear) - np.log(np.hypot(shear, _SOFT)),
+        "e1": density(prior.q, (1 - e) / (1 + e)) - np.log(np.hypot(e, _SOFT) * (1 + e) ** 2),
+    }
+    if with_radius:
+        factors["R_source"] = density(prior.R_source, models[:, m.R_SOURCE])
+    if prior is BROAD or prior == BROAD:
+        factors["source_x"] = -2 * np.log(np.abs(models[:, m.GAMMA] - 1))
+    else:
+        factors["theta_E"], radius = density(prior.theta_E, models[:, m.THETA_E]), np.hypot(*source)
+        if prior.source_radius:
+            factors["source_x"] = density(prior.source_radius, radius) - np.log(radius)
+        else:
+            factors["source_x"] = density(prior.source, source[0]) + density(
+                prior.source, source[1]
+            )
+    kept = (
+        x for key, x in factors.items() if key not in without and PARTNERS.get(key) not in without
+    )
+    return sum(kept, np.zeros(len(models)))

@@ -3,7 +3,7 @@
 All bands share the mass, whose frame is the first band's. Each has its own light.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -14,14 +14,19 @@ from helpers.simulation.quadrature import Samples
 from lensh0.model.deflectors import Deflectors, Derivatives
 from lensh0.model.host import HOST_GRID, HOST_OFFSET, HostPixels
 from lensh0.model.image_data import ImageData
-from lensh0.model.light import Galaxy, lensed_samples, sersic_flux, sersic_slopes, unlensed_samples
+from lensh0.model.light import (
+    Galaxy,
+    lensed_samples,
+    sersic_flux,
+    sersic_jacobian,
+    unlensed_samples,
+)
 from lensh0.model.linear import Layers, LinearBlock, Scene
 from lensh0.model.parameters import Parameters
 from lensh0.model.psf import PsfModes, PsfPixels, QuasarPixels
 
 BLUR = "quasar blur"  # after a band's name: variance added to the point sources' PSF, over its own
 _NUDGE = 1e-3  # arcsec, for derivatives with a point source's position
-_STEEPEST = 30.0  # of a ray's derivatives; a sample beside a singular centre would dominate them
 
 
 class Rendering(NamedTuple):
@@ -48,12 +53,13 @@ class Band:
     galaxies: tuple[Galaxy, ...]  # the lens galaxy comes first
     host: str
     sky: str
-    stars: tuple[str, ...] = ()
+    stars: Mapping[str, str] = field(default_factory=dict)  # their blocks, by name
     frame: str | None = None  # x, y, angle and ln scale, from this band to the first
     mirrored: bool = False
     depth: int = 2  # finer lattices at the host's cusp
     blocks: tuple[LinearBlock, ...] = ()
-    widths: np.ndarray = field(default_factory=lambda: np.empty(0))  # of every linear term's prior
+    basis_at: Parameters | None = None  # the parameters at which those blocks were chosen
+    prior_std: np.ndarray = field(default_factory=lambda: np.empty(0))  # of every linear term
     coefficients: np.ndarray = field(default_factory=lambda: np.empty(0))
 
     def terms(self, *kinds: type) -> Iterator[tuple[Any, slice]]:
@@ -106,7 +112,9 @@ class Band:
             for profile in galaxy.profiles:
                 light += (flux := sersic_flux(p[profile], points))
                 if vary:
-                    along_x, along_y, *rest = (flux * s for s in sersic_slopes(p[profile], points))
+                    along_x, along_y, *rest = (
+                        flux * s for s in sersic_jacobian(p[profile], points)
+                    )
                     fluxes[x], fluxes[x + 1] = (
                         fluxes.get(x, 0) - along_x,
                         fluxes.get(x + 1, 0) - along_y,
@@ -133,13 +141,12 @@ class Band:
         along_x, along_y = fixed[0] + growing[0], fixed[1] + growing[1]
         outward = growing[0] * rays.source_x + growing[1] * rays.source_y
         rates = next((block.grid.scale.rates(p) for block, _ in self.terms(HostPixels)), None)
-        sky = self.to_lens_frame(p, (rays.x + 1j * rays.y)[None])
-        moves = mass.trace(p, *sky).derivatives
-        for block, own in ((HOST_OFFSET, (-1, -1j)), (HOST_GRID, (0j,))):
-            moves.update(enumerate(own, p.rows[block].start) if block in p.blocks else ())
-        for row, move in moves.items():
-            dx, dy = (np.clip(a, -_STEEPEST, _STEEPEST).astype(f4) for a in (move.real, move.imag))
-            change = (along_x * dx + along_y * dy).ravel()
+        sky, seeds = self.to_lens_frame(p, rays.x + 1j * rays.y)
+        changes, by_place = mass.pull_back(p, sky, along_x + np.complex64(1j) * along_y)
+        changes |= {row: (by_place.conj() * move).real for row, move in seeds.items()}
+        for block, own in ((HOST_OFFSET, (-along_x, -along_y)), (HOST_GRID, (0 * along_x,))):
+            changes.update(enumerate(own, p.rows[block].start) if block in p.blocks else ())
+        for row, change in changes.items():
             yield row, change if rates is None else change - f4(rates[row]) * outward
 
     def _host(self, p: Parameters, mass: Deflectors, vary: bool) -> tuple:
@@ -158,7 +165,7 @@ class Band:
         flux = smooth + pixels[0]
         fluxes: Derivatives = {}
         if vary:
-            along_x, along_y, *rest = (smooth * s for s in sersic_slopes(p[self.host], points))
+            along_x, along_y, *rest = (smooth * s for s in sersic_jacobian(p[self.host], points))
             fluxes.update(enumerate(rest, p.rows[self.host].start))
             fluxes[p.row(self.sky, "beyond")] = flux * beyond
             fluxes.update(self.through_rays(p, mass, points, (along_x, along_y), pixels[1:]))
@@ -197,7 +204,7 @@ class Band:
         sharp = sharp * softening
         galaxies, changes = self._galaxies(p, jacobian)
         host, host_changes, rays, host_flux = self._host(p, mass, jacobian)
-        sources = np.array([p[block] for block in (*self.quasars, *self.stars)])
+        sources = np.array([p[block] for block in (*self.quasars, *self.stars.values())])
         places, fluxes = sources[:, 0] + 1j * sources[:, 1], sources[:, 2]
         units, fine = imaging.spread_points(places), self.quasar_pixels(places)
         spectra = imaging.spectra(np.array([galaxies, host, np.tensordot(fluxes, units, 1)], f4))
@@ -215,7 +222,9 @@ class Band:
             images[p.row(self.sky, "level")] = np.ones(len(total))
             if blur:
                 images[blur.start] = imaging.pixels(spectra[2:] * sharp * imaging.blur_rate)[0]
-            firsts = np.array([p.rows[block].start for block in (*self.quasars, *self.stars)])
+            firsts = np.array(
+                [p.rows[block].start for block in (*self.quasars, *self.stars.values())]
+            )
             for axis, nudge in enumerate((_NUDGE, 1j * _NUDGE)):
                 layers = imaging.spread_points(places + nudge) - imaging.spread_points(
                     places - nudge

@@ -17,9 +17,13 @@ from lensh0.model.mass import MassPart
 from lensh0.model.parameters import Parameters
 
 CENTRE, POWER_LAW, SHEAR, SOURCE = "lens centre", "power law", "shear", "source"
+MAIN = "main"  # the main lens's name
 ALONG_X, ALONG_Y = -1, -2  # keys of the derivatives with the ray's own position
 OMEGA_M = 0.3  # for ratios of distances between planes, which hardly depend on it
 _OFF_CENTRE = 1e-9  # arcsec: no ray meets a singular centre
+_STEEPEST = (
+    30.0  # convergence; a sample beside a singular centre would dominate an image's Jacobian
+)
 
 Derivatives = dict[int, Any]  # by the parameter's row
 
@@ -31,6 +35,8 @@ class Deflector:
     centre: str  # the block of its x and y
     parts: tuple[MassPart, ...]
     redshift: float | None = None
+    name: str = MAIN  # as in the model file
+    probability: float = 1.0  # that it has any mass, before the ring is seen; 1 if it is listed
 
 
 class Rays(NamedTuple):
@@ -67,6 +73,10 @@ class Deflectors:
         own = ((d.centre, *(part.block for part in d.parts)) for d in self.members)
         return [SOURCE, *(block for blocks in own for block in blocks)]
 
+    def member(self, name: str) -> Deflector | None:
+        """The member of that name, if there is one."""
+        return next((each for each in self.members if each.name == name), None)
+
     def redshift(self, member: Deflector) -> float:
         """Of a member's plane. Where the lens has no redshifts, all share one plane."""
         known = member.redshift is not None and np.isfinite(self.z_lens + self.z_source)
@@ -92,24 +102,32 @@ class Deflectors:
         models: np.ndarray,
         z: np.ndarray,
         seeds: Derivatives | None,
-        last: int,
-    ) -> tuple[list[np.ndarray], Derivatives, list[Any]]:
-        """Positions in the planes up to `last`, the last one's derivatives, and the potentials."""
+        centres: dict[Deflector, tuple[np.ndarray, Derivatives]] | None,
+    ) -> tuple[list[np.ndarray], Derivatives, list[Any], dict]:
+        """The rays' positions in every plane, the last one's derivatives, and the potentials.
+
+        Without `centres`, the columns of z are the members' own centres as they are seen. They are
+        followed to the last lens plane, and the fourth result gives each in its own plane.
+        """
         planes, weights, _ = self._planes
-        places, potentials = [], []
+        places, potentials, found = [], [], dict(centres or {})
         bends: list[tuple[Any, Derivatives]] = []
-        for j in range(last + 1):
+        for j in range(len(planes) + 1):
             place, moves = z, dict(seeds or {})
             for weight, (alpha, changes) in zip(weights[:, j].tolist(), bends, strict=False):
                 place = place - weight * alpha
                 for row, change in changes.items():
                     moves[row] = moves.get(row, 0) - weight * change
             places.append(place)
-            if j == last:
+            for member in planes[j] if centres is None else ():
+                k = self.members.index(member)
+                shifts = {row: move[:, k, None] for row, move in moves.items()}
+                found[member] = place[:, k, None], {r: s for r, s in shifts.items() if s.any()}
+            if j == len(planes) - (centres is None):
                 break
-            alpha, potential, changes = 0, 0, {}
+            alpha, potential, changes, total_kappa, total_shear = 0, 0, {}, 0, 0
             for member in planes[j]:
-                centre, shifts = self._centre(rows, models, member, j, seeds is not None)
+                centre, shifts = found[member]
                 offset = place - centre + _OFF_CENTRE
                 kappa = shear = 0
                 for part in member.parts:
@@ -121,20 +139,75 @@ class Deflectors:
                     alpha, potential = alpha + fields.deflection, potential + fields.potential
                     kappa, shear = kappa + fields.kappa, shear + fields.shear
                     changes.update(enumerate(fields.derivatives, rows[part.block].start))
-                for row in moves.keys() | shifts.keys():
-                    move = moves.get(row, 0) - shifts.get(row, 0)
-                    changes[row] = changes.get(row, 0) + kappa * move + shear * move.conjugate()
+                total_kappa, total_shear = total_kappa + kappa, total_shear + shear
+                for row, move in shifts.items():
+                    changes[row] = changes.get(row, 0) - kappa * move - shear * move.conjugate()
+            for row, move in moves.items():
+                change = total_kappa * move + total_shear * move.conjugate()
+                changes[row] = changes.get(row, 0) + change
             bends.append((alpha, changes))
             potentials.append(potential)
-        return places, moves, potentials
+        return places, moves, potentials, found
 
-    def _centre(
-        self, rows: Mapping[str, slice], models: np.ndarray, member: Deflector, j: int, vary: bool
-    ) -> tuple[np.ndarray, Derivatives]:
-        x = rows[member.centre].start
-        seen = models[:, x, None] + 1j * models[:, x + 1, None]
-        places, moves, _ = self._follow(rows, models, seen, {x: 1, x + 1: 1j} if vary else None, j)
-        return places[-1], moves
+    def _centres(
+        self, rows: Mapping[str, slice], models: np.ndarray, vary: bool
+    ) -> dict[Deflector, tuple[np.ndarray, Derivatives]]:
+        """Each member's centre (m, 1) in its own plane, and with `vary` its derivatives."""
+        xs = np.array([rows[member.centre].start for member in self.members])
+        seen = models[:, xs].astype(float) + 1j * models[:, xs + 1]
+        seeds = {
+            x + axis: unit * (xs == x)[None]
+            for x in xs.tolist()
+            for axis, unit in enumerate((1 + 0j, 1j))
+        }
+        found = self._follow(rows, models.astype(float), seen, seeds if vary else None, None)[3]
+        kind = np.result_type(models.dtype, np.complex64)
+        return {
+            member: (centre.astype(kind), {row: move.astype(kind) for row, move in moves.items()})
+            for member, (centre, moves) in found.items()
+        }
+
+    def pull_back(
+        self, parameters: Parameters, z: np.ndarray, gradient: np.ndarray
+    ) -> tuple[Derivatives, np.ndarray]:
+        """The derivatives of a quantity that depends on where each of the rays z (n,) lands.
+
+        `gradient` (n,) is its derivative with the ray's offset from the source, as d/dx + i d/dy.
+        Returns its derivatives (n,) by the parameter's row, and its gradient (n,) with z. The chain
+        rule runs from the source to the observer, so each parameter costs one product.
+        """
+        rows, (planes, weights, _) = parameters.rows, self._planes
+        models = parameters.values[None].astype(z.real.dtype)
+        centres = self._centres(rows, models, True)
+        places = self._follow(rows, models, z[None], None, centres)[0] if planes[1:] else [z[None]]
+        gradients, own = {len(planes): gradient}, dict[int, np.ndarray]()
+        by_centre, shifts = list[np.ndarray](), list[Derivatives]()
+        for j in reversed(range(len(planes))):
+            by_alpha: Any = -sum(float(weights[j, k]) * each for k, each in gradients.items())
+            gradients[j], back = np.zeros_like(gradient), by_alpha.conj()
+            for member in planes[j]:
+                (centre, moves), kappa, shear = centres[member], 0, 0
+                for part in member.parts:
+                    fields = part.fields(
+                        places[j] - centre + _OFF_CENTRE, models[:, rows[part.block]]
+                    )
+                    kappa, shear = kappa + fields.kappa, shear + fields.shear
+                    for row, change in enumerate(fields.derivatives, rows[part.block].start):
+                        own[row] = (back * change[0]).real
+                softening = _STEEPEST / np.maximum(np.abs(kappa), _STEEPEST)
+                by_place = ((kappa * by_alpha + shear * back) * softening)[0]
+                gradients[j] += by_place
+                by_centre += [by_place.real, by_place.imag]
+                shifts.append(moves)
+        for x in (rows[CENTRE].start, rows[SOURCE].start):
+            own[x], own[x + 1] = -gradient.real, -gradient.imag
+        moved = sorted({row for moves in shifts for row in moves})
+        table = np.array(
+            [[np.sum(moves.get(row, 0)) for moves in shifts] for row in moved], z.dtype
+        )
+        for row, change in zip(moved, table.view(z.real.dtype) @ np.array(by_centre), strict=True):
+            own[row] = own.get(row, 0) - change
+        return own, np.sum(list(gradients.values()), 0)
 
     def trace(
         self,
@@ -148,9 +221,10 @@ class Deflectors:
         Derivatives and arrival times are computed if `seeds` is given, which holds any derivatives
         of z itself. The calculation has the precision of z.
         """
-        rows, (planes, weights, scale) = parameters.rows, self._planes
+        rows, (_, weights, scale) = parameters.rows, self._planes
         models = (parameters.values[None] if models is None else models).astype(z.real.dtype)
-        places, moves, potentials = self._follow(rows, models, z, seeds, len(planes))
+        centres = self._centres(rows, models, seeds is not None)
+        places, moves, potentials, _ = self._follow(rows, models, z, seeds, centres)
         source: Any = 0
         for x in (rows[CENTRE].start, rows[SOURCE].start):
             source = source + models[:, x, None] + 1j * models[:, x + 1, None]
@@ -187,9 +261,9 @@ class Deflectors:
     def lenstronomy(self, parameters: Parameters, origin: complex = 0j) -> dict[str, Any]:
         """The model as lenstronomy's arguments, with every position moved by `origin`."""
         planes, entries = self._planes[0], []
+        centres = self._centres(parameters.rows, parameters.values[None], False)
         for member in self.members:
-            j = next(j for j, plane in enumerate(planes) if member in plane)
-            centre = self._centre(parameters.rows, parameters.values[None], member, j, False)[0]
+            centre = centres[member][0]
             for part in member.parts:
                 own = part.lenstronomy_list(parameters[part.block], centre.item() + origin)
                 entries += [(*each, self.redshift(member)) for each in own]
@@ -199,5 +273,5 @@ class Deflectors:
         model |= {"source_x": source.real, "source_y": source.imag}
         if len(planes) > 1:
             model |= {"multi_plane": True, "lens_redshift_list": redshifts}
-            model |= {"z_lens": self.z_lens, "z_source": self.z_source}
+            model |= {"z_lens": self.z_lens, "z_source": self.z_source, "omega_m": OMEGA_M}
         return model

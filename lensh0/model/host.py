@@ -5,8 +5,8 @@ with it, so that the prior on the host favours no slope. Their size is free as w
 would change the slope to get the resolution that it wants.
 """
 
-from copy import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
 
@@ -15,12 +15,13 @@ from helpers.simulation import quadrature
 from helpers.simulation.quadrature import Grid, Samples
 from lensh0.model.deflectors import Deflectors, Derivatives
 from lensh0.model.image_data import ImageData
-from lensh0.model.linear import LinearBlock, Scene
+from lensh0.model.linear import LinearBlock, Scene, probing_pattern
 from lensh0.model.parameters import Parameters
 
 HOST_OFFSET = "host offset"  # of the host's centre from the point source, in the source plane
 HOST_GRID = "host grid"  # the block of ln(size of the pixels), which the evidence chooses
 _CHUNK = 128  # nodes whose layers are held at a time
+_PROBE_PERIOD = 7  # nodes between two that share a probe
 
 
 @inlined
@@ -87,10 +88,14 @@ def _layers(
 
 
 @vectorised
-def _slopes(
-    index: np.ndarray, layers: np.ndarray, u: np.ndarray, v: np.ndarray, rays: Samples, grid: Grid
+def _ray_jacobian(
+    pattern: tuple, layers: np.ndarray, u: np.ndarray, v: np.ndarray, rays: Samples, grid: Grid
 ) -> np.ndarray:
-    """(2, n): derivatives with each ray's u and v of the sum of `layers` times `_layers`."""
+    """(2, n): derivatives with each ray's u and v of the sum of `layers` times the probes' light.
+
+    `pattern` gives each node's probe, or -1, and its sign in that probe.
+    """
+    index, signs = pattern
     out, end = np.zeros((2, len(u)), f4), len(index) - 1.5
     for k in range(len(u)):
         if 0.5 < u[k] < end and 0.5 < v[k] < end and rays.area[k] != 0:
@@ -102,52 +107,52 @@ def _slopes(
                     node = index[row + j - 1, column + i - 1]
                     if 0 <= node < len(layers):
                         value = quadrature.read_point(rays.x[k], rays.y[k], grid, layers[node])
+                        value *= signs[row + j - 1, column + i - 1]
                         out[0, k] += rays.area[k] * value * dx[i] * wy[j]
                         out[1, k] += rays.area[k] * value * wx[i] * dy[j]
     return out
 
 
+@dataclass(frozen=True, eq=False)
 class SourceScale:
-    """The size of the source plane, over that for the parameters `start`.
+    """The size of the source plane, over that for which the host's grids were chosen.
 
     It is the weighted rms distance from the host's centre at which some fixed rays land. They are
     seen at `places` (n,), in arcsec in the mass's frame. The block HOST_GRID adds a free factor.
     """
 
-    def __init__(
-        self, mass: Deflectors, start: Parameters, places: np.ndarray, weights: np.ndarray
-    ) -> None:
-        self._mass, self._places = mass, places[None]
-        squares = np.abs(self._land(start, None)[0]) ** 2
-        self._weights = weights / (squares + np.median(squares))
-        self._unit, self._last = 1.0, (Parameters(), 1.0)
-        self._unit, self._last = self.size(start), (start, 1.0)
+    mass: Deflectors
+    places: np.ndarray
+    weights: np.ndarray
 
-    def of(self, mass: Deflectors) -> "SourceScale":
-        """The same rays through another mass."""
-        other = copy(self)
-        other._mass, other._last = mass, (Parameters(), 1.0)
-        return other
+    @classmethod
+    def at(
+        cls, mass: Deflectors, p: Parameters, places: np.ndarray, weights: np.ndarray
+    ) -> "SourceScale":
+        """The scale that is 1 at `p`. Rays that land near the host count more."""
+        scale = cls(mass, places, weights)
+        squares = np.abs(scale._land(p, None)[0]) ** 2
+        typical = np.exp(np.average(np.log(squares + 1e-6), weights=weights))
+        scale = replace(scale, weights=weights / (squares + typical))
+        return replace(scale, weights=scale.weights / scale.size(p) ** 2)
 
     def _land(self, p: Parameters, seeds: Derivatives | None) -> tuple[np.ndarray, Derivatives]:
-        rays = self._mass.trace(p, self._places, seeds)
+        rays = self.mass.trace(p, self.places[None], seeds)
         offset = p.point(HOST_OFFSET) if HOST_OFFSET in p.blocks else 0
         return rays.miss[0] - offset, rays.derivatives
 
+    @lru_cache(maxsize=1)  # noqa: B019  Every grid of a band asks in turn.
     def size(self, p: Parameters) -> float:
         """The ratio itself."""
-        if p is not self._last[0]:
-            free = np.exp(p[HOST_GRID][0]) if HOST_GRID in p.blocks else 1
-            rms = (self._weights @ np.abs(self._land(p, None)[0]) ** 2) ** 0.5
-            self._last = p, float(free * rms / self._unit)
-        return self._last[1]
+        free = np.exp(p[HOST_GRID][0]) if HOST_GRID in p.blocks else 1
+        return float(free * (self.weights @ np.abs(self._land(p, None)[0]) ** 2) ** 0.5)
 
     def rates(self, p: Parameters) -> np.ndarray:
         """d ln(size) / d parameter, (parameters,)."""
         (miss, moves), rates = self._land(p, {}), np.zeros(len(p.values))
         if HOST_OFFSET in p.blocks:
             moves.update(enumerate((-1, -1j), p.rows[HOST_OFFSET].start))
-        pull = self._weights * miss.conj() / (self._weights @ np.abs(miss) ** 2)
+        pull = self.weights * miss.conj() / (self.weights @ np.abs(miss) ** 2)
         for row, move in moves.items():
             rates[row] = (pull * move).real.sum()
         if HOST_GRID in p.blocks:
@@ -162,6 +167,7 @@ class SourceGrid:
     spacing: float  # arcsec, where the scale is 1
     side: int
     scale: SourceScale
+    angle: float = 0.0  # of its rows from the x axis, radians
 
     def step(self, p: Parameters) -> float:
         """The spacing in arcsec, grown with the source plane."""
@@ -169,8 +175,16 @@ class SourceGrid:
 
     def locate(self, x: np.ndarray, y: np.ndarray, p: Parameters) -> tuple:
         """Columns and rows of points in the source plane, in arcsec from the host's centre."""
-        inverse, middle = f4(1 / self.step(p)), f4((self.side - 1) / 2)
-        return x * inverse + middle, y * inverse + middle
+        (cos, sin), middle = self._rotation(p), f4((self.side - 1) / 2)
+        return x * cos + y * sin + middle, y * cos - x * sin + middle
+
+    def per_arcsec(self, gradient: np.ndarray, p: Parameters) -> np.ndarray:
+        """A gradient (2, n) along the columns and rows, as one along x and y."""
+        (cos, sin), (by_column, by_row) = self._rotation(p), gradient
+        return np.array([by_column * cos - by_row * sin, by_column * sin + by_row * cos])
+
+    def _rotation(self, p: Parameters) -> np.ndarray:
+        return f4([np.cos(self.angle), np.sin(self.angle)]) / f4(self.step(p))
 
 
 @dataclass(frozen=True, eq=False)
@@ -193,7 +207,7 @@ class HostPixels(LinearBlock):
         table = np.zeros(self.used.shape, f4)
         table[self.used] = coefficients
         out = _interpolate(table, *self.grid.locate(x, y, p))
-        out[1:] /= f4(self.grid.step(p))
+        out[1:] = self.grid.per_arcsec(out[1:], p)
         return out
 
     def columns(self, imaging: ImageData, scene: Scene) -> np.ndarray:
@@ -205,14 +219,24 @@ class HostPixels(LinearBlock):
             out[first : first + _CHUNK] = imaging.convolve(layers, scene.transfer)
         return out
 
-    def slopes(
-        self, imaging: ImageData, scene: Scene, first: int, images: np.ndarray
-    ) -> np.ndarray:
-        """How the sum of `images` (m, pixels) times the `columns` from `first` on depends on rays.
+    def probes(self) -> np.ndarray:
+        """Signed sums (terms, m) of nodes that lie far apart, which hold each node once."""
+        index, signs = self._pattern
+        return (index[self.used, None] == np.arange(index.max() + 1)) * signs[self.used, None]
+
+    @property
+    def _pattern(self) -> tuple[np.ndarray, np.ndarray]:
+        classes, signs = probing_pattern(len(self.used), _PROBE_PERIOD)
+        index = np.full(self.used.shape, -1)
+        index[self.used] = np.unique(classes[self.used], return_inverse=True)[1]
+        return index, signs
+
+    def ray_jacobian(self, imaging: ImageData, scene: Scene, images: np.ndarray) -> np.ndarray:
+        """How the sum of `images` (m, pixels) times the images of the `probes` depends on the rays.
 
         Returns its derivatives (2, rays) with where each ray lands, per arcsec.
         """
         rays, layers = scene.rays, imaging.correlate(images, scene.transfer)
         u, v = self.grid.locate(rays.source_x, rays.source_y, scene.parameters)
-        slopes = _slopes(self._index - first, layers, u, v, rays, imaging.grid)
-        return slopes / f4(self.grid.step(scene.parameters))
+        jacobian = _ray_jacobian(self._pattern, layers, u, v, rays, imaging.grid)
+        return self.grid.per_arcsec(jacobian, scene.parameters)

@@ -13,6 +13,12 @@ from helpers.simulation.quadrature import Grid, Samples
 
 SIGMA_PER_FWHM = 0.42
 _WINGS = 3.9  # arcsec out to which a PSF matters
+_CACHED = 2**17  # pixels of padded layers that are transformed at a time
+
+
+def as_complex(points: np.ndarray) -> np.ndarray:
+    """x + iy of points (..., 2)."""
+    return np.asarray(points, float) @ np.array([1, 1j])
 
 
 class ImageData:
@@ -89,11 +95,16 @@ class ImageData:
         )
         return (row * self.size + column).astype(int)
 
+    def interpolate(self, pixels: np.ndarray, places: np.ndarray) -> np.ndarray:
+        """A flat image's values at complex `places` in arcsec, bilinearly; 0 beyond the image."""
+        at = (np.array([places.imag, places.real], float) - self.axis[0]) / self.scale
+        return ndimage.map_coordinates(self.square(pixels), at, order=1, mode="grid-constant")
+
     def spread(self, points: Samples, fluxes: list[np.ndarray], quick: bool = False) -> np.ndarray:
         """One layer for each array of fluxes (n,) at a quadrature's points. Overwrites them."""
         layers, grid = quadrature.blank(self.grid, len(fluxes)), self.grid._replace(quick=quick)
         for layer, values in zip(layers, fluxes, strict=True):
-            quadrature.spread(points, values.astype(f4, copy=False), grid, layer)
+            quadrature.spread(points, np.ascontiguousarray(values, f4), grid, layer)
         return layers
 
     def spread_points(self, places: np.ndarray) -> np.ndarray:
@@ -114,9 +125,10 @@ class ImageData:
     def convolve(self, layers: np.ndarray, transfer: torch.Tensor) -> np.ndarray:
         """Images (m, pixels) of layers, a few at a time so that they stay in the cache."""
         images = np.empty((len(layers), self.size**2), f4)
-        for start in range(0, len(layers), 8):
-            part = quadrature.convolve(layers[start : start + 8], transfer, self.grid)
-            images[start : start + 8] = part.reshape(len(part), -1).numpy()
+        batch = max(2, _CACHED // len(transfer) ** 2)
+        for start in range(0, len(layers), batch):
+            part = quadrature.convolve(layers[start : start + batch], transfer, self.grid)
+            images[start : start + batch] = part.reshape(len(part), -1).numpy()
         return images
 
     def correlate(self, images: np.ndarray, transfer: torch.Tensor) -> np.ndarray:

@@ -1,10 +1,12 @@
-"""A whole lens: its parameters, its mass, its bands, and the ties between mass and light."""
+"""A whole lens: its parameters, its mass, its bands, and the constraints between mass and light."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from helpers.distribution import Distribution
 from lensh0.model.band import Band, Rendering
 from lensh0.model.deflectors import CENTRE, Deflectors, newton_step
 from lensh0.model.parameters import Parameters
@@ -12,11 +14,11 @@ from lensh0.model.parameters import Parameters
 EXACT = 2e-5  # arcsec: far below any measurement's error
 
 
-class Ties(NamedTuple):
+class GaussianConstraints(NamedTuple):
     """m offsets in arcsec that should be near zero."""
 
     offsets: np.ndarray  # (m,)
-    widths: np.ndarray  # (m,) their standard deviations
+    tolerances: np.ndarray  # (m,) their standard deviations
     jacobian: np.ndarray  # (m, parameters)
 
 
@@ -29,7 +31,12 @@ class Lens:
     bands: tuple[Band, ...]
     astrometry: float = EXACT  # arcsec rms between the quasars and the mass model's images
     misalignment: float = EXACT  # arcsec rms between the centres of the lens's mass and light
-    tilt: np.ndarray | None = None  # (parameters,) gradient of -2 ln(the host's Occam factor)
+    # (parameters,) of the host's pixels' log determinant, which the optimiser takes to be linear
+    log_det_gradient: np.ndarray | None = None
+    # The user's priors by deflector and key, of which `parameters` holds normal approximations.
+    priors: Mapping[str, Mapping[str, Distribution]] = field(default_factory=dict)
+    # The tolerances that the evidence may loosen, with their least values in arcsec.
+    least_tolerances: Mapping[str, float] = field(default_factory=dict)
 
     def replace(self, **changes: Any) -> "Lens":
         """With some fields changed."""
@@ -41,7 +48,7 @@ class Lens:
         return replace(self, bands=bands)
 
     def render(self, jacobian: bool = False) -> list[Rendering]:
-        """Of every band."""
+        """The model image of every band, with its Jacobian if that is asked for."""
         return [band.render(self.parameters, self.mass, jacobian) for band in self.bands]
 
     def quasars(self, i: int = 0) -> np.ndarray:
@@ -66,17 +73,20 @@ class Lens:
         offsets = newton_step(rays.miss, rays.derivatives)[0]
         return np.r_[offsets.real, offsets.imag], np.r_[moves.real.T, moves.imag.T]
 
-    def ties(self) -> Ties:
-        """The lens equation in every band, and then the lens's light on its mass."""
+    def constraints(self) -> GaussianConstraints:
+        """The lens equation at the quasars of every band, then the alignment of mass and light."""
         p, light = self.parameters, self.bands[0].galaxies[0].centre
         offsets, rows = zip(*map(self.image_offsets, range(len(self.bands))), strict=True)
         centres = np.zeros((2, len(p.values)))
         centres[:, p.rows[CENTRE]], centres[:, p.rows[light]] = np.eye(2), -np.eye(2)
         joined = np.concatenate([*offsets, centres @ p.values])
-        return Ties(joined, self.tie_widths(), np.concatenate([*rows, centres]))
+        return GaussianConstraints(joined, self.tolerances(), np.concatenate([*rows, centres]))
 
-    def tie_widths(self) -> np.ndarray:
-        """Of `ties`. What displaces an image does so in every band, and must not average away."""
+    def tolerances(self) -> np.ndarray:
+        """Those of `constraints`, in arcsec.
+
+        What displaces an image does so in every band, and must not average away.
+        """
         n = len(self.bands)
         astrometry = np.full(2 * n * len(self.bands[0].quasars), self.astrometry * n**0.5)
         return np.r_[astrometry, self.misalignment, self.misalignment]

@@ -20,6 +20,7 @@ class Galaxy(NamedTuple):
 
     centre: str
     profiles: tuple[str, ...]
+    name: str = "main"  # as in the model file; a deflector and its light share it
 
 
 def sersic_flux(values: np.ndarray, points: Samples) -> np.ndarray:
@@ -30,7 +31,7 @@ def sersic_flux(values: np.ndarray, points: Samples) -> np.ndarray:
     return brightness * points.area * f4(np.exp(ln_flux))
 
 
-def sersic_slopes(values: np.ndarray, points: Samples) -> list[np.ndarray]:
+def sersic_jacobian(values: np.ndarray, points: Samples) -> list[np.ndarray]:
     """Derivatives (n,) of the brightness's logarithm, with x, y and then each of SERSIC."""
     ln_radius, ln_index, e1, e2, _ = values.tolist()
     radius, n, roundness = float(np.exp(ln_radius)), float(np.exp(ln_index)), 1 - e1**2 - e2**2

@@ -12,6 +12,19 @@ from helpers.simulation.quadrature import Samples
 from lensh0.model.parameters import Parameters
 
 
+def probing_pattern(side: int, period: int) -> tuple[np.ndarray, np.ndarray]:
+    """Classes and signs (side, side) of a square's cells, for probing a matrix's diagonal.
+
+    Cells of one class lie `period` apart, so the large elements beside the diagonal drop out, and
+    the signs cancel most of the rest (Tang & Saad 2012). The signs depend on the distance from the
+    centre alone, so a turned or mirrored image is probed in the same way.
+    """
+    y, x = np.indices((side, side))
+    squares = ((2 * x - side + 1) ** 2 + (2 * y - side + 1) ** 2).astype(float)
+    signs = np.where(np.sin(squares**1.5) > 0, 1, -1)
+    return y % period * period + x % period, signs.astype(np.float32)
+
+
 class Scene(NamedTuple):
     """What a band's last rendering leaves for the columns of its linear blocks."""
 

@@ -108,9 +108,10 @@ class PowerLaw(MassPart):
             return super().deflection(z, values)
         # The simulator's kernel, which is vectorised, for the many rays of one image.
         out = z.copy()
-        x, y = shoot(self._models(values)[0], z[0].real.copy(), z[0].imag.copy())
-        out.real -= x
-        out.imag -= y
+        for rays, model in zip(out, self._models(values), strict=True):
+            x, y = shoot(model, rays.real.copy(), rays.imag.copy())
+            rays.real -= x
+            rays.imag -= y
         return out
 
     def lenstronomy(self, values: np.ndarray, centre: complex) -> tuple[str, dict[str, float]]:

@@ -8,6 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+FIXED = 1e-7  # the standard deviation of a parameter that is held at its mean
+
 
 class Parameter(NamedTuple):
     """A normal prior, and the limits within which the model can be computed."""
@@ -38,6 +40,11 @@ class Parameters:
         """(4, n): the means, the standard deviations, and the lower and upper limits."""
         return np.array([each for block in self.blocks.values() for each in block.values()]).T
 
+    @property
+    def free(self) -> np.ndarray:
+        """Which parameters (n,) are not held fixed."""
+        return self.priors[1] > FIXED
+
     def __getitem__(self, block: str) -> np.ndarray:
         return self.values[self.rows[block]]
 
@@ -67,11 +74,12 @@ class Parameters:
         return self.at(vector)
 
     def add(self, block: str, **priors: Parameter) -> "Parameters":
-        """With one more block, at its priors' means. A block that exists keeps its values."""
-        known = block in self.blocks
-        values = self.values if known else np.r_[self.values, [p.mean for p in priors.values()]]
-        merged = {**self.blocks.get(block, {}), **priors}
-        return Parameters({**self.blocks, block: merged}).at(values)
+        """With these priors in a block. A new parameter starts at its prior's mean."""
+        old = self.blocks.get(block, {})
+        new = [prior.mean for name, prior in priors.items() if name not in old]
+        end = self.rows[block].stop if block in self.blocks else len(self.values)
+        values = np.r_[self.values[:end], new, self.values[end:]]
+        return Parameters({**self.blocks, block: {**old, **priors}}).at(values)
 
     def without(self, *blocks: str) -> "Parameters":
         """With some blocks removed."""

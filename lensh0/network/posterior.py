@@ -7,9 +7,10 @@ import numpy as np
 
 from helpers.lensing.model import PARAMETERS
 from helpers.mixture import Mixture
-from lensh0.fit.discover.cutouts import as_complex, guessed_psf, too_wide_to_guess
+from lensh0.fit.discover.first_psf import guessed_psf, too_wide_to_guess
 from lensh0.inputs.cutouts import crop
 from lensh0.inputs.observation import Observation
+from lensh0.model.image_data import as_complex
 from lensh0.network import checks
 from lensh0.network.features.inputs import network_inputs
 from lensh0.network.features.neighbours import neighbour_doubts

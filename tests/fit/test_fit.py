@@ -126,7 +126,7 @@ def test_a_fit_converges_with_its_host_on_a_limit():
     lenses = LENSES.loc[[by_host(4, 0)]].assign(n_source=0.37)
     (lens,) = as_observations(observe(lenses, render(lenses), Instrument()))
     fit = fit_observation(lens, load_network("general"), np.random.default_rng(0))[0]
-    assert fit.optimum.shortfall < 0.1
+    assert fit.optimum.remaining_chi2 < 0.1
 
 
 def test_drizzled_images_with_wrong_psfs_get_honest_errors():

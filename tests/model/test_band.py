@@ -8,10 +8,10 @@ import pytest
 from helpers.simulation.datasets import simulate
 from helpers.simulation.render import render, scenes
 from lensh0.fit.discover import companions, start
-from lensh0.fit.discover.basis import with_freedom
+from lensh0.fit.discover.basis import with_basis
 from lensh0.fit.discover.cutouts import imaging_of
 from lensh0.fit.priors import BROAD
-from lensh0.fit.solve.evidence import occam_gradient
+from lensh0.fit.solve.evidence import band_log_det_gradient
 from lensh0.fit.solve.linear import linearise
 from lensh0.mocks.observations import as_observations
 from lensh0.mocks.realistic import mock_sky
@@ -37,9 +37,9 @@ def lens():
     p = lens.parameters.set(f"band 1 {BLUR}", variance=0.2).set(f"band 2 {BLUR}", variance=0.1)
     p = p.add(HOST_GRID, change=Parameter(0, 1))
     lens = lens.replace(parameters=p.add(HOST_OFFSET, **position(0.02j, 1)))
-    lens, rng = with_freedom(lens, lens.render()), np.random.default_rng(0)
+    lens, rng = with_basis(lens, lens.render()), np.random.default_rng(0)
     for i, band in enumerate(lens.bands):
-        lens = lens.with_band(i, coefficients=rng.normal(0, band.widths), depth=5)
+        lens = lens.with_band(i, coefficients=rng.normal(0, band.prior_std), depth=5)
     return lens
 
 
@@ -88,9 +88,9 @@ def test_the_ties_match_finite_differences(lens):
     ):
         p = p.set(block, x=place.real, y=place.imag)
     lens, k = lens.replace(parameters=p), 2 * len(lens.quasars())
-    for row, analytic in enumerate(lens.ties().jacobian.T):
+    for row, analytic in enumerate(lens.constraints().jacobian.T):
         step = 1e-6 * (np.arange(len(p.values)) == row)
-        up, down = (lens.replace(parameters=p.at(p.values + s * step)).ties()[0] for s in (1, -1))
+        up, down = (lens.replace(parameters=p.at(p.values + s * step)).constraints()[0] for s in (1, -1))
         assert analytic[:k] == pytest.approx((up - down)[:k] / 2e-6, abs=1e-3), row
 
 
@@ -99,8 +99,8 @@ def test_the_linear_terms_images_are_what_they_render(lens):
     terms, rng = linearise(lens, renderings)[0], np.random.default_rng(1)
     assert len({type(block) for block in band.blocks}) == 5
     for block, rows in band.terms():
-        step = np.zeros(len(band.widths))
-        step[rows] = rng.normal(0, band.widths[rows])
+        step = np.zeros(len(band.prior_std))
+        step[rows] = rng.normal(0, band.prior_std[rows])
         moved = replace(band, coefficients=band.coefficients + step).render(
             lens.parameters, lens.mass
         )
@@ -112,7 +112,7 @@ def test_the_linear_terms_images_are_what_they_render(lens):
 def test_the_occam_gradient_matches_finite_differences(lens):
     one, p = lens.replace(bands=lens.bands[:1]), lens.parameters
     (rendering,) = one.render()
-    gradient = occam_gradient(one, 0, rendering, linearise(one, [rendering])[0])
+    gradient = band_log_det_gradient(one, 0, rendering, linearise(one, [rendering])[0])
     for row in (p.row(HOST_GRID, "change"), p.row(SHEAR, "gamma1")):
         logs = []
         for sign in (1, -1):  # the grid and the rays move; the light that the PSF acts on stays

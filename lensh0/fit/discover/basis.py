@@ -1,32 +1,40 @@
 """Which linear terms a band gets: those that its pixels can measure, up to a budget."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
-import torch
 from scipy import ndimage
 
 from helpers.compilation import f4
-from helpers.simulation import quadrature
-from lensh0.fit.discover.cutouts import as_complex
-from lensh0.fit.solve.noise import first_variance
+from lensh0.fit.discover.rough_noise import first_variance
 from lensh0.model.band import Band, Rendering
-from lensh0.model.deflectors import POWER_LAW
+from lensh0.model.corrections import psf_envelope, smooth_blocks
+from lensh0.model.deflectors import CENTRE, POWER_LAW
 from lensh0.model.host import HostPixels, SourceGrid, SourceScale, collect
 from lensh0.model.image_data import ImageData
 from lensh0.model.lens import Lens
-from lensh0.model.light import sersic_flux, unlensed_samples
 from lensh0.model.linear import Layers, LinearBlock
 from lensh0.model.psf import PsfModes, PsfPixels, QuasarPixels
 
 START = 0.05  # of `typical`: the width of a new block's prior
 _DENSE_VALUES = 6e7  # in the host's images of one lens, at 8 bytes each
-_HOST_TERMS, _SPECKLE_TERMS, _CORE_TERMS = 1500, (1200, 800), 180
+_HOST_TERMS, _SPECKLE_TERMS = 1500, (1200, 800)
 _SPIKE = 15.0  # the most by which a spike outshines the PSF's envelope
 _UNDERSAMPLED = 2.6  # the PSF's FWHM in pixels
-_SCALE_RAYS = 300
+_SCALE_RAYS = np.outer(np.linspace(0.3, 1.9, 13), np.exp(2j * np.pi * np.arange(28) / 28)).ravel()
 _FEW = 0.07  # of those budgets, for a first look
 _HOST_CONTRAST, _PSF_ERROR = 0.12, 0.04  # expected, for deciding which terms can be measured
+
+
+class HostGrid(NamedTuple):
+    """The finest of the host's grids. Each further one is twice as coarse."""
+
+    spacing: float  # in the PSF's FWHM
+    angle: float  # of its rows from the x axis, radians
+
+
+USUAL_GRID = HostGrid(0.2, 0.0)
 
 
 def _best(score: np.ndarray, least: float, most: float) -> np.ndarray:
@@ -34,88 +42,9 @@ def _best(score: np.ndarray, least: float, most: float) -> np.ndarray:
     return score > max(least, np.sort(score, None)[::-1][min(int(most), score.size - 1)])
 
 
-def _envelope(imaging: ImageData) -> np.ndarray:
-    """The PSF's local level (k, k), continued by the wings of an Airy pattern."""
-    axis = np.arange(len(imaging.kernel)) - len(imaging.kernel) // 2
-    width = imaging.fwhm / imaging.scale
-    wings = 0.02 * width / (np.hypot(axis, axis[:, None]) + width) ** 3
-    return np.hypot(ndimage.gaussian_filter(np.abs(imaging.kernel), 0.6), wings)
-
-
-def _psf_modes(imaging: ImageData) -> list[LinearBlock]:
-    """The PSF's width, and broad changes of its wings."""
-    kernel, width, size = imaging.kernel, imaging.fwhm / imaging.scale, len(imaging.transfer)
-    kx, ky = 2 * math.pi * torch.fft.rfftfreq(size), 2 * math.pi * torch.fft.fftfreq(size)[:, None]
-    taylor = torch.stack(torch.broadcast_tensors(kx * kx / 2, kx * ky, ky * ky / 2))
-    blurs = -((0.42 * width) ** 2) * taylor * imaging.transfer
-    axis = np.arange(len(kernel)) - len(kernel) // 2
-    radius, angle = np.hypot(axis, axis[:, None]) + 1e-2, np.arctan2(axis[:, None], axis)
-    harmonics = [1, np.cos(angle), np.sin(angle), np.cos(2 * angle), np.sin(2 * angle)]
-    envelope, wings = _envelope(imaging), []
-    for r in 2.2 * width * 2.0 ** np.arange(5):
-        ring = np.exp(-3 * np.log(radius / r) ** 2) * envelope
-        wings += [ring * h for h in harmonics[: 5 if r < 10 * width else 1] if r < axis[-1]]
-    # Spikes and rings that are turned, stretched or of another contrast.
-    outer, (along_y, along_x) = 1 / (1 + (2 * width / radius) ** 4), np.gradient(kernel)
-    wings.append(outer * (axis * along_y - axis[:, None] * along_x) / 2)
-    wings.append(outer * (axis * along_x + axis[:, None] * along_y) / 2)
-    wings.append(3 * outer * (kernel - ndimage.gaussian_filter(kernel, 0.6 * width)))
-    if imaging.given_half < axis[-1]:  # the light beyond a small kernel's edge
-        beyond = np.maximum(np.abs(axis), np.abs(axis[:, None])) > imaging.given_half
-        wings += [20 * beyond * envelope * (imaging.given_half / radius) ** n for n in (0, 1)]
-    changes = np.array(wings)
-    changes -= kernel * changes.sum((1, 2), keepdims=True)
-    return [
-        PsfModes("PSF width", np.ones(3), None, blurs),
-        PsfModes("PSF of the galaxies", np.ones(3), None, blurs, galaxies_only=True),
-        PsfModes(
-            "PSF wings", np.ones(len(wings)), None, quadrature.transfer(changes, imaging.grid)
-        ),
-    ]
-
-
-def _psf_pixels(imaging: ImageData, few: bool) -> tuple[list[LinearBlock], float]:
-    """The PSF's core in pixels and its rings in broader bumps; and the core's radius in pixels."""
-    envelope, width = _envelope(imaging), imaging.fwhm / imaging.scale
-    half, fine = len(envelope) // 2, max(1, int(width / 2.2))
-    core = min((1.7 if few else 3) * width, fine * math.sqrt(_CORE_TERMS / math.pi), half)
-    blocks: list[LinearBlock] = []
-    coarse = ("PSF rings", max(round(width), 2 * fine), 0.8 * core, min(2 * core, half))
-    for name, step, inner, outer in (("PSF core", fine, 0, core), coarse)[: 1 if few else 2]:
-        axis = step * np.arange(-int(outer // step), outer // step + 1).astype(int)
-        offsets = np.array(
-            [(x, y) for y in axis for x in axis if inner <= math.hypot(x, y) <= outer]
-        )
-        if not len(offsets):
-            continue
-        bump = np.zeros_like(envelope)
-        bump[half, half] = 1
-        bump = ndimage.gaussian_filter(bump, 0.55 * step if step > 1 else 0.4)
-        typical = step**2 * ndimage.uniform_filter(envelope, step)[tuple(half + offsets.T[::-1])]
-        transfer = quadrature.transfer(bump, imaging.grid)
-        blocks.append(
-            PsfPixels(name, typical, offsets / (2 * step), transfer, imaging.transfer, offsets)
-        )
-    return blocks, core
-
-
-def _point_blurs(band: Band, r: Rendering) -> LinearBlock:
-    """Derivatives of each point source's image: drizzling and interpolation blur each one anew."""
-    imaging, sources, layers = band.imaging, r.scene.quasars, []
-    stencils = [[1.0], [-0.5, 0, 0.5], [1, -2, 1], [-0.5, 1, 0, -1, 0.5], [1, -4, 6, -4, 1]]
-    orders = [(a, n - a) for n in (2, 3) for a in range(n + 1)] + [(4, 0), (2, 2), (0, 4)]
-    for unit, flux in zip(
-        imaging.spread_points(as_complex(sources[:, :2])), sources[:, 2], strict=True
-    ):
-        for a, b in orders:
-            layer = ndimage.correlate1d(ndimage.correlate1d(unit, stencils[a], 1), stencils[b], 0)
-            layers.append(layer * f4(flux / (math.factorial(a) * math.factorial(b))))
-    return Layers("point blurs", np.ones(len(layers)), None, np.array(layers))
-
-
 def _psf_level(imaging: ImageData, side: int, spacing: float) -> tuple[np.ndarray, np.ndarray]:
     """The PSF's envelope at the nodes of a grid about its centre, and their radii in pixels."""
-    nodes, envelope = (np.indices((side, side)) - side // 2) * spacing, _envelope(imaging)
+    nodes, envelope = (np.indices((side, side)) - side // 2) * spacing, psf_envelope(imaging)
     values = ndimage.map_coordinates(envelope, nodes + len(envelope) // 2, order=1, mode="nearest")
     return values, np.hypot(*nodes)
 
@@ -183,64 +112,33 @@ def _speckles(band: Band, r: Rendering, fluxes: dict[int, float], core: float) -
     return blocks
 
 
-def _light_patterns(lens: Lens, band: Band, few: bool) -> list[LinearBlock]:
-    """Changes with radius in each galaxy's profile and shape, and a tilt of the sky."""
-    imaging, p, blocks = band.imaging, lens.parameters, list[LinearBlock]()
-    for galaxy in band.galaxies[: 1 if few else None]:
-        main = galaxy is band.galaxies[0]
-        points = unlensed_samples(p.point(galaxy.centre), imaging.grid, 4)
-        flux = sum(sersic_flux(p[profile], points) for profile in galaxy.profiles)
-        z = points.source_x + 1j * points.source_y
-        radius, fluxes = np.abs(z) + f4(1e-3), []
-        orders = (2,) if few or not main else (1, 2, 3, 4)
-        waves = [
-            part for m in orders for part in (((z / radius) ** m).real, ((z / radius) ** m).imag)
-        ]
-        outer = imaging.size * imaging.scale / 2 if main else 1.0
-        n = math.ceil(math.log(2 * outer / imaging.fwhm) / (0.55 if main and not few else 0.9))
-        radii = np.geomspace(imaging.fwhm / 2, outer, max(n, 1) + 1)
-        for r in radii:
-            ring = flux * np.exp(-((np.log(radius / f4(r)) / f4(np.log(radii[1] / radii[0]))) ** 2))
-            fluxes.append([ring.copy(), *(ring * wave for wave in waves)])
-        round_ = imaging.spread(points, [ring[0] for ring in fluxes])
-        shaped = imaging.spread(points, [each for ring in fluxes for each in ring[1:]])
-        blocks.append(Layers("light profile", np.ones(len(round_)), None, round_))
-        places = np.repeat(np.arange(len(radii)), len(waves))[:, None] / np.array([1.2, np.inf])
-        blocks.append(Layers("light shape", np.ones(len(shaped)), places, shaped))
-    if not few:
-        axis = np.linspace(-1, 1, quadrature.blank(imaging.grid, 1).shape[-1], dtype=f4)
-        x, y = np.meshgrid(axis, axis)
-        noise = imaging.sky_variance**0.5
-        blocks.append(Layers("sky", np.full(3, 5 * noise), None, np.array([x, y, x * y])))
-    return blocks
-
-
 def _source_scale(lens: Lens, band: Band, r: Rendering) -> SourceScale:
-    """From the rays through the brightest eighth of the ring."""
+    """From rays on circles about the lens, weighted by the ring's signal to noise."""
     p, imaging = lens.parameters, band.imaging
-    weight = np.abs(r.host) / np.sqrt(imaging.variance + (0.1 * r.total) ** 2) + 1e-30
-    ring = np.argsort(-weight)[: imaging.size**2 // 8 : max(1, imaging.size**2 // 8 // _SCALE_RAYS)]
-    return SourceScale(lens.mass, p, band.to_lens_frame(p, imaging.places[ring])[0], weight[ring])
+    ring = np.abs(r.host) / np.sqrt(imaging.variance + (0.1 * r.total) ** 2)
+    places = p.point(CENTRE) + p.get(POWER_LAW, "theta_E") * _SCALE_RAYS
+    seen = np.array([band.from_lens_frame(p, z) for z in places.tolist()])
+    weights = imaging.interpolate(ring, seen) ** 1.5 * np.abs(_SCALE_RAYS) + 1e-30
+    return SourceScale.at(lens.mass, p, places, weights)
 
 
-def _host_pixels(lens: Lens, band: Band, r: Rendering, few: bool) -> list[LinearBlock]:
+def _host_pixels(lens: Lens, band: Band, r: Rendering, few: bool, grid_of: HostGrid) -> list[LinearBlock]:
     """Grids from coarse to fine, with the nodes where the host is bright or poorly fitted."""
     imaging, p, rays = band.imaging, lens.parameters, r.scene.rays
-    pixel = imaging.pixel_at(rays.x, rays.y)
-    inside = np.maximum(np.abs(rays.x), np.abs(rays.y)) < imaging.axis[-1]
-    weight = rays.area * inside / first_variance(band, r)[pixel]
-    residual = (imaging.data - r.total)[pixel] / imaging.scale**2
+    seen_at = rays.x + 1j * rays.y
+    weight = rays.area * imaging.interpolate(1 / first_variance(band, r), seen_at)
+    residual = imaging.interpolate(imaging.data - r.total, seen_at) / imaging.scale**2
     values = np.array([rays.area, r.host_flux, weight, weight * residual], f4)
     reach, scale = max(p.get(POWER_LAW, "theta_E"), 0.8), _source_scale(lens, band, r)
-    learnt = [band.widths[rows] / block.typical for block, rows in band.terms(HostPixels)]
+    learnt = [band.prior_std[rows] / block.typical for block, rows in band.terms(HostPixels)]
     contrast = (
         np.clip(2 * np.median(np.concatenate(learnt)), 0.04, 0.3) if learnt else _HOST_CONTRAST
     )
     levels: list[tuple[SourceGrid, np.ndarray, np.ndarray]] = []
-    spacing = (0.4 if few else 0.2) * max(imaging.fwhm, 1.5 * imaging.scale)
+    spacing = (2 if few else 1) * grid_of.spacing * max(imaging.fwhm, 1.5 * imaging.scale)
     while spacing < 0.45 * reach or not levels:
         side = 2 * math.ceil(reach / spacing) + 3
-        grid = SourceGrid(spacing, side, scale)
+        grid = SourceGrid(spacing, side, scale, grid_of.angle)
         sums = collect(side, *grid.locate(rays.source_x, rays.source_y, p), values)
         area, flux, weights, pull = sums
         brightness = np.sqrt(ndimage.gaussian_filter((flux / (area.clip(0) + 1e-12)) ** 2, 0.7))
@@ -268,36 +166,37 @@ def _host_pixels(lens: Lens, band: Band, r: Rendering, few: bool) -> list[Linear
     return blocks
 
 
-def with_freedom(
-    lens: Lens, renderings: list[Rendering], few: bool = False, only: int | None = None
+def with_basis(
+    lens: Lens, renderings: list[Rendering], few: bool = False, only: int | None = None, grid: HostGrid = USUAL_GRID
 ) -> Lens:
     """The lens with linear terms that suit its present fit. With `few`, only the main ones.
 
-    A block that a band already has keeps its coefficients and widths, unless its terms depend on
-    the fit, as the host's do. `only` names one band, and leaves the others alone.
+    A band that already has a basis passes on the strengths and coefficients of its smooth blocks.
+    `only` names one band, and leaves the others alone. `grid` lays out the host's pixels.
     """
     for i, (band, r) in enumerate(zip(lens.bands, renderings, strict=True)):
         if only not in (None, i):
             continue
-        kept = {b: rows for b, rows in band.terms(PsfModes, PsfPixels, Layers)}
-        pixels, core = _psf_pixels(band.imaging, few)
-        blocks = list(kept) or [
-            *_psf_modes(band.imaging),
-            *pixels,
-            _point_blurs(band, r),
-            *_light_patterns(lens, band, few),
-        ]
-        blocks += _host_pixels(lens, band, r, few)
+        blocks, core = smooth_blocks(band, lens.parameters, few)
+        blocks += _host_pixels(lens, band, r, few, grid)
         if not few:
             fluxes = dict(enumerate(r.scene.quasars[: len(band.quasars), 2].tolist()))
             blocks += _quasar_cores(band, fluxes) + _speckles(band, r, fluxes, core)
-        start = 2 * START if band.blocks else START
-        widths = [band.widths[kept[b]] if b in kept else start * b.typical for b in blocks]
-        values = [band.coefficients[kept[b]] if b in kept else 0 * b.typical for b in blocks]
+        old, std, values = list(band.terms(PsfModes, PsfPixels, Layers)), [], []
+        for block in blocks:
+            alike = (
+                x for x in old if (x[0].name, len(x[0].typical)) == (block.name, len(block.typical))
+            )
+            if match := next(alike, None):
+                old.remove(match)
+            start = START * (2 if band.blocks else 1) * block.typical
+            std.append(band.prior_std[match[1]] if match else start)
+            values.append(band.coefficients[match[1]] if match else 0 * start)
         lens = lens.with_band(
             i,
             blocks=tuple(blocks),
-            widths=np.concatenate(widths),
+            basis_at=lens.parameters,
+            prior_std=np.concatenate(std),
             coefficients=np.concatenate(values),
         )
     return lens

@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from lensh0.fit.discover.basis import with_freedom
-from lensh0.fit.solve.evidence import best_widths
+from lensh0.fit.discover.basis import with_basis
+from lensh0.fit.discover.rough_noise import first_variance, rough_errors
+from lensh0.fit.solve.evidence import best_regularisation
 from lensh0.fit.solve.linear import Equations, inverse, linearise
-from lensh0.fit.solve.noise import first_variance, rough_errors
 from lensh0.fit.solve.optimise import Optimum
 from lensh0.model.band import Band, Rendering
 from lensh0.model.deflectors import inverse_magnification
@@ -68,7 +68,7 @@ def _candidates(lens: Lens, i: int, r: Rendering) -> Iterator[complex]:
     ratios = (heights / mu)[:, None] / (heights / mu)
     paired = (np.abs(rays.miss - rays.miss.T) < _KNOT_OFFSET) & (ratios > 0.45) & (ratios < 2.2)
     paired &= np.abs(places - places[:, None]) > 0.3
-    centres = (*band.quasars, *band.stars, *(galaxy.centre for galaxy in band.galaxies))
+    centres = (*band.quasars, *band.stars.values(), *(galaxy.centre for galaxy in band.galaxies))
     apart = np.abs(places[:, None] - [p.point(block) for block in centres]).min(1)
     new = (apart > max(1.2 * band.imaging.fwhm, 0.2)) & (scores > _DETECTION)
     yield from places[new & ~paired.any(1)][:_CANDIDATES].tolist()
@@ -111,19 +111,21 @@ def find_blobs(optimum: Optimum, i: int) -> tuple[list[Blob], list[Blob]]:
     found = [(blob, layer) for blob, layer in found if blob.flux > 0]
     fluxes, n = np.array([blob.flux for blob, _ in found]), len(found)
     lens = lens.with_band(i, variance=first_variance(band, r))
-    free = with_freedom(lens, optimum.renderings, only=i).bands[i]
+    free = with_basis(lens, optimum.renderings, only=i).bands[i]
     candidates = Layers("candidates", 4 * fluxes, None, np.array([layer for _, layer in found]))
-    blocks, widths = (candidates, *free.blocks), np.r_[fluxes, free.widths]
-    lens = lens.with_band(i, blocks=blocks, widths=widths, coefficients=0 * widths)
+    blocks, std = (candidates, *free.blocks), np.r_[fluxes, free.prior_std]
+    lens = lens.with_band(i, blocks=blocks, prior_std=std, coefficients=0 * std)
     terms = linearise(lens, optimum.renderings)
-    widths = best_widths(Equations.of(lens, optimum.renderings, terms), i, terms[i], 5, False)[0]
-    widths[:n] = 2 * fluxes
-    lens, terms[i] = lens.with_band(i, widths=widths), terms[i].with_widths(widths)
+    std = best_regularisation(Equations.of(lens, optimum.renderings, terms), i, terms[i], 5, False)[
+        0
+    ]
+    std[:n] = 2 * fluxes
+    lens, terms[i] = lens.with_band(i, prior_std=std), terms[i].with_prior(std)
     equations = Equations.of(lens, optimum.renderings, terms)
-    (hessian, gradient), own = equations.tied(), equations.bands[i]
+    (hessian, gradient), own = equations.constrained(), equations.bands[i]
     covariance = inverse(hessian)[0]
     amounts = own.step(terms[i], covariance @ gradient)[:n]
-    roots = terms[i].half_solve(np.eye(len(widths), n) * widths[:n])
+    roots = terms[i].half_solve(np.eye(len(std), n) * std[:n])
     through = own.reduced[:, :-1].T @ roots
     errors = np.sqrt(
         (roots**2).sum(0) + (through * (covariance[np.ix_(own.rows, own.rows)] @ through)).sum(0)

@@ -15,11 +15,12 @@ import numpy as np
 from scipy import ndimage
 
 from helpers.failure import LensFailure
-from lensh0.fit.discover import start
-from lensh0.fit.discover.cutouts import guessed_psf, masked, searched_cutout
+from lensh0.fit.discover import first_mass
+from lensh0.fit.discover.cutouts import searched_cutout
+from lensh0.fit.discover.first_psf import guessed_psf
+from lensh0.fit.discover.masks import masked, saturated_pixels, sharp_pixels
 from lensh0.fit.discover.peaks import Peaks, find_peaks
 from lensh0.fit.priors import BROAD
-from lensh0.fit.solve.noise import saturated_pixels, sharp_pixels
 from lensh0.inputs.observation import Observation
 from lensh0.model.deflectors import CENTRE, POWER_LAW, Deflectors, inverse_magnification
 from lensh0.model.image_data import ImageData
@@ -49,10 +50,10 @@ class _Choice(NamedTuple):
 
 def _lens_cost(places: np.ndarray, fluxes: np.ndarray, centre: complex, blur: float) -> float:
     """Of an isothermal lens that gives images (k,) their fluxes. `blur` is their error, arcsec."""
-    deflector, p = start.main_lens(centre, places, BROAD, False)
+    deflector, p = first_mass.main_lens(centre, places, BROAD, False)
     mass, radius = Deflectors((deflector,)), float(np.abs(places - centre).mean())
     error = np.hypot(_POSITION_ERROR * radius, blur)
-    p = start.fit_positions(mass, p, places, 0.03, error)
+    p = first_mass.fit_positions(mass, p, places, 0.03, error)
     rays, (mean, std) = mass.near_images(p, places[None]), p.priors[:2]
     pulls = np.r_[(p.values - mean) / std, np.abs(rays.miss[0]) / error]
     inverse = inverse_magnification(rays.derivatives)[0]
@@ -95,8 +96,8 @@ def _choices(imaging: ImageData, peaks: Peaks, blends: int) -> Iterator[_Choice]
             continue
         if fluxes[own].max() > 300 * fluxes[own].min() or weights[own].max() < weights.max() / 50:
             continue
-        chances = start.between(imaging.places, places[own], fluxes[own])
-        centre = start.nearest_peak(imaging, light, chances)
+        chances = first_mass.between(imaging.places, places[own], fluxes[own])
+        centre = first_mass.nearest_peak(imaging, light, chances)
         if not _surround(places[own], centre):
             continue
         cost = _lens_cost(places[own], fluxes[own], centre, 0.15 * imaging.fwhm)

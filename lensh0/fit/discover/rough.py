@@ -5,13 +5,15 @@ import logging
 import numpy as np
 
 from lensh0.fit.discover import companions, detection, start
-from lensh0.fit.discover.cutouts import masked
 from lensh0.fit.discover.detection import Blob
+from lensh0.fit.discover.masks import masked, sharp_pixels
+from lensh0.fit.discover.rough_noise import loose_variance, opened_variance
 from lensh0.fit.discover.spikes import spike_kernel
-from lensh0.fit.solve import noise
+from lensh0.fit.priors import HAS_MASS
 from lensh0.fit.solve.optimise import Optimum, optimise, penalty
 from lensh0.inputs.observation import Observation
 from lensh0.model.deflectors import POWER_LAW
+from lensh0.model.file import Model
 from lensh0.model.lens import Lens
 
 log = logging.getLogger(__name__)
@@ -29,8 +31,8 @@ def rough_fit(lens: Lens, passes: int = 2, steps: int = 4) -> Optimum:
         optimum = optimise(lens, steps, tolerance=3)
         lens = optimum.lens.replace(astrometry=SETTLED)
         for i, (band, rendering) in enumerate(zip(lens.bands, optimum.renderings, strict=True)):
-            lens = lens.with_band(i, variance=noise.loose_variance(band, rendering))
-        if optimum.shortfall < 3 and optimum.chi2 < 3:
+            lens = lens.with_band(i, variance=loose_variance(band, rendering))
+        if optimum.remaining_chi2 < 3 and optimum.chi2 < 3:
             break
     return optimum._replace(lens=lens)
 
@@ -39,7 +41,7 @@ def _cleaned(optimum: Optimum, i: int) -> Optimum:
     """With the hot pixels and cosmic rays masked that show in band i's residuals."""
     band, r = optimum.lens.bands[i], optimum.renderings[i]
     allowed = band.imaging.variance + (0.02 * r.total) ** 2 + (0.1 * r.points) ** 2
-    bad = noise.sharp_pixels(band.imaging, band.imaging.data - r.total, allowed)
+    bad = sharp_pixels(band.imaging, band.imaging.data - r.total, allowed)
     changes = {
         "imaging": masked(band.imaging, bad),
         "variance": np.where(bad, np.inf, band.variance),
@@ -83,46 +85,58 @@ def _off_the_ring(lens: Lens, i: int, blob: Blob) -> bool:
     return abs(radius / p.get(POWER_LAW, "theta_E") - 1) > _RING_WIDTH
 
 
-def _classified(lens: Lens, i: int, listed: dict[str, float | None]) -> Lens:
-    """With band i's objects as stars if they are points, and else with mass in the first band.
+def _classified(lens: Lens, i: int, found: dict[str, Blob], listed: list[str]) -> Lens:
+    """With the objects `found` in band i as stars if they are points, and else as galaxies.
 
-    `listed` has the redshifts of those in the catalogue, which are galaxies whatever their size.
+    The first band's galaxies get a mass, whose prior follows from their light.
     """
-    massive = {member.centre for member in lens.mass.members}
     for galaxy in lens.bands[i].galaxies[1:]:
-        if companions.is_star(lens, i, galaxy) and galaxy.centre not in listed:
+        if galaxy.name not in found:
+            continue
+        if companions.is_star(lens, i, galaxy):
             place, flux = lens.parameters.point(galaxy.centre), companions.flux_of(lens, galaxy)
             lens = companions.without_galaxy(lens, i, galaxy)
-            lens = companions.with_star(lens, i, galaxy.centre, place, flux)
-        elif not i and galaxy.centre not in massive:
+            lens = companions.with_star(
+                lens, i, companions.new_name(lens, "P", listed), place, flux
+            )
+        elif not i and not lens.mass.member(galaxy.name):
             prior = companions.mass_from_light(lens, galaxy)
-            lens = companions.with_mass(lens, galaxy.centre, prior, listed.get(galaxy.centre))
+            chance = HAS_MASS["galaxy" if found[galaxy.name].clear else "blend"]
+            lens = companions.with_mass(lens, galaxy.name, galaxy.centre, prior, None, chance)
     return lens
 
 
-def with_objects(optimum: Optimum, i: int, cutout: Observation) -> tuple[Optimum, list[Blob]]:
-    """Add the galaxies and stars of band i, which is `cutout`, and return the blobs in doubt."""
-    listed = {companions.centre_of(optimum.lens, each): each.z for each in cutout.companions}
-    searches, number = 0, 0
+def with_objects(
+    optimum: Optimum, i: int, cutout: Observation, model: Model
+) -> tuple[Optimum, list[Blob]]:
+    """Add the galaxies and stars of band i, which is `cutout`, and return the blobs in doubt.
+
+    None is added if the `model` forbids the search.
+    """
+    lens, searches, found = optimum.lens, 0, dict[str, Blob]()
+    unweighed = not i and any(
+        "theta_E" not in lens.priors.get(x.name, {}) for x in lens.mass.members[1:]
+    )
     while searches < _SEARCHES:
         optimum = _cleaned(optimum, i)
-        lens, (blobs, doubtful) = optimum.lens, detection.find_blobs(optimum, i)
-        if not blobs and set(listed) <= {member.centre for member in lens.mass.members}:
+        blobs, doubtful = detection.find_blobs(optimum, i) if model.search else ([], [])
+        if not blobs and not unweighed:
             break
         # A galaxy that the model lacks bends the ring, and leaves false blobs there.
+        lens, first = optimum.lens, not found and not i
         apart = [blob for blob in blobs if _off_the_ring(lens, i, blob)]
-        first = not number and not i
         if first and 0 < len(apart) < len(blobs):
             blobs = apart
         else:
             searches += 1
         for blob in blobs:
             log.debug("found %s", blob)
-            lens = companions.with_galaxy(lens, i, f"{companions.FOUND} {number}", blob)
-            number += 1
-        variance = noise.opened_variance(lens.bands[i], optimum.renderings[i])
+            found[name := companions.new_name(lens, "C", model.names)] = blob
+            lens = companions.with_galaxy(lens, i, name, blob)
+        variance = opened_variance(lens.bands[i], optimum.renderings[i])
         lens = rough_fit(lens.with_band(i, variance=variance), 1, 6).lens
-        optimum = rough_fit(_classified(lens, i, listed), 2, 6)
+        lens, unweighed = _classified(companions.reweighed(lens), i, found, model.names), False
+        optimum = rough_fit(lens, 2, 6)
         if first:
             optimum = best_start(optimum, cutout.source == "supernova")
     return optimum, doubtful

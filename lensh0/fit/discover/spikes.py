@@ -9,7 +9,7 @@ import logging
 import numpy as np
 from scipy import ndimage
 
-from lensh0.fit.solve.noise import rough_errors
+from lensh0.fit.discover.rough_noise import rough_errors
 from lensh0.model.band import Band, Rendering
 from lensh0.model.image_data import SIGMA_PER_FWHM, ImageData
 
@@ -47,7 +47,7 @@ def spike_kernel(band: Band, r: Rendering) -> np.ndarray | None:
     radii = np.arange(_NEAREST * imaging.fwhm, half * imaging.scale, imaging.fwhm / 2)
     if len(radii) < 8:
         return None
-    n = int(2 * np.pi * radii[-1] / imaging.fwhm)
+    n = 2 * int(np.pi * radii[-1] / imaging.fwhm)  # even, so that a right angle is among them
     directions = np.exp(1j * np.pi * np.arange(2 * n) / n)
     height, weight = _ridges(band, r, directions[:, None] * radii)
     expected = np.sqrt(weight / radii)

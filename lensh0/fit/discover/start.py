@@ -1,28 +1,24 @@
-"""A first model, from the quasars' positions and the light between them."""
+"""A first model of one band, with typical galaxies, and other starts for it."""
 
 from collections.abc import Iterator
 
 import numpy as np
-from scipy import ndimage
 
-from helpers.failure import LensFailure
 from helpers.simulation.prior import LABELS, Prior
-from lensh0.fit.discover.cutouts import as_complex, quasar_light
-from lensh0.fit.priors import MULTIPOLES, normal_priors
-from lensh0.fit.solve.noise import loose_variance
+from lensh0.fit.discover.first_mass import fit_positions, lens_centre, main_lens
+from lensh0.fit.discover.rough_noise import loose_variance
+from lensh0.fit.priors import normal_priors
 from lensh0.inputs.observation import Observation
 from lensh0.model.band import BLUR, Band
-from lensh0.model.deflectors import CENTRE, POWER_LAW, SHEAR, SOURCE, Deflector, Deflectors
+from lensh0.model.deflectors import POWER_LAW, SHEAR, Deflectors
 from lensh0.model.host import HOST_OFFSET
-from lensh0.model.image_data import ImageData
+from lensh0.model.image_data import ImageData, as_complex
 from lensh0.model.lens import Lens
 from lensh0.model.light import Galaxy
-from lensh0.model.mass import MassPart, Multipole, PowerLaw, Shear
 from lensh0.model.parameters import Parameter, Parameters, position
 
 ROUGH = 0.02  # arcsec between the quasars and the model's images, while the fit is rough
 _ELONGATION = 0.18  # ellipticity of the other starts
-_FRAME_MISFIT = 0.1  # arcsec rms by which two bands' catalogued positions may disagree
 
 
 def flux_prior(flux: float) -> Parameter:
@@ -30,99 +26,10 @@ def flux_prior(flux: float) -> Parameter:
     return Parameter(np.log(flux), 3.0, np.log(flux) - 9, np.log(flux) + 7)
 
 
-def fit_positions(
-    mass: Deflectors,
-    p: Parameters,
-    quasars: np.ndarray,
-    centre_error: float = 0.01,
-    miss_error: float = 0.005,
-) -> Parameters:
-    """The least change of the mass that traces `quasars` (k,) to one source. The slope stays.
-
-    The errors, of the lens's centre and of where the rays land, are in arcsec.
-    """
-    rows = np.r_[tuple(p.rows[block] for block in mass.blocks)]
-    start, std = p.values.copy(), p.priors[1].copy()
-    for member in mass.members:
-        std[p.rows[member.centre]] = 1e-4
-        for part in member.parts if member.centre != CENTRE else ():
-            std[p.rows[part.block]] *= 0.3
-    std[p.rows[CENTRE]], std[p.row(POWER_LAW, "gamma")] = centre_error, 1e-3
-    for _ in range(12):
-        rays = mass.trace(p, quasars[None], {})
-        slopes = np.array([rays.derivatives[row] * np.ones_like(rays.miss) for row in rows])[:, 0]
-        slopes = np.c_[slopes.real, slopes.imag] * std[rows, None] / miss_error
-        miss = np.r_[rays.miss[0].real, rays.miss[0].imag] / miss_error
-        pull = -slopes @ miss - ((p.values - start) / std)[rows]
-        step = np.linalg.solve(slopes @ slopes.T + np.eye(len(rows)), pull)
-        values = p.values.copy()
-        values[rows] += std[rows] * step / max(1, np.abs(step).max() / 2)
-        p = p.at(values)
-        if np.abs(step).max() < 0.003:
-            break
-    return p
-
-
-def main_lens(
-    centre: complex, quasars: np.ndarray, prior: Prior, multipoles: bool
-) -> tuple[Deflector, Parameters]:
-    """A round lens at `centre`, as large as the ring of `quasars` (k,), with its priors."""
-    normal, radius = normal_priors(prior), float(np.abs(quasars - centre).mean())
-    p = Parameters().add(CENTRE, **position(centre, 0.3)).add(SOURCE, **position(0j, 3.0))
-    p = p.add(POWER_LAW, theta_E=Parameter(radius, radius, 0.05, 20), **normal["mass"])
-    p = p.add(SHEAR, **normal["shear"])
-    parts: list[MassPart] = [PowerLaw(POWER_LAW), Shear(SHEAR)]
-    for order, share in MULTIPOLES.items() if multipoles else ():
-        parts.append(Multipole(f"multipole {order}", order))
-        p = p.add(parts[-1].block, **dict.fromkeys("ab", Parameter(0, share * radius)))
-    return Deflector(CENTRE, tuple(parts)), p
-
-
-def between(places: np.ndarray, quasars: np.ndarray, fluxes: np.ndarray) -> np.ndarray:
-    """How likely the lens of 2 or 4 quasars is at each of some `places`, from 0 to 1.
-
-    Four images surround it at similar distances. Two have it near their line, and nearer the
-    fainter.
-    """
-    if len(quasars) == 4:
-        offsets = quasars[:, None] - places + 1e-9
-        radii = np.abs(offsets)
-        lopsided = np.abs((offsets / radii).mean(0))
-        pulls = np.hypot(np.log(radii).std(0) / 0.25, (lopsided - 0.5).clip(0) / 0.08)
-    else:
-        bright, faint = quasars[np.argsort(-fluxes)]
-        along = (places - bright) / (faint - bright)
-        pulls = np.hypot(np.maximum(np.abs(along.real - 0.62) - 0.2, 0) / 0.08, along.imag / 0.12)
-    return np.exp(-(pulls**2) / 2)
-
-
-def nearest_peak(imaging: ImageData, light: np.ndarray, chances: np.ndarray) -> complex:
-    """The brightest place beside the one that has most `light` times `chances`, each (pixels,)."""
-    best = imaging.places[np.argmax(light * chances)]
-    near = np.abs(imaging.places - best) < max(0.12, 0.75 * imaging.fwhm)
-    return complex(imaging.places[np.argmax(light * near)])
-
-
-def lens_centre(imaging: ImageData, quasars: np.ndarray, prior: Prior) -> complex:
-    """The brightest light that is not the quasars', near where their positions put a lens."""
-    light, fluxes, _ = quasar_light(imaging, quasars)
-    chances = between(imaging.places, quasars, fluxes)
-    if len(quasars) == 4:  # a lens model says more, unless a companion has moved the images
-        deflector, p = main_lens(complex(imaging.places[chances.argmax()]), quasars, prior, False)
-        expected = fit_positions(Deflectors((deflector,)), p, quasars, 1.0).point(CENTRE)
-        pulls = np.abs(imaging.places - expected) / (0.17 * np.abs(quasars - expected).mean())
-        chances *= 0.25 + np.exp(-(pulls**2) / 2)
-    # Under a quasar the rest of the light is unknown, and counts for little.
-    rest = (imaging.data - light).clip(0) - 0.15 * np.abs(light)
-    rest = imaging.filled(rest, rise=0.3)  # a masked core is still the peak
-    width = max(0.08, 0.5 * imaging.fwhm) / imaging.scale
-    smooth = ndimage.gaussian_filter(rest, width).ravel().clip(0)
-    return nearest_peak(imaging, smooth + imaging.sky_variance**0.5, chances)
-
-
-def _new_band(
+def new_band(
     name: str, p: Parameters, imaging: ImageData, quasars: np.ndarray, centre: complex, prior: Prior
 ) -> tuple[Band, Parameters]:
+    """A band with point sources at `quasars` (k,) and a lens galaxy at `centre`, in arcsec."""
     normal, level = normal_priors(prior), flux_prior(float(np.abs(imaging.data).sum()) / 10)
     blocks = tuple(f"{name} quasar {label}" for label in LABELS[: len(quasars)])
     galaxy = Galaxy(f"{name} light centre", (f"{name} light",))
@@ -142,7 +49,7 @@ def _new_band(
     return band, p
 
 
-def _with_fluxes(lens: Lens, i: int) -> tuple[Lens, float]:
+def with_fluxes(lens: Lens, i: int) -> tuple[Lens, float]:
     """Band i with the fluxes that suit its pixels, and the robust chi-square that they leave."""
     p, band = lens.parameters, lens.bands[i]
     r, imaging = band.render(p, lens.mass), band.imaging
@@ -203,12 +110,12 @@ def first_model(
     centre = lens_centre(imaging, quasars, prior)
     deflector, p = main_lens(centre, quasars, prior, multipoles)
     mass = Deflectors((deflector,), cutout.z_lens, cutout.z_source)
-    band, p = _new_band(
+    band, p = new_band(
         "band 1", fit_positions(mass, p, quasars, 0.03), imaging, quasars, centre, prior
     )
     lens = Lens(p, mass, (band,), ROUGH, misalignment)
     if cutout.source != "supernova":
-        return _with_fluxes(lens, 0)[0]
+        return with_fluxes(lens, 0)[0]
     return _with_host_placed(lens.replace(parameters=p.add(HOST_OFFSET, **position(0j, 0.3))))
 
 
@@ -217,7 +124,7 @@ def _with_host_placed(lens: Lens) -> Lens:
     rings = ((0, 1), (0.12, 6), (0.25, 10), (0.42, 12))  # radius in arcsec, and number
     offsets = [r * np.exp(2j * np.pi * k / n) for r, n in rings for k in range(n)]
     trials = (lens.parameters.set(HOST_OFFSET, x=z.real, y=z.imag) for z in offsets)
-    fits = (_with_fluxes(lens.replace(parameters=p), 0) for p in trials)
+    fits = (with_fluxes(lens.replace(parameters=p), 0) for p in trials)
     return min(fits, key=lambda pair: pair[1])[0]
 
 
@@ -227,46 +134,7 @@ def other_starts(lens: Lens, supernova: bool) -> Iterator[Lens]:
     typical = {name: each.mean for name, each in lens.parameters.blocks[host].items()}
     for e in _ELONGATION * 1j ** np.arange(4):
         p = lens.parameters.set(POWER_LAW, e1=e.real, e2=e.imag).set(SHEAR, gamma1=0, gamma2=0)
-        p = fit_positions(lens.mass, p.set(host, **typical), lens.quasars())
+        p = p.at(np.where(p.free, p.set(host, **typical).values, p.priors[0]))
+        p = fit_positions(lens.mass, p, lens.quasars())
         trial = lens.replace(parameters=p, astrometry=ROUGH)
-        yield _with_host_placed(trial) if supernova else _with_fluxes(trial, 0)[0]
-
-
-def _frame(own: np.ndarray, first: np.ndarray, mirrored: bool) -> tuple[complex, complex, float]:
-    """Turn and shift that take points `own` to `first`, and the rms that they leave."""
-    own = own.conj() if mirrored else own
-    turn = np.vdot(own - own.mean(), first - first.mean())
-    turn /= abs(turn)
-    shift = first.mean() - turn * own.mean()
-    return turn, shift, float(np.sqrt(np.mean(np.abs(turn * own + shift - first) ** 2)))
-
-
-def with_band(
-    lens: Lens, imaging: ImageData, cutout: Observation, handedness: int, prior: Prior
-) -> Lens:
-    """With one more band, whose frame follows from the quasars. `handedness` is the first's."""
-    own, first, p = as_complex(cutout.positions), lens.quasars(), lens.parameters
-    centre, name = p.point(lens.bands[0].galaxies[0].centre), f"band {len(lens.bands) + 1}"
-    if len(own) == 4:
-        mirrored = _frame(own, first, True)[2] < _frame(own, first, False)[2]
-    elif handedness and cutout.handedness:
-        mirrored = handedness != cutout.handedness
-    else:  # two points do not tell a mirror image, but with the lens galaxy they may
-        three = np.r_[own, lens_centre(imaging, own, prior)], np.r_[first, centre]
-        mirrored = _frame(*three, True)[2] < _frame(*three, False)[2] - 0.02
-    turn, shift, misfit = _frame(own, first, mirrored)
-    if misfit > _FRAME_MISFIT:
-        raise LensFailure(
-            f'the quasars of band {cutout.name!r} miss those of the first by {misfit:.2f}" however '
-            "it is turned; check its labels and its pixel scale"
-        )
-    frame = {"angle": Parameter(float(np.angle(turn)), 0.03), "ln_scale": Parameter(0, 0.003)}
-    p = p.add(f"{name} frame", **position(shift, 0.1), **frame)
-    centre = (centre - shift) / turn
-    band, p = _new_band(name, p, imaging, own, centre.conjugate() if mirrored else centre, prior)
-    p = p.set(
-        band.host, **dict(zip(("ln_R", "ln_n", "e1", "e2"), p[lens.bands[0].host], strict=False))
-    )
-    lens = lens.replace(parameters=p, bands=(*lens.bands, band))
-    i = len(lens.bands) - 1
-    return _with_fluxes(lens.with_band(i, frame=f"{name} frame", mirrored=mirrored), i)[0]
+        yield _with_host_placed(trial) if supernova else with_fluxes(trial, 0)[0]

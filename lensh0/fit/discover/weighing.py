@@ -6,12 +6,14 @@ A blob on the ring may be a knot of the host, and a compact satellite looks like
 import logging
 
 import numpy as np
+from scipy import special
 
 from lensh0.fit.discover import companions
 from lensh0.fit.discover.detection import Blob
-from lensh0.fit.priors import COMPANION_SCATTER
-from lensh0.fit.solve.evidence import DECISIVE, occam_tilt
+from lensh0.fit.priors import COMPANION_SCATTER, HAS_MASS
+from lensh0.fit.solve.evidence import DECISIVE, log_det_gradient, log_odds_of_no_mass
 from lensh0.fit.solve.linear import Equations, LinearTerms, inverse
+from lensh0.fit.solve.optimise import Optimum
 from lensh0.model.deflectors import POWER_LAW
 from lensh0.model.lens import Lens
 from lensh0.model.parameters import Parameter, position
@@ -19,7 +21,8 @@ from lensh0.model.parameters import Parameter, position
 log = logging.getLogger(__name__)
 _MOST = 8  # objects that are weighed
 _BLOB_REACH, _STAR_REACH = 1.4, 2.5  # Einstein radii; further out a mass only mends other misfits
-_STAR_GAIN = 2.0  # in ln evidence. A star's light is beyond doubt, so less will do than for a blob.
+_UNLIKELY = 0.15  # the probability below which a reading of an object is not followed further
+_SMALL = 0.2  # of the Einstein radius that an object's light suggests
 
 
 def _masses(lens: Lens, terms: list[LinearTerms], places: list[complex]) -> list[tuple]:
@@ -27,11 +30,11 @@ def _masses(lens: Lens, terms: list[LinearTerms], places: list[complex]) -> list
     n = len(lens.parameters.values)
     for j, place in enumerate(places):
         lens = lens.replace(parameters=lens.parameters.add(f"{j} centre", **position(place, 1e-3)))
-        lens = companions.with_mass(lens, f"{j} centre", Parameter(0, 10))
+        lens = companions.with_mass(lens, str(j), f"{j} centre", Parameter(0, 10))
         lens = lens.replace(parameters=lens.parameters.set(f"{j} mass", theta_E=0))
     renderings = lens.render(jacobian=True)
-    lens = lens.replace(tilt=occam_tilt(lens, renderings, terms))
-    (hessian, gradient), masses = Equations.of(lens, renderings, terms).tied(), []
+    lens = lens.replace(log_det_gradient=log_det_gradient(lens, renderings, terms))
+    (hessian, gradient), masses = Equations.of(lens, renderings, terms).constrained(), []
     for j in range(len(places)):
         rows = np.r_[:n, lens.parameters.row(f"{j} mass", "theta_E")]
         covariance = inverse(hessian[np.ix_(rows, rows)])[0][-1]
@@ -40,11 +43,15 @@ def _masses(lens: Lens, terms: list[LinearTerms], places: list[complex]) -> list
 
 
 def with_weighed(lens: Lens, terms: list[LinearTerms], doubtful: list[Blob]) -> Lens | None:
-    """With mass for the star or `doubtful` blob of the first band that shows it best, if any."""
+    """With mass for the star or `doubtful` blob of the first band that shows it best, if any.
+
+    A star's light is beyond doubt, so it gets a mass where that is at all likely, and the posterior
+    keeps both readings. A blob may be a mere fault of the model, and needs decisive evidence.
+    """
     p, band = lens.parameters, lens.bands[0]
     known = np.array([p.point(galaxy.centre) for galaxy in band.galaxies])
     radius, light = p.get(POWER_LAW, "theta_E"), companions.flux_of(lens, band.galaxies[0])
-    stars = {Blob(p.point(block), 0.0, p.get(block, "flux")): block for block in band.stars}
+    stars = {Blob(p.point(b), 0.0, p.get(b, "flux")): name for name, b in band.stars.items()}
     blobs = [
         blob
         for blob in (*stars, *doubtful)
@@ -54,7 +61,7 @@ def with_weighed(lens: Lens, terms: list[LinearTerms], doubtful: list[Blob]) -> 
     ][:_MOST]
     if not blobs:
         return None
-    gains = {}
+    gains, enough = {}, special.logit(_UNLIKELY) - special.logit(HAS_MASS["point"])
     for blob, (mass, variance) in zip(
         blobs, _masses(lens, terms, [blob.place for blob in blobs]), strict=True
     ):
@@ -66,12 +73,27 @@ def with_weighed(lens: Lens, terms: list[LinearTerms], doubtful: list[Blob]) -> 
         log.debug(
             "%s weighs %.3f of %.3f: gain %.1f", np.round(blob.place, 2), mass, expected, gain
         )
-        if mass > 0.15 * expected and gain > (_STAR_GAIN if blob in stars else 2 * DECISIVE):
+        if mass > 0.15 * expected and gain > (enough if blob in stars else 2 * DECISIVE):
             gains[blob] = gain
     if not gains:
         return None
     blob = max(gains, key=gains.__getitem__)
-    lens = companions.without_star(lens, 0, stars[blob]) if blob in stars else lens
-    lens = companions.with_galaxy(lens, 0, f"{companions.FOUND} weighed", blob)
-    galaxy = lens.bands[0].galaxies[-1]
-    return companions.with_mass(lens, galaxy.centre, companions.mass_from_light(lens, galaxy))
+    lens = companions.without_star(lens, stars[blob]) if blob in stars else lens
+    lens = companions.with_galaxy(lens, 0, name := companions.new_name(lens, "C"), blob)
+    galaxy, chance = lens.bands[0].galaxies[-1], HAS_MASS["point" if blob in stars else "blend"]
+    prior = companions.mass_from_light(lens, galaxy)
+    return companions.with_mass(lens, name, galaxy.centre, prior, None, chance)
+
+
+def without_empty_masses(lens: Lens, optimum: Optimum, listed: list[str]) -> Lens:
+    """With those found objects left as light alone whose mass `optimum` rules out.
+
+    What is left of such a mass is small, so it hardly matters on which side of the limit one falls.
+    """
+    p = optimum.lens.parameters
+    for name, log_odds in log_odds_of_no_mass(optimum).items():
+        row = p.row(f"{name} mass", "theta_E")
+        small = p.values[row] < _SMALL * p.priors[0, row]
+        if name not in listed and small and special.expit(-log_odds) < _UNLIKELY:
+            lens = companions.without_mass(lens, name)
+    return lens

@@ -1,94 +1,123 @@
-"""The error that comes from choosing one model among several reasonable ones."""
+"""The other models that the data allow, each converged from the baseline's solution.
 
-import logging
-from collections.abc import Iterator
+The evidence cannot choose between ways of describing a host or a PSF, since none of them is true.
+Those alternatives share their weight equally. Whether an object has mass is a question that it can
+answer, so those readings are weighted by their posterior odds.
+"""
+
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from lensh0.fit.solve.linear import BandEquations, Equations, LinearTerms, inverse
-from lensh0.fit.solve.optimise import Optimum, mass_rows
-from lensh0.model.band import Band, Rendering
-from lensh0.model.deflectors import POWER_LAW
+from lensh0.fit.solve.evidence import best_regularisation, log_odds_of_no_mass
+from lensh0.fit.solve.linear import LinearTerms
+from lensh0.fit.solve.optimise import Optimum
+from lensh0.fit.solve.rounds import Solution, first_round, follow, solve, watched, with_noise
+from lensh0.fit.discover.basis import USUAL_GRID, HostGrid, with_basis
 from lensh0.model.host import HostPixels
-from lensh0.model.parameters import Parameters
+from lensh0.model.lens import Lens
+from lensh0.model.parameters import FIXED, Parameter
 from lensh0.model.psf import PsfModes, PsfPixels, QuasarPixels
 
-log = logging.getLogger(__name__)
-_FREER = 2.5  # factor on the widths of a prior
-_CORE = 1.0  # radius of a mask, in the PSF's FWHM
+BASELINE = "baseline"
+# Other grids for the host. Each model has its own regularisation and its own noise.
+GRIDS = {
+    "turned grid": HostGrid(2**0.5 * USUAL_GRID.spacing, np.pi / 4),
+    "coarser grid": HostGrid(2 * USUAL_GRID.spacing, 0.0),
+}
+_CONVERGED, _MOST_ROUNDS = 0.3, 6  # sigma; an alternative has a fifth of the weight
+_FREER = 2.5  # factor on the standard deviations of a prior
+_CORE = 1.0  # radius of a mask on a quasar, in the PSF's FWHM; the lens's centre gets twice that
+_MOST_READINGS = 3  # objects that are also fitted without their mass
+_NEGLIGIBLE = 0.02  # share of a variance that a reading must add to be fitted
+
+Change = tuple[Lens, list[LinearTerms]]
 
 
-def _without_pixels(
-    band: Band, r: Rendering, own: BandEquations, terms: LinearTerms, pixels: np.ndarray
-) -> BandEquations:
-    images = np.vstack([r.jacobian[:, pixels], (band.imaging.data - r.total)[pixels]])
-    images *= band.variance[pixels] ** -0.5
-    columns = np.vstack([terms.dense[:, pixels], terms.thin[:, pixels].toarray()], dtype=float)
-    own = own._replace(plain=own.plain - images @ images.T, cross=own.cross - columns @ images.T)
-    return own.under(band, replace(terms, gram=terms.gram - columns @ columns.T))
+class Alternative(NamedTuple):
+    """One converged model, and its weight among the others up to a factor."""
+
+    name: str
+    weight: float
+    optimum: Optimum
+    last_move: float  # sigma, as in `Solution`
 
 
-def _choices(optimum: Optimum, i: int, terms: LinearTerms) -> Iterator[tuple[str, BandEquations]]:
-    """Band i's equations under each of some other reasonable models."""
-    lens, r, own = optimum.lens, optimum.renderings[i], optimum.equations.bands[i]
-    band, imaging = lens.bands[i], lens.bands[i].imaging
-    finest = next(band.terms(HostPixels), (None, slice(0)))[1]
-    scalings = {
-        "a coarser host": ([finest], 1 / _FREER),
-        "a freer host": ([rows for _, rows in band.terms(HostPixels)], _FREER),
-        "a freer PSF": (
-            [rows for _, rows in band.terms(PsfModes, PsfPixels, QuasarPixels)],
-            _FREER,
-        ),
-    }
-    for name, (blocks, factor) in scalings.items():
-        widths = terms.widths.copy()
-        for rows in blocks:
-            widths[rows] *= factor
-        yield name, own.under(band, terms.with_widths(widths))
-    centre = np.array([lens.parameters.point(band.galaxies[0].centre)])
-    for name, places, radius in (("quasars", lens.quasars(i), 1), ("lens's centre", centre, 2)):
-        near = (np.abs(imaging.places - places[:, None]) < radius * _CORE * imaging.fwhm).any(0)
-        yield f"a mask on the {name}", _without_pixels(band, r, own, terms, np.flatnonzero(near))
+def _with_freer_psf(solution: Solution) -> Change:
+    """With wider priors on every correction to the PSF."""
+    lens, terms = solution.optimum.lens, []
+    for i, (band, own) in enumerate(zip(lens.bands, solution.terms, strict=True)):
+        std = band.prior_std.copy()
+        for _, rows in band.terms(PsfModes, PsfPixels, QuasarPixels):
+            std[rows] *= _FREER
+        lens = lens.with_band(i, prior_std=std)
+        terms.append(own.with_prior(std))
+    return lens, terms
 
 
-def scatter_of_models(optimum: Optimum, terms: list[LinearTerms]) -> np.ndarray:
-    """The covariance (parameters, parameters) that the choice of model adds.
+def _with_cores_masked(solution: Solution) -> Change:
+    """With the cores of the quasars and the centre of the lens galaxy left out."""
+    lens, terms = solution.optimum.lens, []
+    for i, (band, own) in enumerate(zip(lens.bands, solution.terms, strict=True)):
+        places, radius = band.imaging.places, _CORE * band.imaging.fwhm
+        near = (np.abs(places - lens.quasars(i)[:, None]) < radius).any(0)
+        near |= np.abs(places - lens.parameters.point(band.galaxies[0].centre)) < 2 * radius
+        columns = np.vstack([own.dense[:, near], own.thin[:, near].toarray()], dtype=float)
+        terms.append(replace(own, gram=own.gram - columns @ columns.T))
+        lens = lens.with_band(i, variance=np.where(near, np.inf, band.variance))
+    return lens, terms
 
-    Each choice moves the optimum by a step d, beyond what noise explains. The truth is taken to lie
-    as far from either model as d / sqrt(2), independently for each choice. The step that the
-    optimiser has left undone counts in full.
+
+def _without_mass(solution: Solution, name: str) -> Change:
+    """With a companion's Einstein radius held at zero."""
+    lens = solution.optimum.lens
+    p = lens.parameters.add(f"{name} mass", theta_E=Parameter(0, FIXED))
+    return lens.replace(parameters=p), solution.terms
+
+
+def _on_grid(base: Optimum, grid: HostGrid) -> Lens:
+    """With all the linear terms chosen anew, the host's on another grid, and fitted once."""
+    lens = with_basis(base.lens.replace(log_det_gradient=None), base.renderings, grid=grid)
+    return with_noise(*first_round(lens, base.renderings))
+
+
+def _readings(optimum: Optimum) -> list[tuple[str, float]]:
+    """The companions whose having no mass would add most to the uncertainties, and its odds."""
+    p, jacobian = optimum.lens.parameters, watched(optimum.lens)[1]
+    across, effects = jacobian @ optimum.covariance, []
+    for name, log_odds in log_odds_of_no_mass(optimum).items():
+        row, odds = p.row(f"{name} mass", "theta_E"), float(np.exp(min(log_odds, 20)))
+        shift = across[:, row] * p.values[row] / optimum.covariance[row, row]
+        effects.append(
+            (odds / (1 + odds) * (shift**2 / (across * jacobian).sum(1)).max(), name, odds)
+        )
+    chosen = sorted(effects, reverse=True)[:_MOST_READINGS]
+    return [(name, odds) for effect, name, odds in chosen if effect > _NEGLIGIBLE]
+
+
+def alternatives(solution: Solution, starts: Mapping[str, Lens]) -> Iterator[Alternative]:
+    """The models besides a solved baseline, whose own weight is 1. A rigid fit has none.
+
+    Those of GRIDS begin at any `starts` of their names. The solution's `terms` are used up, since
+    they are large.
     """
+    if not solution.terms:
+        return
+    base = solution.optimum
 
-    def solved(equations: Equations) -> tuple[np.ndarray, float]:
-        """The Newton step, and gamma's variance."""
-        hessian, gradient = equations.tied()
-        covariance = inverse(hessian)[0]
-        return covariance @ gradient, covariance[gamma, gamma]
+    def changed(name: str, weight: float, change: Change) -> Alternative:
+        return Alternative(name, weight, *follow(change[0], base.renderings, change[1]))
 
-    gamma, rows = optimum.lens.parameters.row(POWER_LAW, "gamma"), mass_rows(optimum.lens)
-    usual, variance = solved(optimum.equations)
-    room = usual[rows] @ inverse(optimum.covariance[np.ix_(rows, rows)])[0] @ usual[rows]
-    total = np.outer(usual, usual) * min(1, optimum.shortfall / (room + 1e-30))  # less at a limit
-    for choice in zip(*(_choices(optimum, i, own) for i, own in enumerate(terms)), strict=True):
-        step, other = solved(replace(optimum.equations, bands=[own for _, own in choice]))
-        shift = step - usual
-        log.debug("%s moves gamma by %+.3f", choice[0][0], shift[gamma])
-        # Noise alone parts two nested models by the difference of their variances (Hausman 1978).
-        excess = max(0, 1 - abs(other - variance) / (shift[gamma] ** 2 + 1e-30))
-        total += excess * np.outer(shift, shift) / 2
-    return total
-
-
-def scatter_of_rounds(optimum: Optimum, earlier: list[Parameters]) -> np.ndarray:
-    """The covariance (parameters, parameters) of a fit's `earlier` rounds about its last.
-
-    They had other grids for the host, other widths and another noise. Widths that have adapted to
-    one mass model hold the fit there, so the Hessian alone understates how far it can move.
-    """
-    p, total = optimum.lens.parameters, np.zeros_like(optimum.covariance)
-    for each in earlier:
-        shift = np.concatenate([each[b] - p[b] if b in each.blocks else 0 * p[b] for b in p.blocks])
-        total += np.outer(shift, shift) / len(earlier)
-    return total
+    choices = {"freer PSF": _with_freer_psf, "cores masked": _with_cores_masked}
+    for name, change in choices.items():
+        yield changed(name, 1.0, change(solution))
+    for name, odds in _readings(base):
+        weight = odds * (1 + len(choices) + len(GRIDS))
+        yield changed(f"{name} without mass", weight, _without_mass(solution, name))
+    solution.terms.clear()
+    for name, grid in GRIDS.items():
+        other = solve(starts.get(name) or _on_grid(base, grid), _CONVERGED, _MOST_ROUNDS)
+        other.terms.clear()
+        yield Alternative(name, 1.0, other.optimum, other.last_move)

@@ -8,10 +8,10 @@ from scipy import ndimage
 
 from helpers.simulation.prior import LABELS
 from lensh0.fit.discover.companions import flux_of
-from lensh0.fit.discover.cutouts import as_complex
-from lensh0.fit.solve.optimise import Optimum, mass_rows
+from lensh0.fit.solve.optimise import Optimum
 from lensh0.inputs.observation import Observation
 from lensh0.model.deflectors import CENTRE, POWER_LAW
+from lensh0.model.image_data import as_complex
 
 _TOLERANCE = 0.1  # share of a pixel's light that the model may miss
 _CORE_TOLERANCE = 0.2  # the same of a point source's, whose core may be saturated or clipped
@@ -19,8 +19,10 @@ _MAX_CHI2, _MAX_BLOB, _MIN_DETECTION = 3.0, 7.0, 3.0
 _FAINT = 0.02  # of the lens galaxy's flux
 MAX_OFFSET = 0.25  # arcsec between a quasar and its place in the catalogue
 _MAX_MISS = 0.025  # arcsec rms between the quasars and the model's images
-# Nearly any lens can make two images. A tie as loose as this, in arcsec, marks a wrong optimum.
-_LOOSE_DOUBLE = 0.016
+# Nearly any lens can make two images. An astrometric tolerance as loose as this, in arcsec, marks a
+# wrong optimum.
+_LOOSE_DOUBLE = 0.012
+_UNSETTLED = 0.5  # sigma by which gamma or a Fermat potential still moves
 _SLOPES = (1.65, 2.55)
 _SECOND_DEFLECTOR = 0.3  # a companion's theta_E over the main lens's
 
@@ -46,7 +48,7 @@ def _pixels(optimum: Optimum, i: int, cutout: Observation) -> Iterator[Flag]:
             yield Flag("misplaced", f'quasar {label} lies {offset:.2f}" from its position{where}')
     allowed = (_TOLERANCE * image) ** 2 + (_CORE_TOLERANCE * optimum.renderings[i].points) ** 2
     pulls = (imaging.data - image) / np.sqrt(imaging.variance + allowed)
-    for block in band.stars:  # what a star leaves says nothing of the lens
+    for block in band.stars.values():  # what a star leaves says nothing of the lens
         pulls[np.abs(imaging.places - p.point(block)) < 3 * imaging.fwhm] = 0
     width = max(1.0, 0.42 * imaging.fwhm / imaging.scale)
     smooth = ndimage.gaussian_filter(imaging.square(pulls), width).ravel() * 2 * np.pi**0.5 * width
@@ -75,16 +77,14 @@ def _pixels(optimum: Optimum, i: int, cutout: Observation) -> Iterator[Flag]:
         yield Flag("poor fit", f"{message}; check the noise map")
 
 
-def _mass(optimum: Optimum) -> Iterator[Flag]:
+def _mass(optimum: Optimum, last_move: float) -> Iterator[Flag]:
     lens, p = optimum.lens, optimum.lens.parameters
     radius = p.get(POWER_LAW, "theta_E")
-    galaxies = {galaxy.centre: galaxy for galaxy in lens.bands[0].galaxies}
+    galaxies = {galaxy.name: galaxy for galaxy in lens.bands[0].galaxies}
     for member in lens.mass.members[1:]:
         distance, own = abs(p.point(member.centre) - p.point(CENTRE)), p[member.parts[0].block][0]
-        if member.centre in galaxies and distance < radius and own > _SECOND_DEFLECTOR * radius:
-            share = flux_of(lens, galaxies[member.centre]) / flux_of(
-                lens, lens.bands[0].galaxies[0]
-            )
+        if member.name in galaxies and distance < radius and own > _SECOND_DEFLECTOR * radius:
+            share = flux_of(lens, galaxies[member.name]) / flux_of(lens, lens.bands[0].galaxies[0])
             yield Flag(
                 "two deflectors",
                 f'a second deflector lies inside the ring, with theta_E = {own:.2f}" beside '
@@ -93,15 +93,18 @@ def _mass(optimum: Optimum) -> Iterator[Flag]:
     if (miss := np.sqrt(np.mean(lens.image_offsets()[0] ** 2))) > _MAX_MISS:
         message = f"the mass that fits the ring misses the quasars by {1000 * miss:.0f} mas"
         yield Flag("astrometry", f"{message}; look for a companion that the model lacks")
-    elif len(lens.quasars()) == 2 and lens.astrometry >= _LOOSE_DOUBLE:
+    elif (
+        len(lens.quasars()) == 2
+        and "astrometry" in lens.least_tolerances
+        and lens.astrometry >= _LOOSE_DOUBLE
+    ):
         yield Flag(
             "astrometry",
             "the ring and the two quasars ask for different masses, which a double cannot "
             "settle; look for a companion that the model lacks",
         )
-    # A full fit's errors include the step that is left. It may be a sigma in each parameter.
-    if optimum.shortfall > (len(mass_rows(lens)) if lens.bands[0].blocks else 1):
-        yield Flag("not converged", "the fit did not converge")
+    if max(last_move, optimum.remaining_chi2**0.5 / 3) > _UNSETTLED:
+        yield Flag("not converged", "the fit did not converge; try a model file with fewer objects")
 
 
 def unusual_slope(gamma: float) -> str:
@@ -114,7 +117,12 @@ def unusual_slope(gamma: float) -> str:
     )
 
 
-def flags_of(optimum: Optimum, cutouts: Sequence[Observation]) -> tuple[Flag, ...]:
-    """Every way in which the model fails to describe a lens, whose bands are `cutouts`."""
+def flags_of(
+    optimum: Optimum, cutouts: Sequence[Observation], last_move: float = 0.0
+) -> tuple[Flag, ...]:
+    """Every way in which the model fails to describe a lens, whose bands are `cutouts`.
+
+    `last_move` is that of its `Solution`.
+    """
     pixels = (flag for i, cutout in enumerate(cutouts) for flag in _pixels(optimum, i, cutout))
-    return (*_mass(optimum), *pixels)
+    return (*_mass(optimum, last_move), *pixels)

@@ -1,98 +1,77 @@
-"""The posterior over mass models, from the Hessian at the optimum.
+"""The posterior over the mass of one solved model, from the Hessian at its optimum.
 
 Quasar positions are known far better than the slope, so the posterior is a thin curved sheet. It
 is taken to be Gaussian in coordinates that flatten the sheet: a draw is moved until its images lie
 where the Gaussian's linear model puts them. Weights then hold that move's Jacobian, and swap the
-optimiser's normal prior for the true one with its bounds. Where the sheet is strongly curved, some
-hundred rendered draws correct the Gaussian itself.
+optimiser's normal prior for the true one with its bounds.
 """
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, special
 
+from helpers.distribution import Distribution
 from helpers.lensing import model as m
 from helpers.lensing.solver import fermat_differences
-from helpers.mixture import Mixture, effective_size, normalised, weighted_moments
+from helpers.mixture import Mixture
 from helpers.simulation.prior import Prior
-from lensh0.fit.priors import log_prior
-from lensh0.fit.solve.linear import inverse
-from lensh0.fit.solve.optimise import Optimum, mass_rows
-from lensh0.model.deflectors import CENTRE, POWER_LAW, SHEAR, SOURCE, newton_step
-from lensh0.model.lens import Lens
+from lensh0.fit.priors import PARTNERS, log_prior
+from lensh0.fit.solve.optimise import Optimum
+from lensh0.fit.user_priors import column_name, column_rows, to_file
+from lensh0.model.deflectors import POWER_LAW, Deflectors, inverse_magnification, newton_step
+from lensh0.model.parameters import Parameters
 
 _P = len(m.PARAMETERS)
 _STRETCH = 2.0  # the most ln Jacobian that counts; more marks a draw where the bending is singular
-_BENT = 0.2  # sigmas of curvature beyond which the Gaussian is checked against the pixels
-_FAINT_RING = 0.05  # gamma's error, below which it never is
-_RENDERED = 800  # draws for that check
-_HEAVIEST = 5  # times the mean weight, so that one stray draw cannot spoil it
-
-
-def reported_rows(lens: Lens) -> np.ndarray:
-    """The paper's 11 parameters, with ln R_source for R_source, and then the rest of the mass."""
-    places = {
-        **{f"center_{axis}": (CENTRE, axis) for axis in "xy"},
-        **{f"source_{axis}": (SOURCE, axis) for axis in "xy"},
-        **{
-            name: (block, name)
-            for block in (POWER_LAW, SHEAR)
-            for name in lens.parameters.blocks[block]
-        },
-        "R_source": (lens.bands[0].host, "ln_R"),
-    }
-    rows = [lens.parameters.row(*places[name]) for name in m.PARAMETERS]
-    return np.r_[rows, np.setdiff1d(mass_rows(lens), rows)].astype(int)
+_NEAR_LIMIT = 3.5  # sigma from the mean, within which a limit shapes the draws
 
 
 @dataclass(frozen=True, eq=False)
 class FitPosterior:
-    """The posterior of one lens's mass, given its pixels.
+    """The posterior of one model's mass, given the pixels.
 
-    A model is a vector of p numbers: the paper's 11, and then any multipoles and companions.
+    A model is a vector of p numbers: the paper's 11, and then any multipoles and companions. A
+    point is the same with ln R_source for R_source. Both are in the frame of the first cutout.
     """
 
-    lens: Lens  # the best model
+    parameters: Parameters  # the best ones
+    mass: Deflectors
+    quasars: np.ndarray  # (k,) their fitted x + iy, arcsec
+    names: tuple[str, ...]  # of the p parameters, as the tables have them
+    rows: np.ndarray  # (p,) of those among all the parameters
     gaussian: Mixture  # in the flat coordinates: `transform` takes its draws
-    covariance: np.ndarray  # (p, p) of the Laplace approximation, for this one choice of model
-    prior: Prior
     moves: np.ndarray  # (p, 2k): the cheapest ways to move the images off the quasars
-
-    @cached_property
-    def rows(self) -> np.ndarray:
-        """Of the p parameters among the lens's."""
-        return reported_rows(self.lens)
+    prior: Prior
+    priors: Mapping[str, Distribution]  # the user's, by name, in the frame of the file
+    origin: np.ndarray  # (2,) the cutout's centre in that frame, arcsec
+    rigid: bool  # whether the host is a Sersic profile alone
 
     @property
     def best(self) -> np.ndarray:
         """The most probable model (p,)."""
-        return self._models(self.lens.parameters.values[None, self.rows])[0]
+        return self.models(self.parameters.values[None, self.rows])[0]
 
     @staticmethod
-    def _models(points: np.ndarray) -> np.ndarray:
+    def models(points: np.ndarray) -> np.ndarray:
+        """The models (n, p) of points (n, p)."""
         models = points.copy()
         models[:, m.R_SOURCE] = np.exp(points[:, m.R_SOURCE])
         return models
 
     def values(self, points: np.ndarray) -> np.ndarray:
         """All the lens's parameters (n, parameters), with the mass of `points` (n, p)."""
-        values = np.tile(self.lens.parameters.values, (len(points), 1))
+        p = self.parameters
+        values, main = np.tile(p.values, (len(points), 1)), p.rows[POWER_LAW]
         values[:, self.rows] = points
-        return values.clip(*np.nan_to_num(self._wide_limits))
-
-    @cached_property
-    def _wide_limits(self) -> np.ndarray:
-        """The limits of the main lens alone: a companion's mass is cut by the weights."""
-        p = self.lens.parameters
-        limits = np.array([[-np.inf], [np.inf]]) * np.ones(len(p.values))
-        limits[:, p.rows[POWER_LAW]] = p.priors[2:, p.rows[POWER_LAW]]
-        return limits
+        values[:, main] = values[:, main].clip(*p.priors[2:, main])  # else it cannot be computed
+        return values
 
     def _offsets(self, points: np.ndarray, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """From z (n, k) to the images of models (n, p): offsets (n, 2k), and slopes (n, 2k, p)."""
-        rays = self.lens.mass.near_images(self.lens.parameters, z, self.values(points))
+        """From z (n, k) to the images of points (n, p): offsets (n, 2k), Jacobians (n, 2k, p)."""
+        rays = self.mass.near_images(self.parameters, z, self.values(points))
         moves = np.zeros((len(self.rows) + 1, *z.shape), complex)
         for j, row in enumerate(self.rows):
             moves[j] = rays.derivatives.get(row, 0)
@@ -102,24 +81,39 @@ class FitPosterior:
         return moves[..., -1], moves[..., :-1]
 
     @cached_property
+    def _cut(self) -> np.ndarray:
+        """Which of the p parameters are free, and have a limit near enough to matter."""
+        low, high = self.parameters.priors[2:, self.rows]
+        room = np.minimum(self.gaussian.mean - low, high - self.gaussian.mean) / self.gaussian.std
+        return (room < _NEAR_LIMIT) & self.parameters.free[self.rows]
+
+    @cached_property
     def _sheet(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The best model's images (k,), their slopes (2k, p), and a least-squares gain (p, 2k)."""
-        p, quasars = self.lens.parameters, self.lens.quasars()
-        images = self.lens.mass.images(p, quasars)[0][0]
-        images = np.where(np.isfinite(images), images, quasars)
-        slopes = self._offsets(p.values[None, self.rows], images[None])[1][0]
-        return images, slopes, self.moves @ np.linalg.pinv(slopes @ self.moves, 1e-12)
+        """The best model's images (k,), their Jacobian (2k, p) and a least-squares gain (p, 2k)."""
+        p = self.parameters
+        images = self.mass.images(p, self.quasars)[0][0]
+        images = np.where(np.isfinite(images), images, self.quasars)
+        jacobian = self._offsets(p.values[None, self.rows], images[None])[1][0]
+        held = self._cut | ~p.free[self.rows]
+        held[:_P] &= ~p.free[self.rows[:_P]]  # the images need the main lens's parameters
+        moves = self.moves * ~held[:, None]
+        return images, jacobian, moves @ np.linalg.pinv(jacobian @ moves, 1e-12)
 
     def bend(self, draws: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Parameters (n, p), images (n, k) and ln Jacobians (n,), which are -inf where it fails."""
-        images, slopes, gain = self._sheet
-        moves, k = (draws - self.lens.parameters.values[self.rows]) @ slopes.T, len(images)
+        """Points (n, p), images (n, k) and ln Jacobians (n,), which are -inf where it fails.
+
+        Where fixed parameters leave too few to place every image, they are placed as well as can be.
+        """
+        images, jacobian, gain = self._sheet
+        moves, k = (draws - self.parameters.values[self.rows]) @ jacobian.T, len(images)
         targets, points = images + moves[:, :k] + 1j * moves[:, k:], draws.copy()
         log_volume, left = np.full(len(draws), -np.inf), np.arange(len(draws))
+        reachable = jacobian @ gain
         with np.errstate(all="ignore"):
             for _ in range(7):
                 offsets, local = self._offsets(points[left], targets[left])
-                response = local @ gain
+                offsets = offsets @ reachable.T
+                response = reachable @ local @ gain + np.eye(2 * k) - reachable
                 size = np.abs(np.linalg.det(np.nan_to_num(response)))
                 sound = (size > 1e-9) & np.isfinite(size + offsets.sum(1))
                 left, offsets, size = left[sound], offsets[sound], size[sound]
@@ -134,130 +128,109 @@ class FitPosterior:
         log_volume[astray] = -np.inf  # it has jumped to another solution of the lens equation
         return np.where(np.isfinite(log_volume)[:, None], points, draws), targets, log_volume
 
+    def within_limits(self, draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Draws (n, p) of `gaussian`, mapped into the parameters' limits, and ln weights (n,).
+
+        One parameter after another is drawn from its cut normal distribution (Genz 1992). To reject
+        draws would leave almost none where several companions' masses may be zero.
+        """
+        cut, free = np.flatnonzero(self._cut), self.parameters.free[self.rows]
+        mean, std, low, high = self.parameters.priors[:, self.rows]
+        log_weights, covariance = np.zeros(len(draws)), self.gaussian.covariance
+        if len(cut):
+            root = np.linalg.cholesky(covariance[np.ix_(cut, cut)])
+            centre = self.gaussian.mean[cut]
+            old = linalg.solve_triangular(root, (draws[:, cut] - centre).T, lower=True)
+            new = old.copy()
+            for j, row in enumerate(cut):
+                ends = (np.c_[[low[row], high[row]]] - centre[j] - root[j, :j] @ new[:j]) / root[
+                    j, j
+                ]
+                sign = np.where(ends.sum(0) > 0, -1, 1)  # work in the lower tail, which is precise
+                first, last = special.log_ndtr(np.sort(sign * ends, 0))
+                log_mass = last + np.log1p(-np.exp(first - last))
+                share = np.logaddexp(first, log_mass + special.log_ndtr(sign * old[j]))
+                new[j], log_weights = sign * special.ndtri_exp(share), log_weights + log_mass
+            draws = draws + (new - old).T @ linalg.solve_triangular(
+                root, covariance[cut], lower=True
+            )
+        return np.where(free, draws, mean), log_weights
+
     def log_prior_ratio(self, points: np.ndarray) -> np.ndarray:
-        """ln(true prior / the optimiser's normal one) of parameters (n, p), up to a constant.
+        """ln(true prior / the optimiser's normal one) of points (n, p), up to a constant.
 
         Once the host has pixels, R_source is only that of its smooth part, and keeps its prior.
         """
-        mean, std, low, high = self.lens.parameters.priors[:, self.rows]
-        pulls, rigid = ((points - mean) / std)[:, :_P], not self.lens.bands[0].blocks
-        if not rigid:
-            pulls[:, m.R_SOURCE] = 0
-        ratio = log_prior(self._models(points), self.prior, rigid) + (pulls**2).sum(1) / 2
-        ratio += rigid * points[:, m.R_SOURCE]
-        inside = np.delete((points >= low) & (points <= high), m.R_SOURCE, 1).all(1)
-        return np.where(inside, ratio, -np.inf)
+        mean, std, low, high = self.parameters.priors[:, self.rows]
+        free, own = self.parameters.free[self.rows], self.priors
+        ratio = log_prior(self.models(points), self.prior, self.rigid, own)
+        for j, name in enumerate(self.names):
+            usual = j < _P and PARTNERS.get(name) not in own and (self.rigid or name != "R_source")
+            if free[j] and (usual or name in own):
+                ratio += ((points[:, j] - mean[j]) / std[j]) ** 2 / 2
+                ratio += points[:, j] if name == "R_source" else 0
+            if free[j] and name in own:
+                ratio += own[name].log_density(to_file(name, points[:, j], complex(*self.origin)))
+        inside = ((points >= low) & (points <= high)) | ~free
+        return np.where(np.delete(inside, m.R_SOURCE, 1).all(1), ratio, -np.inf)
 
     def transform(self, draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Models (n, p) and log weights (n,) of draws from `gaussian`."""
+        draws, log_weights = self.within_limits(draws)
         points, _, log_volume = self.bend(draws)
-        return self._models(points), log_volume + self.log_prior_ratio(points)
+        return self.models(points), log_weights + log_volume + self.log_prior_ratio(points)
 
-    def fermat(self, models: np.ndarray, positions: np.ndarray) -> np.ndarray:
-        """Fermat potentials (n, k - 1) of models (n, p), less the first image's; NaN if lost."""
+    def fermat(self, models: np.ndarray, positions: np.ndarray | None = None) -> np.ndarray:
+        """Fermat potentials (n, k - 1) of models (n, p), less the first image's; NaN if lost.
+
+        The images are those at the fitted quasars. `positions` is there for `delay_fit`, and unused.
+        """
         if models.shape[1] == _P:  # the paper's solver also knows when there are further images
-            return fermat_differences(models, positions)
-        with np.errstate(all="ignore"):
-            mass, p = self.lens.mass, self.lens.parameters
-            fermat = mass.images(p, self._sheet[0], self.values(models))[1]
+            return fermat_differences(models, np.c_[self.quasars.real, self.quasars.imag])
+        fermat = self.images(models)[1]
         return fermat[:, 1:] - fermat[:, :1]
 
+    def images(self, models: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The images' x + iy in arcsec and Fermat potentials, each (n, k), of models (n, p)."""
+        with np.errstate(all="ignore"):
+            return self.mass.images(self.parameters, self._sheet[0], self.values(models))
 
-def light_rows(lens: Lens) -> np.ndarray:
-    """The parameters that neither are reported nor are tied to those that are."""
-    tied = np.flatnonzero(np.abs(lens.ties().jacobian).sum(0))
-    return np.setdiff1d(np.arange(len(lens.parameters.values)), np.r_[reported_rows(lens), tied])
-
-
-def images_near(optimum: Optimum, values: np.ndarray) -> np.ndarray:
-    """Model images (n, pixels) of a rigid fit, at parameters (n, parameters) near its optimum.
-
-    The lensed host is rendered. The lens galaxy, the quasars and the sky are so well measured that
-    the image is linear in them.
-    """
-    lens, (rendering,) = optimum.lens, optimum.renderings
-    p, (band,) = lens.parameters, lens.bands
-    curved = np.r_[mass_rows(lens), p.rows[band.host]]
-    hosts = np.tile(p.values, (len(values), 1))
-    hosts[:, curved] = values[:, curved]
-    linear = (values - hosts)[:, rendering.rows] @ rendering.jacobian
-    others = rendering.total - rendering.host + linear
-    return others + band.host_images(map(p.at, hosts), lens.mass)
+    def magnifications(self, models: np.ndarray) -> np.ndarray:
+        """The signed magnifications (n, k) of the images of models (n, p)."""
+        with np.errstate(all="ignore"):
+            rays = self.mass.near_images(
+                self.parameters, self.images(models)[0], self.values(models)
+            )
+            return 1 / inverse_magnification(rays.derivatives)
 
 
-def _excess(optimum: Optimum, posterior: FitPosterior, draws: np.ndarray) -> np.ndarray:
-    """ln(true posterior / Gaussian) at draws (n, p), with the galaxies refitted linearly."""
-    lens, rows, rest = optimum.lens, posterior.rows, light_rows(optimum.lens)
-    p, (mean, std, low, high) = lens.parameters, lens.parameters.priors
-    (band,), (rendering,) = lens.bands, optimum.renderings
-    jacobian = rendering.jacobian[np.argsort(rendering.rows)][rest]
-    weighted = jacobian / band.variance
-    refit = inverse(weighted @ jacobian.T + np.diag(std[rest] ** -2))[0]
-    steps = (draws - p.values[rows]) @ np.linalg.solve(
-        posterior.covariance, optimum.covariance[rows]
-    )
-    values = p.values + steps
-    values[:, rows] = posterior.bend(draws)[0]
-    values = values.clip(low, high)
-    residuals, priors = band.imaging.data - images_near(optimum, values), (values - mean) / std
-    # Bending leaves the ties' offsets what the straight step would give, if they were linear.
-    offsets, widths, slopes = lens.ties()
-    ties = (offsets + steps @ slopes.T) / widths
-    pulls = residuals @ weighted.T - (priors / std)[:, rest]
-    costs = (residuals**2 / band.variance).sum(1) + (priors**2).sum(1) + (ties**2).sum(1)
-    costs -= (pulls @ refit * pulls).sum(1)
-    return np.nan_to_num(-costs / 2, nan=-np.inf) - posterior.gaussian.log_density(draws)
-
-
-def _corrected(optimum: Optimum, posterior: FitPosterior, rng: np.random.Generator) -> Mixture:
-    """The Gaussian, changed by as much as the true likelihood changes the moments of its draws."""
-    gaussian = posterior.gaussian
-    if gaussian.std[m.GAMMA] < _FAINT_RING:  # a bright host cannot be refitted in one linear step
-        return gaussian
-    draws = gaussian.sample(300, rng)
-    if (
-        np.quantile(np.abs(posterior.bend(draws)[0] - draws) / gaussian.std, 0.9, axis=0).max()
-        < _BENT
-    ):
-        return gaussian
-    draws = gaussian.sample(4 * _RENDERED, rng)
-    log_weights = posterior.transform(draws)[1]
-    if (
-        not np.isfinite(log_weights).any()
-        or effective_size(weights := normalised(log_weights)) < _RENDERED
-    ):
-        return gaussian
-    draws = draws[rng.choice(len(draws), _RENDERED, p=weights)]
-    weights = normalised(_excess(optimum, posterior, draws)).clip(0, _HEAVIEST / _RENDERED)
-    weights /= weights.sum()
-    if effective_size(weights) < _RENDERED / 3:
-        return gaussian
-    precision, pull = inverse(gaussian.covariance)[0], np.zeros(draws.shape[1])
-    for sign, each in ((1, weights), (-1, np.full(_RENDERED, 1 / _RENDERED))):
-        mean, covariance = weighted_moments(draws - gaussian.mean, each)
-        change = sign * inverse(covariance)[0]
-        precision, pull = precision + change, pull + change @ mean
-    if linalg.eigvalsh(precision, inverse(gaussian.covariance)[0])[0] < 0.3:
-        return gaussian
-    covariance = inverse(precision)[0]
-    return Mixture(np.ones(1), (gaussian.mean + covariance @ pull)[None], covariance[None])
-
-
-def posterior_at(
-    optimum: Optimum, scatter: np.ndarray, prior: Prior, rng: np.random.Generator
-) -> FitPosterior:
+def posterior_at(optimum: Optimum, prior: Prior, origin: np.ndarray) -> FitPosterior:
     """The posterior about an optimum, with the light and the PSF integrated out.
 
-    `scatter` is the covariance that the choice of model adds to the parameters.
+    `origin` (2,) is the first cutout's, in arcsec. The Gaussian is centred where it would peak if
+    the mass had no limits, since `within_limits` then cuts it.
     """
-    lens, rows = optimum.lens, reported_rows(optimum.lens)
-    mean, covariance = lens.parameters.values[rows], optimum.covariance[np.ix_(rows, rows)]
-    moves = optimum.covariance[rows] @ lens.image_offsets()[1].T
-    gaussian = Mixture(np.ones(1), mean[None], covariance[None])
-    posterior = FitPosterior(lens, gaussian, covariance, prior, moves)
-    if lens.bands[0].blocks:
-        covariance = covariance + scatter[np.ix_(rows, rows)]
-        return replace(posterior, gaussian=Mixture(np.ones(1), mean[None], covariance[None]))
-    if len(rows) > _P or len(lens.bands) > 1:  # too many dimensions for a few hundred draws
-        return posterior
-    return replace(posterior, gaussian=_corrected(optimum, posterior, rng))
+    lens, columns = optimum.lens, column_rows(optimum.lens)
+    rows = np.array(list(columns.values()))
+    covariance = optimum.covariance[np.ix_(rows, rows)]
+    step = optimum.step[rows] / max(1, optimum.remaining_chi2**0.5)
+    mean = lens.parameters.values[rows] + step + covariance @ optimum.outward[rows]
+    priors = {
+        column_name(name, key): each
+        for name, own in lens.priors.items()
+        for key, each in own.items()
+        if column_name(name, key) in columns
+    }
+    return FitPosterior(
+        lens.parameters,
+        lens.mass,
+        lens.quasars(),
+        tuple(columns),
+        rows,
+        Mixture(np.ones(1), mean[None], covariance[None]),
+        optimum.covariance[rows] @ lens.image_offsets()[1].T,
+        prior,
+        priors,
+        origin,
+        not lens.bands[0].blocks,
+    )

@@ -1,16 +1,22 @@
-"""Let the pixels say how far the PSF and the galaxies depart from their first description.
+"""The hyperparameters that the evidence chooses, and the gradient of its log determinant.
 
-The model is linearised about the current fit, and the priors' widths maximise the evidence of that
-linear model (MacKay 1992), with the nonlinear parameters marginalised too.
+The model is linearised about the current fit. The regularisation strengths, which are held as the
+standard deviations of the linear terms' priors, solve MacKay's (1992) equations for that linear
+model, with the nonlinear parameters marginalised too.
 """
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, special
 
+from lensh0.fit.priors import MULTIPOLES
 from lensh0.fit.solve.linear import Equations, LinearTerms, inverse, whitened_factor
+from lensh0.fit.solve.optimise import Optimum
 from lensh0.model.band import Band, Rendering
+from lensh0.model.deflectors import MAIN, POWER_LAW
 from lensh0.model.host import HostPixels
 from lensh0.model.lens import Lens
+from lensh0.model.mass import Multipole
+from lensh0.model.parameters import Parameter
 
 DECISIVE = 6.0  # gain in ln evidence that counts as a detection
 # Once the model is known to be wrong somewhere, no block is trusted to be exactly right.
@@ -19,17 +25,17 @@ _OTHERS = 0.003
 _WIDEST = 0.6
 _WIDEST_LOCALLY = {"host": 30.0, "PSF": 3.0}
 _SHARED = 3.0  # terms' worth of weight that the whole block has in each local width
-_ASTROMETRY = (5e-4, 0.001, 0.002, 0.004, 0.008, 0.016, 0.032)  # arcsec
-_MISALIGNMENTS = (0.02, 0.04, 0.08)  # arcsec
-_CHUNK = 256  # host pixels whose images are held at a time
-_WORTHWHILE = 3.0  # gain in ln evidence for which a tie is loosened
+# The range, in arcsec, over which the evidence may loosen each constraint.
+_TOLERANCES = {"misalignment": (0.015, 0.08), "astrometry": (5e-4, 0.032)}
+_WORTHWHILE = 3.0  # ln of the prior odds against loosening it
+_MULTIPOLE_DOF = 4.0  # degrees of freedom of the multipoles' prior, which is Student's t
 
 
 def _updated(
     band: Band, squares: np.ndarray, measured: np.ndarray, local: bool, floors: bool
 ) -> np.ndarray:
     """MacKay's update: a variance is the sum of squares over the number of measured terms."""
-    widths = np.empty(len(squares))
+    prior_std = np.empty(len(squares))
     for block, rows in band.terms():
         own, count = squares[rows] / block.typical**2, measured[rows] + 1e-9
         variance, widest = own.sum() / count.sum(), 2.0 if block.name == "host" else _WIDEST
@@ -39,11 +45,11 @@ def _updated(
             variance = (near + _SHARED * usual) / (weight + _SHARED)
             widest = _WIDEST_LOCALLY.get(block.name.split()[0], _WIDEST)
         narrowest = _NARROWEST.get(block.name, _OTHERS) if floors else 1e-4
-        widths[rows] = block.typical * np.clip(np.sqrt(variance), narrowest, widest)
-    return widths
+        prior_std[rows] = block.typical * np.clip(np.sqrt(variance), narrowest, widest)
+    return prior_std
 
 
-def best_widths(
+def best_regularisation(
     equations: Equations,
     i: int,
     terms: LinearTerms,
@@ -51,74 +57,124 @@ def best_widths(
     local: bool = True,
     floors: bool = True,
 ) -> tuple[np.ndarray, float]:
-    """The widths of band i's linear terms, and their gain in ln evidence over having none.
+    """The priors' standard deviations of band i's linear terms, and their gain in ln evidence over having none.
 
-    With `local` the widths may vary across a block. Without `floors` they may vanish.
+    With `local` they may vary across a block. Without `floors` they may vanish.
     """
     band, own = equations.lens.bands[i], equations.bands[i]
-    hessian, gradient = equations.tied(keep=i)
-    cross = np.zeros((len(band.widths), len(gradient)))
+    hessian, gradient = equations.constrained(keep=i)
+    cross = np.zeros((len(band.prior_std), len(gradient)))
     cross[:, own.rows] = own.cross[:, :-1]
     through = cross @ inverse(hessian)[0]
     reduced = -through @ cross.T
     reduced += terms.gram
     pull = own.cross[:, -1] - through @ gradient + reduced @ band.coefficients
-    widths, gain = band.widths, 0.0
+    prior_std, gain = band.prior_std, 0.0
     for _ in range(iterations):
-        factor = whitened_factor(reduced, widths)
+        factor = whitened_factor(reduced, prior_std)
         log_determinant = 2 * np.log(np.diag(factor)).sum()
         root = linalg.lapack.dtrtri(factor, lower=True, overwrite_c=True)[0]
-        half = root @ (widths * pull)
+        half = root @ (prior_std * pull)
         gain = float(half @ half - log_determinant) / 2
         measured = (1 - np.einsum("ij,ij->j", root, root)).clip(0)
-        old, widths = widths, _updated(band, (widths * (half @ root)) ** 2, measured, local, floors)
+        prior_std = _updated(band, (prior_std * (half @ root)) ** 2, measured, local, floors)
         del factor, root  # before the next ones are made
-        if np.average(np.abs(np.log(widths / old)), weights=measured + 1e-9) < 0.04:
-            break
-    return widths, gain
+    return prior_std, gain
 
 
-def best_ties(
-    equations: Equations, astrometry: float, misalignment: float, needed: float = _WORTHWHILE
-) -> Lens:
-    """The lens with its ties as loose as the evidence asks, and no tighter than given (arcsec)."""
-    (hessian, gradient), (offsets, _, rows) = equations.untied(), equations.ties
+def best_tolerances(equations: Equations, odds: float = _WORTHWHILE) -> dict[str, float]:
+    """The tolerances that may be loosened, in arcsec, each as loose as the evidence asks.
+
+    Each is the posterior mean of its logarithm. The prior has a point mass at the least value,
+    which is exp(`odds`) times as likely as all the looser ones together.
+    """
+    (hessian, gradient), (offsets, _, rows) = equations.unconstrained(), equations.constraints
     covariance = inverse(hessian)[0]
     free, spread = offsets + rows @ covariance @ gradient, rows @ covariance @ rows.T
 
     def evidence(lens: Lens) -> float:
-        precision, log_determinant = inverse(spread + np.diag(lens.tie_widths() ** 2))
+        precision, log_determinant = inverse(spread + np.diag(lens.tolerances() ** 2))
         return -(free @ precision @ free + log_determinant) / 2
 
-    lens = equations.lens.replace(astrometry=astrometry, misalignment=misalignment)
-    for name, choices in (("misalignment", _MISALIGNMENTS), ("astrometry", _ASTROMETRY)):
-        looser = [lens.replace(**{name: each}) for each in choices if each > getattr(lens, name)]
-        best = max(looser, key=evidence)
-        lens = best if evidence(best) > evidence(lens) + needed else lens
-    return lens
+    lens, least = equations.lens, equations.lens.least_tolerances
+    for name, tightest in least.items():
+        low, high = _TOLERANCES[name]
+        values = np.r_[tightest, np.geomspace(max(low, 1.5 * tightest), high, 14)]
+        log_weights = np.array([evidence(lens.replace(**{name: each})) for each in values])
+        log_weights[0] += odds + np.log(len(values) - 1)
+        best = np.exp(special.softmax(log_weights) @ np.log(values))
+        lens = lens.replace(**{name: float(best)})
+    return {name: getattr(lens, name) for name in least}
 
 
-def occam_gradient(lens: Lens, i: int, rendering: Rendering, terms: LinearTerms) -> np.ndarray:
+def with_multipole_scale(lens: Lens, covariance: np.ndarray) -> Lens:
+    """With the multipoles' normal prior as wide as a heavy-tailed one asks (one step of EM).
+
+    Multipoles far larger than those of most galaxies stand for some mass that the model lacks.
+    Under the usual prior the fit would lower gamma instead, since a shallower lens needs less mass
+    to move its images. `covariance` is that of all the parameters.
+    """
+    p, own = lens.parameters, lens.priors.get(MAIN, {})
+    usual = {
+        (part.block, key): MULTIPOLES[part.order] * p.get(POWER_LAW, "theta_E")
+        for part in lens.mass.members[0].parts
+        for key in "ab"
+        if isinstance(part, Multipole) and f"{key}{part.order}" not in own
+    }
+    moments = p.values**2 + np.diag(covariance)
+    squares = sum(moments[p.row(*at)] / std**2 for at, std in usual.items())
+    scale = max(1, (_MULTIPOLE_DOF + squares) / (_MULTIPOLE_DOF + len(usual))) ** 0.5
+    for (block, key), std in usual.items():
+        p = p.add(block, **{key: Parameter(0, scale * std)})
+    return lens.replace(parameters=p)
+
+
+def log_odds_of_no_mass(optimum: Optimum) -> dict[str, float]:
+    """For each companion that may have no mass, the posterior's ln odds that it has none.
+
+    The Bayes factor is the ratio of posterior to prior density at theta_E = 0 (Dickey 1971).
+    """
+
+    def log_density(mean: float, std: float) -> float:
+        """At zero, of a normal distribution that is cut there."""
+        return -((mean / std) ** 2) / 2 - np.log(std) - special.log_ndtr(mean / std)
+
+    p, odds = optimum.lens.parameters, {}
+    for member in optimum.lens.mass.members[1:]:
+        row = p.row(member.parts[0].block, "theta_E")
+        if member.probability < 1 and p.free[row] and p.priors[2, row] == 0:
+            variance = optimum.covariance[row, row]
+            mean = p.values[row] + optimum.step[row] + variance * optimum.outward[row]
+            factor = log_density(mean, variance**0.5) - log_density(*p.priors[:2, row])
+            odds[member.name] = float(factor - special.logit(member.probability))
+    return odds
+
+
+def band_log_det_gradient(
+    lens: Lens, i: int, rendering: Rendering, terms: LinearTerms
+) -> np.ndarray:
     """d ln det K / d parameter (parameters,), through the images of band i's host pixels.
 
     Integrating the linear terms out multiplies the posterior by det(K)^-1/2. Without this factor a
-    fit drifts to the mass that lets the host's pixels follow the noise best.
+    fit drifts to the mass that lets the host's pixels follow the noise best. The gradient is a
+    trace, 2 tr(K^-1 J dJ^T), which is summed over fixed probes.
     """
     band, scene, gradient = lens.bands[i], rendering.scene, np.zeros(len(lens.parameters.values))
-    slopes, weight = np.zeros((2, len(scene.rays.x)), np.float32), band.variance**-0.5
-    root = linalg.lapack.dtrtri(terms.factor, lower=True)[0]
-    root *= terms.widths
+    by_ray, weight = np.zeros((2, len(scene.rays.x)), np.float32), band.variance**-0.5
     for block, rows in band.terms(HostPixels):
-        for first in range(rows.start, rows.stop, _CHUNK):
-            covariance = root[first:].T @ root[first:, first : min(first + _CHUNK, rows.stop)]
-            images = terms.images(covariance) * weight.astype(np.float32)
-            slopes += block.slopes(band.imaging, scene, first - rows.start, images)
-    for row, change in band.through_rays(lens.parameters, lens.mass, scene.rays, (0, 0), slopes):
+        own = block.probes()
+        probes = np.zeros((len(terms.prior_std), own.shape[1]))
+        probes[rows] = own
+        images = terms.images(terms.covariance_times(probes)) * weight.astype(np.float32)
+        by_ray += block.ray_jacobian(band.imaging, scene, images)
+    for row, change in band.through_rays(lens.parameters, lens.mass, scene.rays, (0, 0), by_ray):
         gradient[row] = 2 * change.sum(dtype=float)
     return gradient
 
 
-def occam_tilt(lens: Lens, renderings: list[Rendering], terms: list[LinearTerms]) -> np.ndarray:
-    """`occam_gradient` of all the bands, which is a lens's `tilt`."""
+def log_det_gradient(
+    lens: Lens, renderings: list[Rendering], terms: list[LinearTerms]
+) -> np.ndarray:
+    """The sum (parameters,) of `band_log_det_gradient` over the bands."""
     bands = enumerate(zip(renderings, terms, strict=True))
-    return np.sum([occam_gradient(lens, i, r, own) for i, (r, own) in bands], 0)
+    return np.sum([band_log_det_gradient(lens, i, r, own) for i, (r, own) in bands], 0)

@@ -1,7 +1,7 @@
 """The normal equations of a lens, with every band's linear terms marginalised.
 
-With whitened images J of the linear terms and prior widths w, their posterior precision is
-K = 1 + w J J^T w, in units of the widths. Eliminating them leaves a small system in the nonlinear
+With whitened images J of the linear terms and prior standard deviations w, their posterior precision is
+K = 1 + w J J^T w, in units of w. Eliminating them leaves a small system in the nonlinear
 parameters (Golub & Pereyra 1973). J is costly, and is kept while the optimiser takes a few steps.
 """
 
@@ -14,7 +14,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from lensh0.model.band import Band, Rendering
-from lensh0.model.lens import Lens, Ties
+from lensh0.model.lens import GaussianConstraints, Lens
 
 
 def _in_double(dense: np.ndarray, chunk: int = 4096) -> Iterator[tuple[slice, np.ndarray]]:
@@ -33,27 +33,27 @@ def inverse(matrix: np.ndarray) -> tuple[np.ndarray, float]:
     return full, 2 * float(np.log(np.diag(factor) / scale).sum())
 
 
-def whitened_factor(gram: np.ndarray, widths: np.ndarray) -> np.ndarray:
+def whitened_factor(gram: np.ndarray, prior_std: np.ndarray) -> np.ndarray:
     """The lower Cholesky factor of K."""
-    matrix = gram * widths
-    matrix *= widths[:, None]
+    matrix = gram * prior_std
+    matrix *= prior_std[:, None]
     matrix.flat[:: len(matrix) + 1] += 1
     return linalg.cholesky(matrix.T, lower=True, overwrite_a=True, check_finite=False)
 
 
 @dataclass(frozen=True, eq=False)
 class LinearTerms:
-    """One band's J, of which the dense rows come first, with J J^T and the prior's widths."""
+    """One band's J, of which the dense rows come first, with J J^T and their priors' standard deviations."""
 
     dense: np.ndarray
     thin: Any  # the sparse rows
     gram: np.ndarray
-    widths: np.ndarray
+    prior_std: np.ndarray
 
     @classmethod
     def of(cls, band: Band, rendering: Rendering) -> "LinearTerms":
         """At a rendering of the band, weighted by its variance."""
-        weight, n = band.variance**-0.5, len(band.widths)
+        weight, n = band.variance**-0.5, len(band.prior_std)
         dense, used = np.empty((n, len(weight)), np.float32), 0
         thin = [sparse.csr_array((0, len(weight)))]
         for block, rows in band.terms():
@@ -71,21 +71,21 @@ class LinearTerms:
             part = slice(first, min(first + 64, used))
             gram[used:, part] = stacked @ dense[part].T.astype(float)
         gram[:used, used:] = gram[used:, :used].T
-        return cls(dense, stacked, gram, band.widths)
+        return cls(dense, stacked, gram, band.prior_std)
 
     @cached_property
     def factor(self) -> np.ndarray:
         """The lower Cholesky factor of K."""
-        return whitened_factor(self.gram, self.widths)
+        return whitened_factor(self.gram, self.prior_std)
 
     @property
     def log_determinant(self) -> float:
         """Of K. Minus half of it is the Occam factor's logarithm."""
         return 2 * float(np.log(np.diag(self.factor)).sum())
 
-    def with_widths(self, widths: np.ndarray) -> "LinearTerms":
+    def with_prior(self, prior_std: np.ndarray) -> "LinearTerms":
         """Under another prior."""
-        return replace(self, widths=widths)
+        return replace(self, prior_std=prior_std)
 
     def project(self, images: np.ndarray) -> np.ndarray:
         """J times whitened images (m, pixels), as (terms, m)."""
@@ -99,6 +99,11 @@ class LinearTerms:
         single, n = coefficients.astype(np.float32), len(self.dense)
         return single[:n].T @ self.dense + (self.thin.T @ single[n:]).T.astype(np.float32)
 
+    def covariance_times(self, right: np.ndarray) -> np.ndarray:
+        """The terms' posterior covariance times a matrix (terms, m)."""
+        std = self.prior_std[:, None]
+        return std * self.half_solve(self.half_solve(std * right), True)
+
     def half_solve(self, right: np.ndarray, transposed: bool = False) -> np.ndarray:
         """Divide by the Cholesky factor, or by its transpose."""
         if not len(right):
@@ -109,8 +114,10 @@ class LinearTerms:
     def refit(self, band: Band, image: np.ndarray) -> np.ndarray:
         """The best coefficients, if the band's present ones gave `image`."""
         residual = (band.imaging.data - image) * band.variance**-0.5
-        pull = self.widths * self.project(residual[None])[:, 0] - band.coefficients / self.widths
-        return band.coefficients + self.widths * self.half_solve(self.half_solve(pull), True)
+        pull = (
+            self.prior_std * self.project(residual[None])[:, 0] - band.coefficients / self.prior_std
+        )
+        return band.coefficients + self.prior_std * self.half_solve(self.half_solve(pull), True)
 
 
 class BandEquations(NamedTuple):
@@ -130,14 +137,14 @@ class BandEquations(NamedTuple):
         return own.under(band, terms)
 
     def under(self, band: Band, terms: LinearTerms) -> "BandEquations":
-        """With the widths of `terms`."""
-        right = terms.widths[:, None] * self.cross
-        right[:, -1] -= band.coefficients / terms.widths
+        """Under the prior of `terms`."""
+        right = terms.prior_std[:, None] * self.cross
+        right[:, -1] -= band.coefficients / terms.prior_std
         return self._replace(reduced=terms.half_solve(right))
 
     def step(self, terms: LinearTerms, step: np.ndarray) -> np.ndarray:
         """The change of the coefficients that goes with a step of all the nonlinear parameters."""
-        return terms.widths * terms.half_solve(self.reduced @ np.r_[-step[self.rows], 1], True)
+        return terms.prior_std * terms.half_solve(self.reduced @ np.r_[-step[self.rows], 1], True)
 
 
 @dataclass(frozen=True, eq=False)
@@ -146,34 +153,40 @@ class Equations:
 
     lens: Lens
     bands: list[BandEquations]
-    ties: Ties
+    constraints: GaussianConstraints
 
     @classmethod
     def of(cls, lens: Lens, renderings: list[Rendering], terms: list[LinearTerms]) -> "Equations":
         """At renderings that have their Jacobians."""
         bands = zip(lens.bands, renderings, terms, strict=True)
-        return cls(lens, [BandEquations.of(*each) for each in bands], lens.ties())
+        return cls(lens, [BandEquations.of(*each) for each in bands], lens.constraints())
 
-    def untied(self, keep: int | None = None) -> tuple[np.ndarray, np.ndarray]:
+    def unconstrained(self, keep: int | None = None) -> tuple[np.ndarray, np.ndarray]:
         """Hessian and downhill gradient of pixels and prior. Band `keep`'s terms are held fixed."""
         p = self.lens.parameters
         mean, std = p.priors[:2]
         hessian, gradient = np.diag(std**-2), (mean - p.values) / std**2
-        if self.lens.tilt is not None:
-            gradient -= self.lens.tilt / 2
+        if self.lens.log_det_gradient is not None:
+            gradient -= self.lens.log_det_gradient / 2
         for i, band in enumerate(self.bands):
             matrix = band.plain - (0 if i == keep else band.reduced.T @ band.reduced)
             hessian[np.ix_(band.rows, band.rows)] += matrix[:-1, :-1]
             gradient[band.rows] += matrix[:-1, -1]
         return hessian, gradient
 
-    def tied(self, keep: int | None = None) -> tuple[np.ndarray, np.ndarray]:
-        """The same with the ties."""
-        (hessian, gradient), (offsets, widths, jacobian) = self.untied(keep), self.ties
-        rows = jacobian / widths[:, None]
-        return hessian + rows.T @ rows, gradient - rows.T @ (offsets / widths)
+    def constrained(self, keep: int | None = None) -> tuple[np.ndarray, np.ndarray]:
+        """Hessian (n, n) and downhill gradient (n,), with the Gaussian constraints added.
+
+        Those are the lens equation at the quasars, and the alignment of mass and light.
+        """
+        (hessian, gradient), (offsets, tolerances, jacobian) = (
+            self.unconstrained(keep),
+            self.constraints,
+        )
+        rows = jacobian / tolerances[:, None]
+        return hessian + rows.T @ rows, gradient - rows.T @ (offsets / tolerances)
 
 
 def linearise(lens: Lens, renderings: list[Rendering]) -> list[LinearTerms]:
-    """Of every band."""
+    """The images of every band's linear terms, at its rendering."""
     return [LinearTerms.of(*each) for each in zip(lens.bands, renderings, strict=True)]

@@ -1,14 +1,14 @@
 """The most probable parameters, by Levenberg-Marquardt.
 
-Quasar positions are parameters, tied to the lens equation by a penalty. When the tie is tight the
-optimum lies in a thin curved valley, so every step is followed by a correction back into it.
+Quasar positions are parameters, held to the lens equation by a Gaussian constraint. When that is
+tight the optimum lies in a thin curved valley, so every step is corrected back into it.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from lensh0.fit.solve.linear import Equations, LinearTerms, inverse, linearise
+from lensh0.fit.solve.linear import BandEquations, Equations, LinearTerms, inverse, linearise
 from lensh0.model.band import Rendering
 from lensh0.model.lens import Lens
 
@@ -21,7 +21,9 @@ class Optimum(NamedTuple):
     covariance: np.ndarray  # of the nonlinear parameters, with the linear terms marginalised
     renderings: list[Rendering]
     equations: Equations
-    shortfall: float  # squared sigmas by which one more full step would move the mass model
+    remaining_chi2: float  # squared sigmas by which one more full step would move the mass model
+    step: np.ndarray  # (parameters,) that step, which passes no limit
+    outward: np.ndarray  # (parameters,) downhill gradient of those that a limit holds; else 0
 
     @property
     def chi2(self) -> float:
@@ -37,10 +39,14 @@ def mass_rows(lens: Lens) -> np.ndarray:
 
 
 def penalty(lens: Lens) -> float:
-    """-2 ln of the nonlinear parameters' prior and ties, up to a constant."""
-    (mean, std), ties = lens.parameters.priors[:2], lens.ties()
-    pulls = np.r_[(lens.parameters.values - mean) / std, ties.offsets / ties.widths]
-    occam = 0 if lens.tilt is None else lens.tilt @ (lens.parameters.values - mean)
+    """-2 ln of the nonlinear parameters' prior and constraints, up to a constant."""
+    (mean, std), ties = lens.parameters.priors[:2], lens.constraints()
+    pulls = np.r_[(lens.parameters.values - mean) / std, ties.offsets / ties.tolerances]
+    occam = (
+        0
+        if lens.log_det_gradient is None
+        else lens.log_det_gradient @ (lens.parameters.values - mean)
+    )
     return float(pulls @ pulls + occam)
 
 
@@ -49,7 +55,7 @@ def cost(lens: Lens, renderings: list[Rendering]) -> float:
     pulls = []
     for band, rendering in zip(lens.bands, renderings, strict=True):
         pulls.append((band.imaging.data - rendering.total) / np.sqrt(band.variance))
-        pulls.append(band.coefficients / band.widths)
+        pulls.append(band.coefficients / band.prior_std)
     return float(sum(each @ each for each in pulls)) + penalty(lens)
 
 
@@ -71,45 +77,62 @@ def refitted(lens: Lens, terms: list[LinearTerms]) -> Lens:
 
 
 def _along_valley(equations: Equations, hessian: np.ndarray, gradient: np.ndarray) -> np.ndarray:
-    """A Newton step, corrected until the ties' offsets are what its linear model promised."""
-    lens, (offsets, widths, rows) = equations.lens, equations.ties
+    """A Newton step, corrected until the constraints' offsets are what its linear model promised."""
+    lens, (offsets, tolerances, rows) = equations.lens, equations.constraints
     covariance, p = inverse(hessian)[0], lens.parameters
     step = covariance @ gradient
-    promised, gain = offsets + rows @ step, covariance @ rows.T / widths**2
+    promised, gain = offsets + rows @ step, covariance @ rows.T / tolerances**2
     for _ in range(4):
         trial = p.at(p.values + step)
-        error = np.nan_to_num(lens.replace(parameters=trial).ties().offsets - promised)
+        error = np.nan_to_num(lens.replace(parameters=trial).constraints().offsets - promised)
         step = trial.values - p.values - gain @ error.clip(-0.1, 0.1)
-        if np.abs(error / widths).max() < 0.1:
+        if np.abs(error / tolerances).max() < 0.1:
             break
     return p.at(p.values + step).values - p.values
 
 
-def optimise(
-    lens: Lens, steps: int = 30, tolerance: float = 0.05, terms: list[LinearTerms] | None = None
-) -> Optimum:
-    """Descend until the shortfall is below `tolerance`, and little is left to gain.
+def newton_step(equations: Equations) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """The step (n,) to the least of the quadratic model within the parameters' limits.
 
-    `terms` are the images of the linear terms, if they are already known.
+    Also returns the covariance (n, n), the downhill gradient (n,), and the Hessian (n, n), in which
+    the parameters that sit on a limit and are pushed against it are held.
     """
-    damping, rows = 0.0, mass_rows(lens)
-    _, std, low, high = lens.parameters.priors
+    (hessian, gradient), p = equations.constrained(), equations.lens.parameters
+    covariance, (low, high) = inverse(hessian)[0], p.priors[2:]
+    step = covariance @ gradient
+    for _ in range(3):
+        held = np.flatnonzero(np.where(step > 0, high - p.values, p.values - low) < 1e-3)
+        if not np.any(np.abs(step[held]) > 1e-6):
+            break
+        hessian[held, held] *= 1e8
+        step = inverse(hessian)[0] @ gradient
+    return step, covariance, gradient, hessian
+
+
+def optimise(
+    lens: Lens,
+    steps: int = 30,
+    tolerance: float = 0.05,
+    terms: list[LinearTerms] | None = None,
+    first: tuple[list[Rendering], list[BandEquations]] | None = None,
+) -> Optimum:
+    """Descend until the remaining chi-square is below `tolerance`, for at most `steps` steps.
+
+    `terms` are the images of the linear terms, and `first` the renderings and equations at the
+    start, if they are already known.
+    """
+    damping, rows, std = 0.0, mass_rows(lens), lens.parameters.priors[1]
     for remaining in range(steps, -1, -1):
-        renderings = lens.render(jacobian=True)
+        renderings = first[0] if first else lens.render(jacobian=True)
         terms = terms or linearise(lens, renderings)
-        equations, now = Equations.of(lens, renderings, terms), cost(lens, renderings)
-        hessian, gradient = equations.tied()
-        covariance, values = inverse(hessian)[0], lens.parameters.values
-        step = covariance @ gradient
-        for _ in range(3):  # hold the parameters that a step would push through a limit
-            held = np.flatnonzero(np.where(step > 0, high - values, values - low) < 1e-3)
-            if not np.any(np.abs(step[held]) > 1e-6):
-                break
-            hessian[held, held] *= 1e8
-            step = inverse(hessian)[0] @ gradient
-        shortfall = float(step[rows] @ inverse(covariance[np.ix_(rows, rows)])[0] @ step[rows])
-        expected = step @ gradient + sum((b.reduced[:, -1] ** 2).sum() for b in equations.bands)
-        if max(shortfall, expected / 20) < tolerance or not remaining:
+        if first:
+            equations, first = Equations(lens, first[1], lens.constraints()), None
+        else:
+            equations = Equations.of(lens, renderings, terms)
+        now, (full, covariance, gradient, hessian) = cost(lens, renderings), newton_step(equations)
+        left = float(full[rows] @ inverse(covariance[np.ix_(rows, rows)])[0] @ full[rows])
+        expected = full @ gradient + sum((b.reduced[:, -1] ** 2).sum() for b in equations.bands)
+        if max(left, expected / 20) < tolerance or not remaining:
             break
         for attempt in range(7):
             damped = hessian + np.diag(damping * std**-2)
@@ -122,4 +145,5 @@ def optimise(
         if not gain > 0:
             break
         lens, damping = trial, damping / 10
-    return Optimum(lens, now, covariance, renderings, equations, shortfall)
+    outward = gradient - equations.constrained()[0] @ full
+    return Optimum(lens, now, covariance, renderings, equations, left, full, outward)

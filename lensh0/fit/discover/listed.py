@@ -1,0 +1,136 @@
+"""The objects that the catalogue and the model file list, put into a lens."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from helpers.files import InputError
+from lensh0.fit.discover import companions
+from lensh0.fit.discover.detection import Blob
+from lensh0.fit.discover.first_mass import fit_positions
+from lensh0.fit.user_priors import with_settings
+from lensh0.inputs.observation import Observation
+from lensh0.model.deflectors import MAIN
+from lensh0.model.file import Model, Setting
+from lensh0.model.image_data import ImageData
+from lensh0.model.lens import Lens
+from lensh0.model.parameters import Parameter, position
+
+_WINGS = 1.3  # arcsec beyond the image's edge from which a listed galaxy's light may reach in
+_LISTED_ERROR = 0.3  # relative uncertainty of an Einstein radius that the catalogue gives none for
+_SAME_OBJECT = 0.1  # arcsec between two listed positions that must be one object's
+
+
+def _place(model: Model, name: str) -> complex:
+    """Where a companion with mass is listed, in arcsec in the file's frame."""
+    x, y = (model.settings(name).get(axis, Setting()).guess for axis in "xy")
+    if x is None or y is None:
+        raise InputError(
+            f"{model.where}: deflectors.{name}: give its position, x and y, since the catalogue "
+            "lists no companion of this name"
+        )
+    return complex(x, y)
+
+
+def with_catalogue(model: Model, observation: Observation) -> Model:
+    """The model with the catalogue's companions. Where both give a key, the model's counts."""
+    for each in observation.companions:
+        if each.label in model.names and each.label not in model.section("deflectors"):
+            continue  # the model makes it a star, or a galaxy without mass
+        own: dict[str, Any] = {"z": each.z} if each.z else {}
+        place = np.add(each.position, observation.origin).tolist()
+        own |= {axis: {"start": value} for axis, value in zip("xy", place, strict=True)}
+        if each.theta_E is not None:
+            std = _LISTED_ERROR * each.theta_E if each.theta_E_err is None else each.theta_E_err
+            own["theta_E"] = {"mean": each.theta_E, "std": std, "low": 0.0}
+        given = model.section("deflectors").get(each.label, {})
+        if set(given.get("theta_E", ()) if isinstance(given.get("theta_E"), dict) else ()) == {
+            "start"
+        }:
+            given = given | {"theta_E": own.get("theta_E", {}) | given["theta_E"]}
+        model = model.updated(deflectors={each.label: own | given})
+    places = {name: _place(model, name) for name in model.section("deflectors") if name != MAIN}
+    for each in observation.companions:
+        for name, place in places.items():
+            known = name in (other.label for other in observation.companions)
+            if not known and abs(places.get(each.label, np.inf) - place) < _SAME_OBJECT:
+                raise InputError(
+                    f"{model.where}: deflectors.{name} lies where the catalogue has {each.label}; "
+                    "give both one name, or remove one"
+                )
+    for key in ("galaxies", "stars"):
+        for name, own in model.section(key).items():
+            if own.get("band", 1) > 1 + len(observation.bands):
+                raise InputError(f"{model.where}: {key}.{name}.band: the lens has no such band")
+    return model
+
+
+def _beyond(imaging: ImageData, place: complex) -> float:
+    """How far a place lies outside the fitted square, in arcsec; negative inside."""
+    return max(abs(place.real), abs(place.imag)) - imaging.axis[-1]
+
+
+def _blob(imaging: ImageData, place: complex, own: Mapping[str, Any]) -> Blob:
+    """The first guess of a listed object's light, where the model gives no radius or flux."""
+    beyond = max(_beyond(imaging, place), 0)
+    near = np.abs(imaging.places - place) < 0.4 + 2 * beyond
+    flux = max(np.abs(imaging.data[near] - np.median(imaging.data)).sum(), 1e-9)
+    width = own["radius"] / 1.2 if "radius" in own else 0.2 + beyond / 3
+    return Blob(place, width, own.get("flux", flux))
+
+
+def _with_deflector(lens: Lens, model: Model, name: str, origin: complex) -> Lens:
+    """With a companion's mass, and its light if the image shows that."""
+    imaging, own = lens.bands[0].imaging, model.section("deflectors")[name]
+    settings, place = model.settings(name), _place(model, name) - origin
+    mass, beyond = settings.get("theta_E", Setting()), _beyond(imaging, place)
+    centre = f"{name} centre"
+    if beyond < (_WINGS if mass.prior else 3 * imaging.scale):
+        lens = companions.with_galaxy(lens, 0, name, _blob(imaging, place, own))
+        light = lens.bands[0].galaxies[-1].centre
+        if beyond > 0:  # its outskirts say little of where it is
+            lens = lens.replace(
+                parameters=lens.parameters.add(light, **position(place, 0.01, 0.02))
+            )
+        if not (settings["x"].fixed or settings["y"].fixed):  # else the light stays free
+            centre = light
+    elif not mass.prior:
+        raise InputError(
+            f"companion {name} lies outside the fitted field, so its light cannot give its mass; "
+            f"give theta_E_{name} in the catalogue, or its theta_E in a model file"
+        )
+    if centre not in lens.parameters.blocks:
+        lens = lens.replace(parameters=lens.parameters.add(centre, **position(place, 0.01)))
+    unknown = Parameter(0, 0.01, 0)  # until its light has been fitted
+    lens = companions.with_mass(
+        lens, name, centre, unknown, own.get("z"), own.get("probability", 1)
+    )
+    if mass.prior or mass.start:
+        settings["theta_E"] = mass._replace(start=mass.guess)
+    if mass.start and not mass.prior:
+        prior = Parameter(mass.start, 0.1 * mass.start, 0)
+        lens = lens.replace(parameters=lens.parameters.add(f"{name} mass", theta_E=prior))
+    return with_settings(lens, name, settings, origin)
+
+
+def with_listed(lens: Lens, i: int, model: Model, cutout: Observation) -> Lens:
+    """With the objects that a model lists for band i, whose pixels are `cutout`."""
+    imaging, origin = lens.bands[i].imaging, complex(*cutout.origin)
+    if not i and (names := [name for name in model.section("deflectors") if name != MAIN]):
+        for name in names:
+            lens = _with_deflector(lens, model, name, origin)
+        lens = replace(lens, parameters=fit_positions(lens.mass, lens.parameters, lens.quasars()))
+    for key in ("galaxies", "stars"):
+        for name, own in model.section(key).items():
+            if own.get("band", 1) != i + 1:
+                continue
+            blob = _blob(imaging, complex(own["x"], own["y"]) - origin, own)
+            if _beyond(imaging, blob.place) > (_WINGS if key == "galaxies" else 5 * imaging.scale):
+                raise InputError(f"{model.where}: {key}.{name} lies outside the fitted field")
+            if key == "stars":
+                lens = companions.with_star(lens, i, name, blob.place, blob.flux)
+            else:
+                lens = companions.with_galaxy(lens, i, name, blob)
+    return lens

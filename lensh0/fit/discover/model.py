@@ -1,0 +1,177 @@
+"""The first step of a fit: find what the image holds, and choose the parts that describe it.
+
+Everything that is decided by a threshold is decided here. What comes out is one fixed model.
+"""
+
+import logging
+from collections.abc import Sequence
+
+import numpy as np
+
+from helpers.simulation.prior import Prior
+from helpers.simulation.render import depth_for
+from lensh0.fit import priors
+from lensh0.fit.discover import companions, rough, start, weighing
+from lensh0.fit.discover.basis import with_basis
+from lensh0.fit.discover.detection import Blob
+from lensh0.fit.discover.first_mass import fit_positions
+from lensh0.fit.discover.frames import with_band
+from lensh0.fit.discover.listed import with_listed
+from lensh0.fit.discover.rough_noise import first_variance
+from lensh0.fit.solve import rounds
+from lensh0.fit.solve.evidence import DECISIVE, best_regularisation, best_tolerances
+from lensh0.fit.solve.linear import Equations, linearise
+from lensh0.fit.solve.optimise import Optimum, optimise
+from lensh0.fit.user_priors import with_settings, with_tolerances
+from lensh0.inputs.observation import Observation
+from lensh0.model.band import Rendering
+from lensh0.model.binned_image_data import BinnedImageData
+from lensh0.model.deflectors import MAIN, POWER_LAW
+from lensh0.model.file import Model
+from lensh0.model.host import HOST_GRID, HOST_OFFSET
+from lensh0.model.image_data import ImageData
+from lensh0.model.lens import EXACT, Lens
+from lensh0.model.parameters import Parameter, position
+
+log = logging.getLogger(__name__)
+# Reduced chi-squares, of the rough fit and the last, below which Sersic galaxies may be enough.
+_WORTH_A_TRY, _NEARLY_FITS = 8.0, 1.3
+_HELD = 1e-3  # the standard deviation of gamma while it is held
+
+
+def _sampled_for_host(lens: Lens) -> Lens:
+    """With a quadrature as fine as each band's host needs, which grows with its signal to noise."""
+    for i, band in enumerate(lens.bands):
+        sky = band.imaging.sky_variance**0.5
+        flux = np.exp(lens.parameters.get(band.host, "ln_flux"))
+        lens = lens.with_band(i, depth=min(depth_for(0.013 * flux / sky), 5))
+    return lens
+
+
+def _rough(
+    imagings: Sequence[ImageData],
+    cutouts: Sequence[Observation],
+    prior: Prior,
+    multipoles: bool,
+    model: Model,
+) -> tuple[Optimum, Parameter, list[Blob]]:
+    """Every band and object fitted roughly; the prior of gamma; and the blobs that are in doubt.
+
+    A Sersic profile in place of a real host would pull the slope astray, so gamma is held.
+    """
+    first, misalignment = cutouts[0], priors.MISALIGNMENT if multipoles else 0.01
+    lens = start.first_model(imagings[0], first, prior, multipoles, misalignment)
+    if settings := model.settings(MAIN):
+        lens = with_settings(lens, MAIN, settings, complex(*first.origin), model.where)
+    lens = start.with_envelope(lens, 0) if multipoles else lens
+    lens = with_listed(lens, 0, model, first)
+    if settings:
+        lens = lens.replace(parameters=fit_positions(lens.mass, lens.parameters, lens.quasars()))
+    slope, gamma = (
+        lens.parameters.blocks[POWER_LAW]["gamma"],
+        lens.parameters.get(POWER_LAW, "gamma"),
+    )
+    held = slope._replace(mean=gamma, std=min(slope.std, _HELD))
+    optimum = rough.with_spikes(rough.rough_fit(start.with_slope(lens, held), 3), 0)
+    optimum = rough.best_start(optimum, first.source == "supernova")
+    optimum, doubtful = rough.with_objects(optimum, 0, first, model)
+    for i in range(1, len(imagings)):
+        lens = with_band(optimum.lens, imagings[i], cutouts[i], first.handedness, prior)
+        lens = companions.in_band(start.with_envelope(lens, i) if multipoles else lens, i)
+        optimum = rough.with_spikes(rough.rough_fit(with_listed(lens, i, model, cutouts[i])), i)
+        optimum = rough.with_objects(optimum, i, cutouts[i], model)[0]
+    return optimum, slope, doubtful
+
+
+def _rigid(lens: Lens) -> Lens | None:
+    """The fit of Sersic galaxies and the given PSF, unless the evidence asks for more."""
+    tight = {"astrometry": lens.astrometry, "misalignment": lens.misalignment}
+    loose = {"astrometry": max(lens.astrometry, 1e-3), "misalignment": max(lens.misalignment, 0.01)}
+    lens = lens.with_band(0, variance=lens.bands[0].imaging.variance)
+    optimum = optimise(lens.replace(**loose), 5, tolerance=3)
+    if optimum.chi2 > 1.1 * _NEARLY_FITS:
+        return None
+    optimum = optimise(_sampled_for_host(optimum.lens.replace(**tight)), 15, tolerance=0.003)
+    best = best_tolerances(optimum.equations, DECISIVE)
+    if any(value > 1.5 * tight[name] for name, value in best.items()):
+        optimum = optimise(optimum.lens.replace(**best), 25, tolerance=0.003)
+    log.debug("rigid: chi2 %.2f, remaining chi2 %.3f", optimum.chi2, optimum.remaining_chi2)
+    if optimum.chi2 > _NEARLY_FITS:
+        return None
+    free = with_basis(optimum.lens, optimum.renderings, few=True)
+    terms = linearise(free, optimum.renderings)
+    equations = Equations.of(free, optimum.renderings, terms)
+    gain = best_regularisation(equations, 0, terms[0], 8, local=False, floors=False)[1]
+    log.debug("linear terms gain %.1f", gain)
+    return optimum.lens if gain < DECISIVE else None
+
+
+def _with_new_basis(lens: Lens, renderings: list[Rendering]) -> Lens:
+    """With the linear terms, and the priors that rest on the light, that suit the present fit."""
+    p, (std, reach) = lens.parameters, priors.HOST_GRID_SIZE
+    size = p[HOST_GRID][0] if HOST_GRID in p.blocks else 0.0
+    p = p.add(HOST_GRID, ln_size=Parameter(size, std, size - reach, size + reach))
+    lens = companions.reweighed(lens.replace(parameters=p, log_det_gradient=None))
+    return with_basis(lens, renderings)
+
+
+def _flexible(optimum: Optimum, slope: Parameter, doubtful: list[Blob], model: Model) -> Lens:
+    """From a rough fit to a model with a host in pixels and corrections to the PSF.
+
+    Which linear terms the pixels can measure, and which objects have mass, shows only once the ring
+    is fitted well. So trial terms are fitted first, with gamma held until the noise at the quasars
+    is known.
+    """
+    lens = optimum.lens
+    for i, (band, r) in enumerate(zip(lens.bands, optimum.renderings, strict=True)):
+        lens = lens.with_band(i, variance=first_variance(band, r))
+    lens = _with_new_basis(lens, optimum.renderings)
+    optimum, terms = rounds.first_round(lens, optimum.renderings, local=False)
+    lens = start.with_slope(rounds.with_noise(optimum, terms, final=False), slope)
+    terms.clear()  # they are large
+    optimum, terms = rounds.first_round(
+        _with_new_basis(lens, optimum.renderings), optimum.renderings
+    )
+    lens = rounds.with_noise(optimum, terms, final=False)
+    terms.clear()
+    optimum, terms = rounds.one_round(lens, optimum.renderings)
+    if model.search and (heavier := weighing.with_weighed(optimum.lens, terms, doubtful)):
+        optimum = rounds.descend(heavier, heavier.render(jacobian=True), terms)
+    lens = weighing.without_empty_masses(
+        rounds.with_noise(optimum, terms, final=False), optimum, model.names
+    )
+    terms.clear()
+    lens = _with_new_basis(lens, optimum.renderings)
+    optimum, terms = rounds.first_round(lens, optimum.renderings)
+    return rounds.with_noise(optimum, terms)
+
+
+def discover(
+    imagings: Sequence[ImageData],
+    cutouts: Sequence[Observation],
+    prior: Prior,
+    multipoles: bool,
+    model: Model,
+) -> Lens:
+    """The lens of some bands, with the parts that `model` lists and those that the pixels ask for.
+
+    Its parameters lie near their best values. `model` already holds the catalogue's companions.
+    """
+    optimum, slope, doubtful = _rough(imagings, cutouts, prior, multipoles, model)
+    least = {"astrometry": priors.ASTROMETRY, "misalignment": priors.MISALIGNMENT}
+    lens = with_tolerances(
+        optimum.lens, least if multipoles else dict.fromkeys(least, EXACT), model
+    )
+    alone = len(imagings) == len(lens.bands[0].galaxies) == 1
+    if alone and optimum.chi2 < _WORTH_A_TRY:
+        plain = companions.reweighed(start.with_slope(start.without_blur(lens), slope))
+        binned = BinnedImageData(plain.bands[0].imaging)
+        if rigid := _rigid(plain) or _rigid(plain.with_band(0, imaging=binned)):
+            return rigid
+    loose = {name: getattr(optimum.lens, name) for name in lens.least_tolerances}
+    optimum = rough.with_envelopes(optimum._replace(lens=lens.replace(**loose)))
+    lens = _sampled_for_host(start.without_blur(optimum.lens))
+    if HOST_OFFSET not in lens.parameters.blocks:
+        std = priors.HOST_CENTRE if multipoles else priors.PAPER_HOST_CENTRE
+        lens = lens.replace(parameters=lens.parameters.add(HOST_OFFSET, **position(0j, std)))
+    return _flexible(optimum._replace(lens=lens), slope, doubtful, model)

@@ -1,0 +1,96 @@
+"""The posterior over several models of one lens: its weighted draws, and the model at its middle."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from helpers.lensing.model import GAMMA
+from helpers.mixture import Mixture, effective_size, normalised, weighted_moments
+from lensh0.fit.posterior.laplace import FitPosterior
+
+_DRAWS = 2000  # of a model that stands alone; with alternatives each gets half as many
+_FEWEST = 20  # effective draws from which a model's uncertainties are known
+_NEAR_ENOUGH = 0.2  # sigma between the middle model and the posterior's means
+
+
+class Variant(NamedTuple):
+    """One of a lens's models. They all have the same parameters."""
+
+    name: str
+    weight: float  # among the others, up to a factor
+    posterior: FitPosterior
+
+
+class Draws(NamedTuple):
+    """n weighted draws, from all the variants."""
+
+    models: np.ndarray  # (n, p)
+    fermat: np.ndarray  # (n, k - 1) less the first image's, arcsec^2
+    weights: np.ndarray  # (n,), summing to 1
+    variants: np.ndarray  # (n,) the index of each one's variant
+    flat: np.ndarray  # (n, p) where each lay before it was bent onto the lens equation
+
+
+def _balanced(gaussian: Mixture, n: int, rng: np.random.Generator) -> np.ndarray:
+    """n draws (n, p) with exactly the Gaussian's mean and covariance, so that seeds hardly matter."""
+    half = rng.standard_normal((n // 2, len(gaussian.mean)))
+    half = linalg.solve_triangular(
+        np.linalg.cholesky(half.T @ half / len(half)), half.T, lower=True
+    )
+    return gaussian.mean + np.c_[half, -half].T @ np.linalg.cholesky(gaussian.covariance).T
+
+
+def draws_of(variants: Sequence[Variant], rng: np.random.Generator) -> Draws | None:
+    """Draws given the pixels alone. None if hardly any of the baseline's has the observed images."""
+    parts = []
+    for i, (_, weight, posterior) in enumerate(variants):
+        draws = _balanced(posterior.gaussian, _DRAWS // min(len(variants), 2), rng)
+        models, log_weights = posterior.transform(draws)
+        fermat = posterior.fermat(models)
+        valid = np.isfinite(log_weights + fermat[:, 0])
+        if valid.any() and effective_size(weights := normalised(log_weights[valid])) > _FEWEST:
+            flat, index = posterior.within_limits(draws[valid])[0], np.full(len(weights), i)
+            parts.append((models[valid], fermat[valid], weight * weights, index, flat))
+        elif not i:
+            return None
+    joined = Draws(*map(np.concatenate, zip(*parts, strict=True)))
+    return joined._replace(weights=joined.weights / joined.weights.sum())
+
+
+def middle_model(baseline: FitPosterior, draws: Draws) -> np.ndarray:
+    """A model (p,) that solves the lens equation, with the mean gamma and Fermat potentials.
+
+    The mean of the draws themselves would lie off the curved sheet that holds them.
+    """
+    p = draws.flat.shape[1]
+    watched = np.c_[draws.models[:, GAMMA], draws.fermat]
+    mean, covariance = weighted_moments(np.c_[draws.flat, watched], draws.weights)
+    variances = np.diag(covariance)[p:] + 1e-14
+    gain = covariance[:p, p:] @ np.linalg.inv(
+        covariance[p:, p:] + _NEAR_ENOUGH**2 * np.diag(variances)
+    )
+    point, best, least = mean[:p], baseline.best, np.inf
+    for _ in range(3):
+        point = point.clip(*baseline.parameters.priors[2:, baseline.rows])
+        model = baseline.models(baseline.bend(point[None])[0])[0]
+        miss = mean[p:] - np.r_[model[GAMMA], baseline.fermat(model[None])[0]]
+        if not (size := (miss**2 / variances).max()) < least:
+            break
+        point, best, least = point + gain @ miss, model, size
+    return best
+
+
+def thinned(weights: np.ndarray, n: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """The indices and new weights of about n of some weighted draws, none of them twice.
+
+    Heavy draws are kept as they are, and light ones are resampled (Fearnhead & Clifford 2003).
+    """
+    least = 1 / n
+    for _ in range(30):
+        least *= np.minimum(weights / least, 1).sum() / min(n, np.count_nonzero(weights))
+    steps = np.floor(np.r_[0, np.minimum(weights / least, 1)].cumsum() + rng.uniform())
+    chosen = np.flatnonzero(np.diff(steps))
+    kept = np.maximum(weights[chosen], least)
+    return chosen, kept / kept.sum()

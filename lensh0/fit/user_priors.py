@@ -1,0 +1,125 @@
+"""Put the priors, fixed values and starts of a model file onto a lens's parameters."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from helpers.distribution import Distribution
+from helpers.files import InputError
+from helpers.lensing.model import PARAMETERS
+from lensh0.model.deflectors import CENTRE, MAIN, POWER_LAW, SHEAR, SOURCE
+from lensh0.model.file import Model, Setting
+from lensh0.model.lens import EXACT, Lens
+from lensh0.model.mass import Multipole
+from lensh0.model.parameters import FIXED, Parameter
+
+_SHARES = (np.arange(200) + 0.5) / 200  # quantiles from which a prior's moments are taken
+
+
+def addresses(lens: Lens, name: str) -> dict[str, tuple[str, str]]:
+    """The block and name of each parameter of one deflector, by its key in the model file."""
+    member, p = lens.mass.member(name), lens.parameters
+    if member is None:
+        return {}
+    if name != MAIN:
+        return {axis: (member.centre, axis) for axis in "xy"} | {
+            "theta_E": (member.parts[0].block, "theta_E")
+        }
+    multipoles = (part for part in member.parts if isinstance(part, Multipole))
+    return {
+        **{key: (block, key) for block in (POWER_LAW, SHEAR) for key in p.blocks[block]},
+        **{f"center_{axis}": (CENTRE, axis) for axis in "xy"},
+        **{f"source_{axis}": (SOURCE, axis) for axis in "xy"},
+        "R_source": (lens.bands[0].host, "ln_R"),
+        **{f"{key}{part.order}": (part.block, key) for part in multipoles for key in "ab"},
+    }
+
+
+def column_name(deflector: str, key: str) -> str:
+    """A parameter's name in the tables: `gamma` for the main lens's, `x_G1` for a companion's."""
+    return key if deflector == MAIN else f"{key}_{deflector}"
+
+
+def column_rows(lens: Lens) -> dict[str, int]:
+    """The rows of the paper's 11 parameters, and then of the rest of the mass, by their names."""
+    rows = {
+        column_name(member.name, key): lens.parameters.row(*at)
+        for member in lens.mass.members
+        for key, at in addresses(lens, member.name).items()
+    }
+    return {name: rows[name] for name in PARAMETERS} | rows
+
+
+def _axis(key: str) -> str:
+    """ "x" or "y" for the key or the column of a position on the sky; else something else."""
+    return key.removeprefix("center_").partition("_")[0]
+
+
+def frame_offset(key: str, origin: complex) -> float:
+    """What a parameter gains from the cutout's frame to the file's. `origin` is in arcsec."""
+    return {"x": origin.real, "y": origin.imag}.get(_axis(key), 0.0)
+
+
+def to_file(key: str, values: np.ndarray, origin: complex) -> np.ndarray:
+    """The fit's values of a parameter, as the model file and the tables give them."""
+    return np.exp(values) if key == "R_source" else values + frame_offset(key, origin)
+
+
+def from_file(key: str, values: np.ndarray, origin: complex) -> np.ndarray:
+    """The inverse of `to_file`."""
+    if key == "R_source":
+        return np.log(np.maximum(values, 1e-6))
+    return values - frame_offset(key, origin)
+
+
+def _normal(key: str, prior: Distribution, old: Parameter, origin: complex) -> Parameter:
+    """The optimiser's normal prior in place of the user's. Weights later restore its shape."""
+    if prior.std == 0:
+        return Parameter(float(from_file(key, np.array(prior.mean), origin)), FIXED)
+    low, high = from_file(key, np.array(prior.bounds), origin).tolist()
+    if _axis(key) not in ("x", "y"):  # a position's old limits were about its old start
+        low, high = max(low, old.low), min(high, old.high)
+    if prior.mean is not None and prior.std and not prior.log and key != "R_source":
+        return Parameter(prior.mean - frame_offset(key, origin), prior.std, low, high)
+    values = from_file(key, prior.quantile(_SHARES), origin)
+    widening = 3 if prior.mean is None else 1  # a flat prior should not pull to its middle
+    return Parameter(float(values.mean()), widening * float(values.std()), low, high)
+
+
+def with_settings(
+    lens: Lens,
+    name: str,
+    settings: Mapping[str, Setting],
+    origin: complex,
+    where: str = "the model",
+    jump: bool = True,
+) -> Lens:
+    """With what the model file `where` says of one deflector. `origin` is the cutout's, in arcsec.
+
+    Without `jump` only the priors change, so that the optimiser can carry the other parameters along.
+    """
+    p, priors, places = lens.parameters, dict(lens.priors), addresses(lens, name)
+    for key, setting in settings.items():
+        if key not in places:
+            if setting.prior:
+                raise InputError(f"{where}: deflectors.{name}.{key}: this fit has no multipoles")
+            continue
+        block, own = places[key]
+        if setting.prior:
+            p = p.add(block, **{own: _normal(key, setting.prior, p.blocks[block][own], origin)})
+            priors[name] = {**priors.get(name, {}), key: setting.prior}
+        start = setting.start
+        if start is None and setting.prior:  # stay put, unless the prior excludes that
+            likely = setting.prior.quantile(np.array([0.02, 0.98]))
+            start = to_file(key, np.array(p.get(block, own)), origin).clip(*likely)
+        if start is not None and jump:
+            p = p.set(block, **{own: float(from_file(key, np.array(start), origin))})
+    return lens.replace(parameters=p, priors=priors)
+
+
+def with_tolerances(lens: Lens, least: Mapping[str, float], model: Model) -> Lens:
+    """With the tolerances that a model fixes. The rest start at their `least` values, in arcsec."""
+    given = {name: model.content.get(name) for name in least}
+    fixed = {name: max(value, EXACT) for name, value in given.items() if isinstance(value, float)}
+    free = {name: value for name, value in least.items() if name not in fixed}
+    return lens.replace(**fixed, **free, least_tolerances=free)
