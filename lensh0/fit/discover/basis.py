@@ -122,7 +122,9 @@ def _source_scale(lens: Lens, band: Band, r: Rendering) -> SourceScale:
     return SourceScale.at(lens.mass, p, places, weights)
 
 
-def _host_pixels(lens: Lens, band: Band, r: Rendering, few: bool, grid_of: HostGrid) -> list[LinearBlock]:
+def _host_pixels(
+    lens: Lens, band: Band, r: Rendering, few: bool, grid_of: HostGrid
+) -> list[LinearBlock]:
     """Grids from coarse to fine, with the nodes where the host is bright or poorly fitted."""
     imaging, p, rays = band.imaging, lens.parameters, r.scene.rays
     seen_at = rays.x + 1j * rays.y
@@ -167,7 +169,11 @@ def _host_pixels(lens: Lens, band: Band, r: Rendering, few: bool, grid_of: HostG
 
 
 def with_basis(
-    lens: Lens, renderings: list[Rendering], few: bool = False, only: int | None = None, grid: HostGrid = USUAL_GRID
+    lens: Lens,
+    renderings: list[Rendering],
+    few: bool = False,
+    only: int | None = None,
+    grid: HostGrid = USUAL_GRID,
 ) -> Lens:
     """The lens with linear terms that suit its present fit. With `few`, only the main ones.
 

@@ -11,12 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lensh0.fit.solve.evidence import best_regularisation, log_odds_of_no_mass
+from lensh0.fit.discover.basis import USUAL_GRID, HostGrid, with_basis
+from lensh0.fit.solve.evidence import log_odds_of_no_mass
 from lensh0.fit.solve.linear import LinearTerms
 from lensh0.fit.solve.optimise import Optimum
 from lensh0.fit.solve.rounds import Solution, first_round, follow, solve, watched, with_noise
-from lensh0.fit.discover.basis import USUAL_GRID, HostGrid, with_basis
-from lensh0.model.host import HostPixels
 from lensh0.model.lens import Lens
 from lensh0.model.parameters import FIXED, Parameter
 from lensh0.model.psf import PsfModes, PsfPixels, QuasarPixels

@@ -1,7 +1,5 @@
 """What a fitted lens looks like: its residuals, ring, host, PSF, critical curves and caustics."""
 
-import re
-
 import contourpy
 import numpy as np
 
@@ -50,11 +48,9 @@ def labelled_objects(lens: Lens, i: int) -> list[tuple[str, bool, complex]]:
 
     Positions are measured from the centre of that band's cutout.
     """
-    band, p, objects = lens.bands[i], lens.parameters, []
-    for number, galaxy in enumerate(band.galaxies[1:], 1):
-        listed = re.search(r" (G\d) centre$", galaxy.centre)
-        objects.append((listed[1] if listed else f"galaxy {number}", False, p.point(galaxy.centre)))
-    return objects + [(f"star {n}", True, p.point(star)) for n, star in enumerate(band.stars, 1)]
+    band, p = lens.bands[i], lens.parameters
+    galaxies = [(galaxy.name, False, p.point(galaxy.centre)) for galaxy in band.galaxies[1:]]
+    return galaxies + [(name, True, p.point(block)) for name, block in band.stars.items()]
 
 
 def source_position(lens: Lens) -> complex:

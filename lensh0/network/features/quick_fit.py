@@ -348,6 +348,3 @@ class QuickFit:
         for name in self.sigmas:
             e = blocks[f"{name} shape"].values[2:]
             e /= max(1, np.hypot(*e) / 0.65)
-
-
-Sketch = QuickFit  # the name by which lensh0.outputs.panels imports it
