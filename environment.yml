@@ -7,6 +7,7 @@ dependencies:
   - pip:
       - astropy==8.0.3
       - build==1.6.1
+      - contourpy==1.3.3
       - corner==2.3.0
       - dask==2026.11.0
       - distributed==2026.11.0

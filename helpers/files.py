@@ -10,7 +10,6 @@ from functools import cache
 from importlib.util import find_spec
 from pathlib import Path
 
-HELPERS = Path(__file__).parent
 # Ten times quicker than Python's parser, with which a test compares it.
 _IMPORT = re.compile(r"^ *(?:from|import) ([\w.]+)(?: import (\([^)]*\)|[^#\n]*))?", re.MULTILINE)
 
@@ -93,10 +92,3 @@ def code_digest(*module_names: str) -> str:
     """The SHA-256 of the source of `code_modules`, so that cached work follows its own code."""
     sources = [(name, _source(name)) for name in sorted(code_modules(*module_names))]
     return hashlib.sha256(repr(sources).encode()).hexdigest()
-
-
-@cache
-def source_digest(*paths: Path) -> str:
-    """A digest of the Python files in some folders, so that cached work follows the code."""
-    files = sorted(f for path in paths for f in (path.rglob("*.py") if path.is_dir() else [path]))
-    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()

@@ -13,10 +13,14 @@ _PUBLIC = {
     "combine": "lensh0.pipeline.combine",
     "check": "lensh0.pipeline.check",
     "observation": "lensh0.inputs.in_memory.observation",
+    "discover": "lensh0.analysis.one_lens.discover",
+    "fit_lens": "lensh0.analysis.one_lens.fit_lens",
     "simulate": "lensh0.mocks.catalogues.simulate_catalogue",
     "train": "lensh0.network.train.train",
     "load_network": "lensh0.network.loading.load_network",
     "Observation": "lensh0.inputs.observation.Observation",
+    "Model": "lensh0.model.file.Model",
+    "LensFit": "lensh0.analysis.one_lens.LensFit",
     "Results": "lensh0.outputs.results.Results",
     "Simulation": "helpers.simulation.datasets.Simulation",
     "Galaxies": "lensh0.mocks.galaxies.Galaxies",
@@ -25,6 +29,7 @@ _PUBLIC = {
     "Network": "helpers.bnn.network.Network",
     "Population": "lensh0.cosmology.population.Population",
     "InputError": "helpers.files.InputError",
+    "LensFailure": "helpers.failure.LensFailure",
 }
 __all__ = list(_PUBLIC)
 

@@ -17,6 +17,7 @@ from lensh0.analysis.published import family_weights, published_outcomes
 from lensh0.analysis.weighting import with_mixed_distance
 from lensh0.cosmology.lenses import POWER_LAW_FAMILY, Mass
 from lensh0.cosmology.population import UNKNOWN_SHAPE, Population
+from lensh0.fit.discover.listed import model_of, with_catalogue
 from lensh0.fit.priors import BROAD
 from lensh0.inputs.catalogue import read_lenses
 from lensh0.inputs.entry import Entry, file_digest
@@ -148,7 +149,7 @@ def check(catalogue: str | os.PathLike) -> Inspection:
 
     Raises InputError for bad input that is not one lens's alone.
     """
-    return inspect_lenses(read_lenses(Path(catalogue)))
+    return inspect_lenses(read_lenses(Path(catalogue)), lambda x: with_catalogue(model_of(x), x))
 
 
 def combine(

@@ -15,7 +15,6 @@ import yaml
 from packaging.requirements import Requirement
 
 from helpers.files import code_digest, code_modules
-from lensh0.analysis.batch import ANALYSIS_CODE
 from tests.mutations import MUTATIONS
 
 ROOT = Path(__file__).parents[1]
@@ -99,8 +98,11 @@ def test_a_misspelt_module_has_no_digest():
         code_digest("lensh0.mocks.no_such")
 
 
-def test_the_analysis_digest_covers_both_packages():
-    assert set(ANALYSIS_CODE) == {ROOT / "helpers", ROOT / "lensh0"}
+def test_the_pixel_fits_digest_covers_the_fit_and_not_what_follows_it():
+    modules = code_modules("lensh0.analysis.pixel_results")
+    assert {"lensh0.fit.solve.linear", "lensh0.model.host", "lensh0.outputs.panels"} <= modules
+    later = ("outputs.plots", "outputs.report", "analysis.by_fit", "analysis.joint", "pipeline")
+    assert not modules & {f"lensh0.{name}" for name in later}
 
 
 def test_the_notebooks_are_committed_executed():

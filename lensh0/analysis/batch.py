@@ -68,7 +68,7 @@ def _thread_pools() -> ThreadpoolController:
 
 
 @contextmanager
-def _one_thread() -> Iterator[None]:
+def one_thread() -> Iterator[None]:
     """Compute on one thread, so that rounding does not depend on the number of cores."""
     threads = torch.get_num_threads()
     torch.set_num_threads(1)
@@ -117,7 +117,7 @@ def _attempt(name: str, work: Callable[[], Any]) -> Any:
         )
 
 
-def _with_inputs(outcome: Outcome, observation: Observation) -> Outcome:
+def with_inputs(outcome: Outcome, observation: Observation) -> Outcome:
     """Add what the report shows of the input, and the doubts that reading it raised."""
     outcome = replace(
         outcome.doubted(*observation.doubts), assumed=observation.assumed | outcome.assumed
@@ -135,7 +135,7 @@ def _analyse(
         work = partial(_measure, observation, method, analysis, digest, fits)
         return replace(_attempt(lens.name, work), method=method)
 
-    with _one_thread():
+    with one_thread():
         observation = _attempt(lens.name, partial(load, lens)) if isinstance(lens, Entry) else lens
         if isinstance(observation, Outcome):
             return observation
@@ -146,11 +146,14 @@ def _analyse(
                 analysis.method == "auto" and observation.model_path
             )
             outcome = by("fit" if fitted else "bnn")
+            if observation.model_path and not fitted:
+                note = "its model file is not used by the network; use --method fit or auto"
+                outcome = replace(outcome, notes=(*outcome.notes, note))
             if analysis.method == "auto" and not fitted and outcome.reason:
                 cause = re.sub(r"; (use )?--method fit( finds them)?", "", outcome.reason)
                 outcome = by("fit")
                 outcome = replace(outcome, notes=(*outcome.notes, f"not by the network: {cause}"))
-    return _with_inputs(outcome, observation)
+    return with_inputs(outcome, observation)
 
 
 def _pixels(lens: Observation | Entry) -> int:

@@ -183,7 +183,7 @@ def by_fit(
     """One lens by the pixel fit, under a population's `prior` or the fit's own, BROAD.
 
     With `kinematics` or "both" families of `mass`, a trusted outcome has its `constraints`. Of both
-    families, the power law fills the rest of the outcome. The folder `cache` keeps the pixels' fits.
+    families, the power law fills the rest of the outcome. The folder `cache` keeps pixel fits.
     """
     first = power_law_result(observation, prior, multipoles, cache)
     if mass == POWER_LAW_FAMILY:

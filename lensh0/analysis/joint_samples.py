@@ -92,7 +92,7 @@ def sample_columns(
     ddt: np.ndarray | None,
     rng: np.random.Generator,
 ) -> dict[str, np.ndarray]:
-    """The columns of samples/NAME.csv, from n weighted models, their variants and any D_dt in Mpc."""
+    """The columns of samples/NAME.csv, from weighted models, their variants and any D_dt (Mpc)."""
     (chosen, weights), posterior = (
         thinned(weights, _ROWS * min(len(variants), 2), rng),
         variants[0].posterior,

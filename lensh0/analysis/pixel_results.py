@@ -17,6 +17,7 @@ from helpers.failure import LensFailure
 from helpers.files import InputError, atomic, code_digest
 from helpers.mixture import Mixture
 from helpers.simulation.prior import Prior
+from lensh0.fit.discover.listed import model_of
 from lensh0.fit.posterior import products
 from lensh0.fit.posterior.laplace import FitPosterior
 from lensh0.fit.posterior.mixture import Variant
@@ -118,8 +119,7 @@ def power_law_result(
     observation: Observation, prior: Prior, multipoles: bool, cache: Path | None
 ) -> PixelResult:
     """The fit of a power law, from the folder `cache` if it is there."""
-    lens = pixels_alone(observation)
-    model = Model.from_yaml(observation.model_path) if observation.model_path else Model()
+    lens, model = pixels_alone(observation), model_of(observation)
     settings = f"power law {multipoles} {prior.model_dump_json()}"
     path = cache and cache / f"{_digest(lens, settings, model)[:32]}.npz"
     return _kept(path, lambda: fit_pixels(lens, prior, multipoles, model))

@@ -68,15 +68,24 @@ def _band_state(band: Band, first: Band) -> dict[str, Any]:
 
 
 def with_solution(
-    model: Model, lenses: Mapping[str, Lens], cutouts: Sequence[Observation], prior: Prior
+    model: Model,
+    lenses: Mapping[str, Lens],
+    cutouts: Sequence[Observation],
+    prior: Prior,
+    solved: bool,
 ) -> Model:
-    """The `model` with the states of its `lenses`, by name, as its solution. Its own comes first."""
+    """The `model` with the states of its `lenses`, by name, as its solution. Its own is first."""
     first = next(iter(lenses.values()))
     states = {
         name: _fields(lens) | {"bands": list(map(_band_state, lens.bands, first.bands))}
         for name, lens in lenses.items()
     }
-    state = {"digest": _digest(cutouts, prior), "model": model.content, "lenses": states}
+    state = {
+        "digest": _digest(cutouts, prior),
+        "model": model.content,
+        "lenses": states,
+        "solved": solved,
+    }
     return replace(model, solution=pack(state, FORMAT_VERSION))
 
 
@@ -96,9 +105,9 @@ def _band(state: dict[str, Any], imaging: ImageData) -> Band:
 
 def _parts(model: Model) -> dict[str, Any]:
     """All of a model that decides which parts a lens has, and which priors are its own."""
-    parts = {key: model.section(key) for key in ("galaxies", "stars")}
-    for name, own in ({MAIN: {}} | model.section("deflectors")).items():
-        settings = model.settings(name)
+    parts: dict[str, Any] = {key: model.section(key) for key in ("galaxies", "stars")}
+    for name in {MAIN, *model.section("deflectors")}:
+        own, settings = model.section("deflectors").get(name, {}), model.settings(name)
         parts[f"deflector {name}"] = (
             {key: value for key, value in own.items() if key not in (*settings, "kind")},
             [settings.get(axis, Setting()).fixed for axis in "xy"],
@@ -119,7 +128,9 @@ def _edited(lens: Lens, old: Model, new: Model, origin: complex) -> Lens:
                 moved = not each.fixed and each.start not in (None, earlier.start)
                 lens = with_settings(lens, name, {key: each}, origin, new.where, jump=moved)
     for name in _TOLERANCES:
-        if isinstance(value := new.content.get(name), float):
+        if (value := new.content.get(name)) == old.content[name]:
+            continue
+        if isinstance(value, float):
             free = {key: least for key, least in lens.least_tolerances.items() if key != name}
             lens = lens.replace(**{name: max(value, EXACT)}, least_tolerances=free)
         elif name not in lens.least_tolerances:
@@ -133,8 +144,11 @@ def restored(
     cutouts: Sequence[Observation],
     prior: Prior,
     multipoles: bool,
-) -> dict[str, Lens]:
-    """The lenses of a model's solution, with the edits made since. Raises Unusable if it cannot."""
+) -> tuple[dict[str, Lens], bool]:
+    """The lenses of a model's solution with the edits made since, and whether they are solved.
+
+    Raises Unusable if the solution does not suit these pixels or this model.
+    """
     try:
         state = unpack(model.solution or b"", _KINDS, FORMAT_VERSION, "its file")
         old, first = Model(state["model"]), cutouts[0]
@@ -144,7 +158,7 @@ def restored(
         for name, own in state["lenses"].items():
             bands = tuple(_band(*each) for each in zip(own["bands"], imagings, strict=True))
             lenses[name], imagings = Lens(**own | {"bands": bands}), [x.imaging for x in bands]
-        lens, *_ = lenses.values()
+        (lens, *_), solved = lenses.values(), bool(state["solved"])
     except (InputError, KeyError, TypeError, ValueError, AttributeError) as error:
         raise Unusable(str(error)) from error
     redshifts = [lens.mass.z_lens, lens.mass.z_source], [first.z_lens, first.z_source]
@@ -154,4 +168,5 @@ def restored(
         places, own = as_complex(cutout.positions), lens.quasars(i)
         if len(places) and (len(places) != len(own) or np.abs(places - own).max() > MAX_OFFSET):
             raise Unusable("its quasars lie elsewhere, or have other labels")
-    return {name: _edited(x, old, model, complex(*first.origin)) for name, x in lenses.items()}
+    edited = {name: _edited(x, old, model, complex(*first.origin)) for name, x in lenses.items()}
+    return edited, solved and edited == lenses

@@ -10,7 +10,7 @@ from helpers.failure import LensFailure
 from helpers.simulation.prior import Prior
 from lensh0.fit.discover.cutouts import centred_imaging_of
 from lensh0.fit.discover.description import described
-from lensh0.fit.discover.listed import with_catalogue
+from lensh0.fit.discover.listed import model_of, with_catalogue
 from lensh0.fit.discover.model import discover
 from lensh0.fit.discover.quasars import in_arrival_order, with_quasars
 from lensh0.fit.posterior.alternatives import BASELINE, GRIDS, alternatives
@@ -37,11 +37,12 @@ class Discovery:
     given: Model  # with the catalogue's companions
     notes: tuple[str, ...]
     starts: Mapping[str, Lens]  # of alternative models, from an earlier fit
+    solved: bool  # whether that fit has left nothing for the hyperparameters to do
 
-    def model(self, lenses: Mapping[str, Lens]) -> Model:
+    def model(self, lenses: Mapping[str, Lens], solved: bool) -> Model:
         """The model of this lens, with the states of its BASELINE and of alternatives by name."""
         model = described(lenses[BASELINE], self.cutouts, self.given)
-        return with_solution(model, lenses, self.cutouts, self.prior)
+        return with_solution(model, lenses, self.cutouts, self.prior, solved)
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,8 +89,7 @@ def discovered(
     The default model is the observation's file, if it has one. A lens without positions gets those
     of the quasars in its image, in order of arrival.
     """
-    if model is None:
-        model = Model.from_yaml(observation.model_path) if observation.model_path else Model()
+    model = model or model_of(observation)
     model, multipoles = (
         with_catalogue(model, observation),
         model.content.get("multipoles", multipoles),
@@ -103,13 +103,13 @@ def discovered(
         replace(cutout, positions=band.positions + band.origin - cutout.origin)
         for cutout, band in zip(centred, bands, strict=True)
     )
-    starts, notes = dict[str, Lens](), list[str]()
+    starts, solved, notes = dict[str, Lens](), False, list[str]()
     if model.solution or "solution" in model.content:
         try:
             if not model.solution:
                 raise Unusable(f"{model.content['solution']} is not beside it")
             sought = (replace(centred[0], positions=np.empty((0, 2))),) if unlabelled else centred
-            starts = restored(model, imagings, sought, prior, multipoles)
+            starts, solved = restored(model, imagings, sought, prior, multipoles)
         except Unusable as cause:
             notes.append(f"the fit did not start from the model's stored solution: {cause}")
     if (lens := starts.pop(BASELINE, None)) is None:
@@ -118,7 +118,7 @@ def discovered(
             lens = in_arrival_order(lens) if unlabelled else lens
     if unlabelled:
         cutouts = (replace(cutouts[0], positions=np.c_[lens.quasars().real, lens.quasars().imag]),)
-    return Discovery(lens, cutouts, prior, model, tuple(notes), starts)
+    return Discovery(lens, cutouts, prior, model, tuple(notes), starts, solved)
 
 
 def _sampled(solution: Solution, discovery: Discovery, model: Model | None = None) -> PixelFit:
@@ -130,12 +130,13 @@ def _sampled(solution: Solution, discovery: Discovery, model: Model | None = Non
     posterior, note = corrected(optimum, posterior_at(optimum, prior, origin))
     variants, notes = [Variant(BASELINE, 1.0, posterior)], [*discovery.notes, note]
     lenses, wanted = {BASELINE: optimum.lens}, discovery.given.content.get("alternatives", True)
-    for each in alternatives(solution, {} if model else discovery.starts) if wanted else ():
+    starts = {} if model else discovery.starts
+    for each in alternatives(solution, starts, discovery.solved) if wanted else ():
         lenses |= {each.name: each.optimum.lens} if each.name in GRIDS else {}
         variants.append(Variant(each.name, each.weight, posterior_at(each.optimum, prior, origin)))
         if each.last_move > 1:
             notes.append(f"the alternative model {each.name!r} did not converge")
-    model = model or discovery.model(lenses)
+    model = model or discovery.model(lenses, solved=True)
     flags = flags_of(optimum, discovery.cutouts, solution.last_move)
     return PixelFit(
         optimum, tuple(variants), discovery.cutouts, flags, tuple(filter(None, notes)), model
@@ -152,7 +153,8 @@ def fit_pixels(
     """
     discovery = discovered(observation, prior, multipoles, model)
     with _failing_as(_BROKE_DOWN):
-        return _sampled(solve(discovery.lens), discovery)
+        solution = solve(discovery.lens, adapting=0) if discovery.solved else solve(discovery.lens)
+        return _sampled(solution, discovery)
 
 
 def fit_composite(observation: Observation, prior: Prior, model: Model) -> PixelFit:

@@ -96,7 +96,7 @@ def with_settings(
 ) -> Lens:
     """With what the model file `where` says of one deflector. `origin` is the cutout's, in arcsec.
 
-    Without `jump` only the priors change, so that the optimiser can carry the other parameters along.
+    Without `jump` only the priors change, and the optimiser moves all the parameters together.
     """
     p, priors, places = lens.parameters, dict(lens.priors), addresses(lens, name)
     for key, setting in settings.items():

@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -35,14 +35,16 @@ class Inspection:
     unused_columns: tuple[str, ...]
 
 
-def inspect_lenses(entries: Sequence[Entry]) -> Inspection:
-    """Read every lens's files, one lens at a time."""
+def inspect_lenses(
+    entries: Sequence[Entry], read_model: Callable[[Observation], object]
+) -> Inspection:
+    """Read every lens's files, one lens at a time. `read_model` raises for a bad model file."""
     (doubts, warnings), lenses = repeated_lenses(entries), []
     for i, entry in enumerate(entries):
         if entry.band_of:
             continue
         try:
-            lens = load(entry)
+            read_model(lens := load(entry))
             assumed, problems = lens.assumed, [*lens.doubts, *map(_dark, (lens, *lens.bands))]
             if not lens.has_delays:
                 assumed["delays"] = "none, so the lens gets a model and no H0"

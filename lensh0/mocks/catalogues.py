@@ -20,11 +20,11 @@ _CHUNK = 250  # lenses of a catalogue that one job writes
 def simulate_catalogue(
     n: int,
     out: str | os.PathLike,
-    simulation: Simulation | None = None,
+    simulation: Simulation | str | os.PathLike | None = None,
     *,
     seed: int = 0,
     drizzled: bool = False,
-    galaxies: Galaxies | None = None,
+    galaxies: Galaxies | str | os.PathLike | None = None,
     workers: int | None = None,
     scheduler: str | None = None,
     overwrite: bool = False,
@@ -32,8 +32,12 @@ def simulate_catalogue(
     """Write n lenses as catalogue.csv, truth.csv and FITS files, and return the catalogue's path.
 
     `drizzled` makes dithered and drizzled images whose PSF files are only a guess. `galaxies` adds
-    dispersions, mass sheets, or stars in a halo.
+    dispersions, mass sheets, or stars in a halo. Either kind of settings may be a YAML file's path.
     """
+    if isinstance(simulation, str | os.PathLike):
+        simulation = Simulation.from_yaml(Path(simulation))
+    if isinstance(galaxies, str | os.PathLike):
+        galaxies = Galaxies.from_yaml(Path(galaxies))
     out, simulation = Path(out).absolute(), simulation or Simulation()
     if n < 1 or seed < 0:
         raise InputError(f"n must be positive and seed not negative; got {n} and {seed}")

@@ -30,7 +30,8 @@ def _psf_modes(imaging: ImageData) -> list[LinearBlock]:
     """The PSF's width, and broad changes of its wings."""
     kernel, width, size = imaging.kernel, imaging.fwhm / imaging.scale, len(imaging.transfer)
     kx, ky = 2 * math.pi * torch.fft.rfftfreq(size), 2 * math.pi * torch.fft.fftfreq(size)[:, None]
-    taylor = torch.stack(torch.broadcast_tensors(kx * kx / 2, kx * ky, ky * ky / 2))
+    mixed = kx * ky * (kx.abs() < 3.14) * (ky.abs() < 3.14)  # the Nyquist frequency has no sign
+    taylor = torch.stack(torch.broadcast_tensors(kx * kx / 2, mixed, ky * ky / 2))
     blurs = -((0.42 * width) ** 2) * taylor * imaging.transfer
     axis = np.arange(len(kernel)) - len(kernel) // 2
     radius, angle = np.hypot(axis, axis[:, None]) + 1e-2, np.arctan2(axis[:, None], axis)

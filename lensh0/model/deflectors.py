@@ -270,8 +270,8 @@ class Deflectors:
         names, kwargs, redshifts = map(list, zip(*entries, strict=True))
         source = parameters.point(CENTRE) + parameters.point(SOURCE) + origin
         model: dict[str, Any] = {"lens_model_list": names, "kwargs_lens": kwargs}
-        model |= {"source_x": source.real, "source_y": source.imag}
+        model |= {"source_x": source.real, "source_y": source.imag, "omega_m": OMEGA_M}
         if len(planes) > 1:
             model |= {"multi_plane": True, "lens_redshift_list": redshifts}
-            model |= {"z_lens": self.z_lens, "z_source": self.z_source, "omega_m": OMEGA_M}
+            model |= {"z_lens": self.z_lens, "z_source": self.z_source}
         return model

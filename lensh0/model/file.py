@@ -98,7 +98,7 @@ class _Checker:
             self.fail(key, f"expected keys and values, not {content!r:.40}")
         for name in content or ():
             if valid is not None and name not in valid:
-                cause = f"unknown key; the nearest valid one is {_nearest(name, valid)!r}"
+                cause = f"unknown key; the nearest valid one is {nearest(name, valid)!r}"
                 if name in _DERIVED and "e1" in valid:
                     cause += f" ({name} follows from {_DERIVED[name]}; set those)"
                 self.fail(f"{key}.{name}".lstrip("."), cause)
@@ -194,7 +194,8 @@ class _Checker:
         return own
 
 
-def _nearest(name: Any, valid: Collection[str]) -> str:
+def nearest(name: Any, valid: Collection[str]) -> str:
+    """The one of the `valid` names that is most like a mistaken one."""
     text = str(name).lower()
     return max(valid, key=lambda each: difflib.SequenceMatcher(None, text, each.lower()).ratio())
 

@@ -5,6 +5,7 @@ with it, so that the prior on the host favours no slope. Their size is free as w
 would change the slope to get the resolution that it wants.
 """
 
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from functools import lru_cache
 
@@ -21,7 +22,7 @@ from lensh0.model.parameters import Parameters
 HOST_OFFSET = "host offset"  # of the host's centre from the point source, in the source plane
 HOST_GRID = "host grid"  # the block of ln(size of the pixels), which the evidence chooses
 _CHUNK = 128  # nodes whose layers are held at a time
-_PROBE_PERIOD = 7  # nodes between two that share a probe
+_PROBE_PERIOD = 5  # nodes between two that share a probe
 
 
 @inlined
@@ -193,6 +194,11 @@ class HostPixels(LinearBlock):
 
     grid: SourceGrid
     used: np.ndarray  # (side, side) bool
+
+    @property
+    def family(self) -> Hashable:
+        """Grids of one spacing share their regularisation."""
+        return self.grid.spacing
 
     @property
     def _index(self) -> np.ndarray:

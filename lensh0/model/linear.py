@@ -1,12 +1,11 @@
 """Linear blocks: many terms whose coefficients have a normal prior about zero."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from scipy import sparse, spatial
 
 from helpers.simulation.quadrature import Samples
 from lensh0.model.parameters import Parameters
@@ -52,14 +51,10 @@ class LinearBlock:
         """The image of each term, (n, pixels), as an array or a sparse matrix."""
         raise NotImplementedError
 
-    @cached_property
-    def neighbours(self) -> sparse.csr_array | None:
-        """Gaussian weights (n, n) between terms that lie close together."""
-        if self.places is None:
-            return None
-        tree = spatial.cKDTree(self.places)
-        pairs = tree.sparse_distance_matrix(tree, 2.5, output_type="ndarray")
-        return sparse.csr_array((np.exp(-0.5 * pairs["v"] ** 2), (pairs["i"], pairs["j"])))
+    @property
+    def family(self) -> Hashable:
+        """Blocks of one family, which follow one another, are regularised as if they were one."""
+        return self
 
 
 @dataclass(frozen=True, eq=False)

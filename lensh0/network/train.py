@@ -65,7 +65,7 @@ def example_shards(
 
 def train(
     out: str | os.PathLike,
-    config: Training | TelescopeTraining | None = None,
+    config: Training | TelescopeTraining | str | os.PathLike | None = None,
     *,
     data: str | os.PathLike = "data/shards",
     workers: int | None = None,
@@ -75,8 +75,9 @@ def train(
     """Simulate a training set under `data`, train on it, and write the network to `out`.
 
     The same call resumes an interrupted run. Under torchrun the ranks share each batch, for a
-    network of the paper's kind.
+    network of the paper's kind. `config` may be the path of a YAML file.
     """
+    config = read_config(Path(config)) if isinstance(config, str | os.PathLike) else config
     out, config = Path(out), config or Training()
     if out.is_dir() or (out.exists() and not overwrite):
         raise InputError(f"{out}: exists; choose another --out, or pass --overwrite")

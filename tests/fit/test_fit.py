@@ -8,17 +8,17 @@ from helpers.h0.metrics import recovery
 from helpers.lensing.model import GAMMA, PARAMETERS, THETA_E
 from helpers.mixture import normalised, weighted_moments
 from helpers.simulation.datasets import Simulation, observe, simulate
-from helpers.simulation.drizzle import observe_drizzled
 from helpers.simulation.instrument import ORBIT, Instrument
 from helpers.simulation.lenstronomy_images import render_with_lenstronomy
 from helpers.simulation.prior import Prior, draw_lenses
 from helpers.simulation.render import render
 from lensh0.analysis.batch import Analysis, analyse
 from lensh0.analysis.by_fit import fit_observation
-from lensh0.fit.posterior.laplace import images_near
-from lensh0.fit.posterior.markov_chain import sample_fit
+from lensh0.fit.posterior.faint_rings import images_near
+from lensh0.mocks.drizzle import observe_drizzled
 from lensh0.mocks.observations import as_observations
 from lensh0.study.lenstronomy_fit import NAMES, LenstronomyFit
+from tests.fit.chains import sample_fit
 
 FIT = Analysis(method="fit", network="A2", multipoles=False, prior="network")
 SAMPLE = simulate(40, seed=5)

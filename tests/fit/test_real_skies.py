@@ -14,14 +14,15 @@ from helpers.simulation.instrument import Instrument
 from helpers.simulation.lenstronomy_images import render_with_image_model
 from helpers.simulation.render import render
 from lensh0.analysis.batch import Analysis, analyse
-from lensh0.fit.discover import companions, start
+from lensh0.fit.discover import companions, first_mass, start, weighing
 from lensh0.fit.discover.cutouts import MAX_SIDE, fitted_cutout, imaging_of
 from lensh0.fit.discover.detection import Blob
 from lensh0.fit.discover.rough import rough_fit
 from lensh0.fit.discover.spikes import spike_kernel
 from lensh0.fit.posterior.checks import flags_of, unusual_slope
 from lensh0.fit.priors import BROAD
-from lensh0.fit.solve.rounds import with_multipoles_freed
+from lensh0.fit.solve.evidence import with_multipole_scale
+from lensh0.fit.solve.linear import linearise
 from lensh0.fit.stages import fit_pixels
 from lensh0.inputs.observation import Companion
 from lensh0.mocks.observations import as_observations
@@ -115,7 +116,7 @@ def test_spikes_that_the_psf_lacks_are_measured_and_are_no_companions():
 
 
 def test_two_deflectors_and_unexplained_light_are_flagged():
-    fitted = fit_pixels(SEEN, BROAD, False, np.random.default_rng(0))
+    fitted = fit_pixels(SEEN, BROAD, False)
     lens, band = fitted.lens, fitted.lens.bands[0]
     assert not fitted.flags
 
@@ -126,17 +127,28 @@ def test_two_deflectors_and_unexplained_light_are_flagged():
     place = lens.parameters.point(band.galaxies[0].centre) + 0.4j
     lens = companions.with_galaxy(lens, 0, "second", Blob(place, 0.1, 300))
     assert codes(lens) == {"unexplained light"}
-    lens = companions.with_mass(lens, "band 1 second centre", Parameter(0.5, 0.1))
-    heavy = lens.parameters.set("band 1 second mass", theta_E=0.5)
+    lens = companions.with_mass(lens, "second", "band 1 second centre", Parameter(0.5, 0.1))
+    heavy = lens.parameters.set("second mass", theta_E=0.5)
     assert "two deflectors" in codes(lens.replace(parameters=heavy))
+
+
+def test_a_second_weighed_object_has_its_own_name_and_mass(monkeypatch):
+    lens = fit_pixels(SEEN, BROAD, False).lens
+    terms, places = linearise(lens, lens.render()), [0.9 + 0.5j, -0.8 - 0.6j]
+    monkeypatch.setattr(weighing, "_masses", lambda *_: [(0.1, 1e-6)])
+    for place in places:
+        lens = weighing.with_weighed(lens, terms, [Blob(place, 0.1, 5)])
+    members, p = lens.mass.members[1:], lens.parameters
+    assert [p.point(member.centre) for member in members] == places
+    assert len({member.parts[0].block for member in members}) == 2
 
 
 def test_only_unusual_multipoles_get_a_wider_prior():
     lens = start.first_model(imaging_of(SEEN)[0], SEEN, BROAD, True, 0.02)
     usual, widths = 0.01 * lens.parameters.get("power law", "theta_E"), []
-    for size in (1, 6):
+    for size in (1, 8):
         p = lens.parameters.set("multipole 3", a=0, b=0).set("multipole 4", a=size * usual, b=0)
-        freed = with_multipoles_freed(lens.replace(parameters=p))
+        freed = with_multipole_scale(lens.replace(parameters=p), np.zeros((len(p.values),) * 2))
         widths.append(freed.parameters.blocks["multipole 4"]["a"].std / usual)
     assert widths == pytest.approx([1, 3], rel=0.1)
 
@@ -146,7 +158,8 @@ def test_a_masked_core_is_still_the_lens_centre():
     hole = np.abs(imaging_of(SEEN)[0].places - centre).reshape(SEEN.image.shape) < 0.35
     seen = replace(SEEN, image=SEEN.image * ~hole, noise=np.where(hole, np.inf, SEEN.noise))
     assert (
-        abs(start.lens_centre(imaging_of(seen)[0], SEEN.positions @ [1, 1j], BROAD) - centre) < 0.15
+        abs(first_mass.lens_centre(imaging_of(seen)[0], SEEN.positions @ [1, 1j], BROAD) - centre)
+        < 0.15
     )
 
 
@@ -158,7 +171,7 @@ def test_ground_based_seeing_needs_a_psf():
 
 def test_a_further_band_keeps_its_doubts_and_a_double_its_images():
     double = as_observations(SAMPLE)[SAMPLE.lenses.query("n_images == 2").index[0]]
-    fitted = fit_pixels(double, BROAD, False, np.random.default_rng(0))
+    fitted = fit_pixels(double, BROAD, False)
     optimum, (cutout,) = fitted.optimum, fitted.cutouts
     assert not fitted.flags
     loose = optimum._replace(lens=optimum.lens.replace(astrometry=0.016))

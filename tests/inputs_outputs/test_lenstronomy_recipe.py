@@ -23,8 +23,7 @@ def test_the_documented_keys_give_the_fermat_potentials(tmp_path, z):
     (model,) = json.loads((tmp_path / "out/models.json").read_text())["lenses"].values()
     assert ("multi_plane" in model) == (z is not None)
     assert all(f"`{key}`" in PAGE for key in model)
-    x, y = results.outcomes[0].positions.T
-    exec(RECIPE, names := {"model": {"x_image": x, "y_image": y, "omega_m": 0.3} | model})
+    exec(RECIPE, names := {"model": model})
     listed, spread = (
         results.lenses.filter(regex=f"^fermat_.{end}$").iloc[0] for end in ("", "_std")
     )

@@ -7,9 +7,10 @@ import pytest
 
 from helpers.simulation.datasets import simulate
 from helpers.simulation.render import render, scenes
-from lensh0.fit.discover import companions, start
-from lensh0.fit.discover.basis import with_basis
+from lensh0.fit.discover import companions, frames, start
+from lensh0.fit.discover.basis import HostGrid, with_basis
 from lensh0.fit.discover.cutouts import imaging_of
+from lensh0.fit.discover.listed import with_catalogue, with_listed
 from lensh0.fit.priors import BROAD
 from lensh0.fit.solve.evidence import band_log_det_gradient
 from lensh0.fit.solve.linear import linearise
@@ -17,6 +18,7 @@ from lensh0.mocks.observations import as_observations
 from lensh0.mocks.realistic import mock_sky
 from lensh0.model.band import BLUR
 from lensh0.model.deflectors import CENTRE, POWER_LAW, SHEAR, SOURCE
+from lensh0.model.file import Model
 from lensh0.model.host import HOST_GRID, HOST_OFFSET
 from lensh0.model.parameters import Parameter, position
 
@@ -26,18 +28,20 @@ def lens():
     """Two bands, two planes, a satellite, a star, and linear terms that are not zero."""
     seen = mock_sky(1, 0)[0]
     lens = start.first_model(*imaging_of(seen), BROAD, True, 0.02)
-    lens = companions.with_listed(start.with_envelope(lens, 0), seen.companions[0])
+    lens = with_listed(start.with_envelope(lens, 0), 0, with_catalogue(Model(), seen), seen)
     lens = companions.with_galaxy(lens, 0, "dwarf", companions.Blob(1.9 + 0.6j, 0.1, 10))
-    lens = companions.with_mass(lens, lens.bands[0].galaxies[1].centre, Parameter(0.1, 0.1))
+    lens = companions.with_mass(
+        lens, "dwarf", lens.bands[0].galaxies[-1].centre, Parameter(0.1, 0.1)
+    )
     lens = companions.with_star(lens, 0, "one", -2 + 1j, 20)
     mirror = replace(
         seen, image=seen.image.T, noise=seen.noise.T, positions=seen.positions[:, ::-1]
     )
-    lens = start.with_band(lens, *imaging_of(mirror), 0, BROAD)
+    lens = frames.with_band(lens, *imaging_of(mirror), 0, BROAD)
     p = lens.parameters.set(f"band 1 {BLUR}", variance=0.2).set(f"band 2 {BLUR}", variance=0.1)
-    p = p.add(HOST_GRID, change=Parameter(0, 1))
+    p = p.add(HOST_GRID, ln_size=Parameter(0, 1))
     lens = lens.replace(parameters=p.add(HOST_OFFSET, **position(0.02j, 1)))
-    lens, rng = with_basis(lens, lens.render()), np.random.default_rng(0)
+    lens, rng = with_basis(lens, lens.render(), grid=HostGrid(0.2, 0.6)), np.random.default_rng(0)
     for i, band in enumerate(lens.bands):
         lens = lens.with_band(i, coefficients=rng.normal(0, band.prior_std), depth=5)
     return lens
@@ -81,7 +85,7 @@ def test_the_jacobian_matches_finite_differences(lens, i):
         assert error < 0.03 * np.linalg.norm(difference) + 0.02, name
 
 
-def test_the_ties_match_finite_differences(lens):
+def test_the_constraints_match_finite_differences(lens):
     p = lens.parameters
     for block, place in zip(
         lens.bands[0].quasars, lens.mass.images(p, lens.quasars())[0][0], strict=True
@@ -90,7 +94,9 @@ def test_the_ties_match_finite_differences(lens):
     lens, k = lens.replace(parameters=p), 2 * len(lens.quasars())
     for row, analytic in enumerate(lens.constraints().jacobian.T):
         step = 1e-6 * (np.arange(len(p.values)) == row)
-        up, down = (lens.replace(parameters=p.at(p.values + s * step)).constraints()[0] for s in (1, -1))
+        up, down = (
+            lens.replace(parameters=p.at(p.values + s * step)).constraints()[0] for s in (1, -1)
+        )
         assert analytic[:k] == pytest.approx((up - down)[:k] / 2e-6, abs=1e-3), row
 
 
@@ -109,11 +115,11 @@ def test_the_linear_terms_images_are_what_they_render(lens):
         assert error < 0.02 * np.linalg.norm(change) + 0.01, block.name
 
 
-def test_the_occam_gradient_matches_finite_differences(lens):
+def test_the_log_determinants_gradient_matches_finite_differences(lens):
     one, p = lens.replace(bands=lens.bands[:1]), lens.parameters
     (rendering,) = one.render()
     gradient = band_log_det_gradient(one, 0, rendering, linearise(one, [rendering])[0])
-    for row in (p.row(HOST_GRID, "change"), p.row(SHEAR, "gamma1")):
+    for row in (p.row(HOST_GRID, "ln_size"), p.row(SHEAR, "gamma1")):
         logs = []
         for sign in (1, -1):  # the grid and the rays move; the light that the PSF acts on stays
             moved = one.replace(

@@ -114,3 +114,10 @@ def test_a_companion_behind_the_lens_is_where_it_is_seen():
     p, mass = parameters(), system("behind")
     around = p.point("G2") + 1e-4 * np.array([[1, -1]])
     assert abs(np.diff(mass.trace(p, around).miss).item()) > p["m2"][0]  # the singular centre
+
+
+@pytest.mark.parametrize("part", PARTS, ids=lambda part: part.block)
+def test_in_single_precision_each_model_of_a_batch_has_its_own_deflection(part):
+    values, rays = np.array([parameters(seed)[part.block] for seed in range(3)]), RAYS.repeat(3, 0)
+    single = part.deflection(rays.astype(np.complex64), values.astype(np.float32))
+    assert single == pytest.approx(part.fields(rays, values).deflection, abs=2e-4)

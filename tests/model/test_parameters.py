@@ -30,3 +30,11 @@ def test_values_stay_within_their_limits_and_the_original_is_untouched(content, 
     before = p.values.copy()
     assert np.array_equal(p.at(p.values + shift).values, np.clip(before + shift, -5, 5))
     assert np.array_equal(p.values, before)
+
+
+@given(blocks, st.floats(-5, 5))
+def test_a_new_name_in_an_old_block_moves_no_other_value(content, value):
+    first = next(iter(content))
+    p = built(content).add(first, new=Parameter(value, 1))
+    content[first]["new"] = value
+    assert {b: {n: p.get(b, n) for n in p.blocks[b]} for b in p.blocks} == content

@@ -1,6 +1,7 @@
 """Which linear terms a band gets: those that its pixels can measure, up to a budget."""
 
 import math
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -34,7 +35,8 @@ class HostGrid(NamedTuple):
     angle: float  # of its rows from the x axis, radians
 
 
-USUAL_GRID = HostGrid(0.2, 0.0)
+USUAL_GRID = HostGrid(0.25, 0.0)
+_SHARING = 2.0  # spacings within which the host's nodes share a regularisation strength
 
 
 def _best(score: np.ndarray, least: float, most: float) -> np.ndarray:
@@ -84,13 +86,14 @@ def _speckles(band: Band, r: Rendering, fluxes: dict[int, float], core: float) -
     for step, budget in zip((1.0, 2.0), _SPECKLE_TERMS, strict=True):
         side = 2 * int(0.6 * imaging.size / step) + 1
         typical, radius = _psf_level(imaging, side, step)
-        sums = [step**2 * ndimage.uniform_filter(each, int(step), mode="constant") for each in maps]
+        cell = np.ones((1, 1)) if step == 1 else np.outer(*2 * [[0.5, 1, 0.5]])
+        sums = [ndimage.correlate(each, cell, mode="constant") for each in maps]
         weights, pulls = np.zeros((2, len(fluxes), side, side))
         for k, flux in fluxes.items():
-            centre = (r.scene.quasars[k, 1::-1] - imaging.axis[0]) / imaging.scale + (step - 1) / 2
+            centre = (r.scene.quasars[k, 1::-1] - imaging.axis[0]) / imaging.scale
             at = (np.indices((side, side)) - side // 2) * step + centre[:, None, None]
             weights[k], pulls[k] = (
-                flux**n * ndimage.map_coordinates(m, at, order=1)
+                flux**n * ndimage.map_coordinates(m, at, order=1, mode="grid-constant")
                 for n, m in zip((2, 1), sums, strict=True)
             )
         reach = np.sqrt(weights.sum(0)) + 1e-30  # the signal to noise of a unit coefficient
@@ -125,7 +128,11 @@ def _source_scale(lens: Lens, band: Band, r: Rendering) -> SourceScale:
 def _host_pixels(
     lens: Lens, band: Band, r: Rendering, few: bool, grid_of: HostGrid
 ) -> list[LinearBlock]:
-    """Grids from coarse to fine, with the nodes where the host is bright or poorly fitted."""
+    """Grids from coarse to fine, with the nodes where the host is bright or poorly fitted.
+
+    Each grid has a twin whose nodes lie between its own. One grid alone describes a feature best
+    where it falls on a node, and so would hold the mass to wherever the fit had put that feature.
+    """
     imaging, p, rays = band.imaging, lens.parameters, r.scene.rays
     seen_at = rays.x + 1j * rays.y
     weight = rays.area * imaging.interpolate(1 / first_variance(band, r), seen_at)
@@ -137,13 +144,16 @@ def _host_pixels(
         np.clip(2 * np.median(np.concatenate(learnt)), 0.04, 0.3) if learnt else _HOST_CONTRAST
     )
     levels: list[tuple[SourceGrid, np.ndarray, np.ndarray]] = []
-    spacing = (2 if few else 1) * grid_of.spacing * max(imaging.fwhm, 1.5 * imaging.scale)
-    while spacing < 0.45 * reach or not levels:
-        side = 2 * math.ceil(reach / spacing) + 3
+    finest = (2 if few else 1) * grid_of.spacing * max(imaging.fwhm, 1.5 * imaging.scale)
+    spacings = finest * 2.0 ** np.arange(max(math.ceil(math.log2(0.45 * reach / finest)), 1))
+    for spacing, between in product(spacings.tolist(), (0,) if few else (0, 1)):
+        side = 2 * math.ceil(reach / spacing) + 3 + between
         grid = SourceGrid(spacing, side, scale, grid_of.angle)
         sums = collect(side, *grid.locate(rays.source_x, rays.source_y, p), values)
         area, flux, weights, pull = sums
-        brightness = np.sqrt(ndimage.gaussian_filter((flux / (area.clip(0) + 1e-12)) ** 2, 0.7))
+        brightness = np.sqrt(
+            ndimage.gaussian_filter((flux.clip(0) / (area.clip(0) + 1e-12)) ** 2, 0.7)
+        )
         # The signal to noise of a unit coefficient, of which the PSF takes a share.
         sharp = np.sqrt(weights.clip(0) * 0.3) * imaging.scale + 1e-30
         along = np.maximum(area / (2.5 * spacing), spacing)  # a node's images are arcs this long
@@ -152,10 +162,9 @@ def _host_pixels(
         seen = pull / (weights.clip(0) + 1e-30) * sharp * (area > 0.1 * spacing**2)
         seen = np.sqrt((ndimage.gaussian_filter(seen**2, 0.8) - 0.5).clip(0)) * bool(band.blocks)
         score = np.hypot(contrast * brightness * sensitivity, seen * sensitivity / sharp)
-        nodes = np.indices((side, side)) - side // 2
+        nodes = np.indices((side, side)) - (side - 1) / 2
         score *= (np.hypot(*nodes) * spacing < reach) & (area > 0.05 * spacing**2)
         levels.append((grid, score, np.hypot(brightness, np.minimum(seen, 10) / sharp)))
-        spacing *= 2
     budget = min(
         _HOST_TERMS, imaging.size**2 / 5, _DENSE_VALUES / sum(b.imaging.size**2 for b in lens.bands)
     )
@@ -164,7 +173,10 @@ def _host_pixels(
     least, blocks = scores[chosen].min(initial=np.inf), list[LinearBlock]()
     for grid, score, typical in levels:
         if (used := score >= least).any():
-            blocks.append(HostPixels("host", typical[used], np.argwhere(used) / 1.5, grid, used))
+            places = (np.argwhere(used) - (grid.side - 1) / 2) / _SHARING
+            blocks.append(
+                HostPixels("host", typical[used] / (1 if few else 2**0.5), places, grid, used)
+            )
     return blocks
 
 

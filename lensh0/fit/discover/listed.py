@@ -23,6 +23,11 @@ _LISTED_ERROR = 0.3  # relative uncertainty of an Einstein radius that the catal
 _SAME_OBJECT = 0.1  # arcsec between two listed positions that must be one object's
 
 
+def model_of(observation: Observation) -> Model:
+    """The model in a lens's file, or an empty one if it has no file."""
+    return Model.from_yaml(observation.model_path) if observation.model_path else Model()
+
+
 def _place(model: Model, name: str) -> complex:
     """Where a companion with mass is listed, in arcsec in the file's frame."""
     x, y = (model.settings(name).get(axis, Setting()).guess for axis in "xy")

@@ -26,7 +26,7 @@ GRIDS = {
     "turned grid": HostGrid(2**0.5 * USUAL_GRID.spacing, np.pi / 4),
     "coarser grid": HostGrid(2 * USUAL_GRID.spacing, 0.0),
 }
-_CONVERGED, _MOST_ROUNDS = 0.3, 6  # sigma; an alternative has a fifth of the weight
+_CONVERGED, _ADAPTING = 0.3, 4  # sigma and rounds, as in `solve`; each has a fifth of the weight
 _FREER = 2.5  # factor on the standard deviations of a prior
 _CORE = 1.0  # radius of a mask on a quasar, in the PSF's FWHM; the lens's centre gets twice that
 _MOST_READINGS = 3  # objects that are also fitted without their mass
@@ -83,23 +83,30 @@ def _on_grid(base: Optimum, grid: HostGrid) -> Lens:
 
 
 def _readings(optimum: Optimum) -> list[tuple[str, float]]:
-    """The companions whose having no mass would add most to the uncertainties, and its odds."""
+    """The companions whose having no mass would add most to the uncertainties, and its odds.
+
+    The odds are at most even. Only the baseline's reading is tried with other grids and masks, and
+    their scatter must not be lost.
+    """
     p, jacobian = optimum.lens.parameters, watched(optimum.lens)[1]
     across, effects = jacobian @ optimum.covariance, []
     for name, log_odds in log_odds_of_no_mass(optimum).items():
-        row, odds = p.row(f"{name} mass", "theta_E"), float(np.exp(min(log_odds, 20)))
+        row, odds = p.row(f"{name} mass", "theta_E"), float(np.exp(min(log_odds, 0)))
         shift = across[:, row] * p.values[row] / optimum.covariance[row, row]
         effects.append(
-            (odds / (1 + odds) * (shift**2 / (across * jacobian).sum(1)).max(), name, odds)
+            (odds / (1 + odds) ** 2 * (shift**2 / (across * jacobian).sum(1)).max(), name, odds)
         )
     chosen = sorted(effects, reverse=True)[:_MOST_READINGS]
     return [(name, odds) for effect, name, odds in chosen if effect > _NEGLIGIBLE]
 
 
-def alternatives(solution: Solution, starts: Mapping[str, Lens]) -> Iterator[Alternative]:
+def alternatives(
+    solution: Solution, starts: Mapping[str, Lens], solved: bool
+) -> Iterator[Alternative]:
     """The models besides a solved baseline, whose own weight is 1. A rigid fit has none.
 
-    Those of GRIDS begin at any `starts` of their names. The solution's `terms` are used up, since
+    Those of GRIDS begin at any `starts` of their names, whose hyperparameters stay if they are
+    already `solved`. The solution's `terms` are used up, since
     they are large.
     """
     if not solution.terms:
@@ -117,6 +124,7 @@ def alternatives(solution: Solution, starts: Mapping[str, Lens]) -> Iterator[Alt
         yield changed(f"{name} without mass", weight, _without_mass(solution, name))
     solution.terms.clear()
     for name, grid in GRIDS.items():
-        other = solve(starts.get(name) or _on_grid(base, grid), _CONVERGED, _MOST_ROUNDS)
+        adapting = 0 if solved and name in starts else _ADAPTING
+        other = solve(starts.get(name) or _on_grid(base, grid), _CONVERGED, adapting)
         other.terms.clear()
         yield Alternative(name, 1.0, other.optimum, other.last_move)

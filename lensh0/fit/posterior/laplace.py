@@ -102,7 +102,7 @@ class FitPosterior:
     def bend(self, draws: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Points (n, p), images (n, k) and ln Jacobians (n,), which are -inf where it fails.
 
-        Where fixed parameters leave too few to place every image, they are placed as well as can be.
+        Where fixed parameters leave too few to place every image, the images may miss a little.
         """
         images, jacobian, gain = self._sheet
         moves, k = (draws - self.parameters.values[self.rows]) @ jacobian.T, len(images)
@@ -183,7 +183,7 @@ class FitPosterior:
     def fermat(self, models: np.ndarray, positions: np.ndarray | None = None) -> np.ndarray:
         """Fermat potentials (n, k - 1) of models (n, p), less the first image's; NaN if lost.
 
-        The images are those at the fitted quasars. `positions` is there for `delay_fit`, and unused.
+        The images are those at the fitted quasars. `delay_fit` passes `positions` too.
         """
         if models.shape[1] == _P:  # the paper's solver also knows when there are further images
             return fermat_differences(models, np.c_[self.quasars.real, self.quasars.imag])

@@ -1,4 +1,4 @@
-"""The posterior over several models of one lens: its weighted draws, and the model at its middle."""
+"""The posterior over several models of one lens: its weighted draws, and its middle model."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -34,7 +34,7 @@ class Draws(NamedTuple):
 
 
 def _balanced(gaussian: Mixture, n: int, rng: np.random.Generator) -> np.ndarray:
-    """n draws (n, p) with exactly the Gaussian's mean and covariance, so that seeds hardly matter."""
+    """n draws (n, p) with the Gaussian's exact mean and covariance, whatever the seed."""
     half = rng.standard_normal((n // 2, len(gaussian.mean)))
     half = linalg.solve_triangular(
         np.linalg.cholesky(half.T @ half / len(half)), half.T, lower=True
@@ -43,7 +43,7 @@ def _balanced(gaussian: Mixture, n: int, rng: np.random.Generator) -> np.ndarray
 
 
 def draws_of(variants: Sequence[Variant], rng: np.random.Generator) -> Draws | None:
-    """Draws given the pixels alone. None if hardly any of the baseline's has the observed images."""
+    """Draws given the pixels alone. None if few of the baseline's have the observed images."""
     parts = []
     for i, (_, weight, posterior) in enumerate(variants):
         draws = _balanced(posterior.gaussian, _DRAWS // min(len(variants), 2), rng)

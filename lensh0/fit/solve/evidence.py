@@ -5,8 +5,10 @@ standard deviations of the linear terms' priors, solve MacKay's (1992) equations
 model, with the nonlinear parameters marginalised too.
 """
 
+from itertools import groupby
+
 import numpy as np
-from scipy import linalg, special
+from scipy import linalg, sparse, spatial, special
 
 from lensh0.fit.priors import MULTIPOLES
 from lensh0.fit.solve.linear import Equations, LinearTerms, inverse, whitened_factor
@@ -31,21 +33,32 @@ _WORTHWHILE = 3.0  # ln of the prior odds against loosening it
 _MULTIPOLE_DOF = 4.0  # degrees of freedom of the multipoles' prior, which is Student's t
 
 
+def _neighbours(places: np.ndarray) -> sparse.csr_array:
+    """Gaussian weights (n, n) between those of the `places` (n, 2) that lie close together."""
+    tree = spatial.cKDTree(places)
+    pairs = tree.sparse_distance_matrix(tree, 2.5, output_type="ndarray")
+    return sparse.csr_array((np.exp(-0.5 * pairs["v"] ** 2), (pairs["i"], pairs["j"])))
+
+
 def _updated(
     band: Band, squares: np.ndarray, measured: np.ndarray, local: bool, floors: bool
 ) -> np.ndarray:
     """MacKay's update: a variance is the sum of squares over the number of measured terms."""
     prior_std = np.empty(len(squares))
-    for block, rows in band.terms():
-        own, count = squares[rows] / block.typical**2, measured[rows] + 1e-9
-        variance, widest = own.sum() / count.sum(), 2.0 if block.name == "host" else _WIDEST
-        if local and block.neighbours is not None:
-            near, weight = block.neighbours @ own + 1e-30, block.neighbours @ count
+    for _, family in groupby(band.terms(), lambda each: each[0].family):
+        blocks, slices = zip(*family, strict=True)
+        name, rows = blocks[0].name, np.r_[slices]
+        typical = np.concatenate([block.typical for block in blocks])
+        own, count = squares[rows] / typical**2, measured[rows] + 1e-9
+        variance, widest = own.sum() / count.sum(), 2.0 if name == "host" else _WIDEST
+        if local and blocks[0].places is not None:
+            neighbours = _neighbours(np.concatenate([block.places for block in blocks]))
+            near, weight = neighbours @ own + 1e-30, neighbours @ count
             usual = np.exp(np.average(np.log(near / weight), weights=count))
             variance = (near + _SHARED * usual) / (weight + _SHARED)
-            widest = _WIDEST_LOCALLY.get(block.name.split()[0], _WIDEST)
-        narrowest = _NARROWEST.get(block.name, _OTHERS) if floors else 1e-4
-        prior_std[rows] = block.typical * np.clip(np.sqrt(variance), narrowest, widest)
+            widest = _WIDEST_LOCALLY.get(name.split()[0], _WIDEST)
+        narrowest = _NARROWEST.get(name, _OTHERS) if floors else 1e-4
+        prior_std[rows] = typical * np.clip(np.sqrt(variance), narrowest, widest)
     return prior_std
 
 
@@ -57,7 +70,7 @@ def best_regularisation(
     local: bool = True,
     floors: bool = True,
 ) -> tuple[np.ndarray, float]:
-    """The priors' standard deviations of band i's linear terms, and their gain in ln evidence over having none.
+    """The prior standard deviations (terms,) of band i's linear terms, and their ln Bayes factor.
 
     With `local` they may vary across a block. Without `floors` they may vanish.
     """

@@ -1,8 +1,8 @@
 """The normal equations of a lens, with every band's linear terms marginalised.
 
-With whitened images J of the linear terms and prior standard deviations w, their posterior precision is
-K = 1 + w J J^T w, in units of w. Eliminating them leaves a small system in the nonlinear
-parameters (Golub & Pereyra 1973). J is costly, and is kept while the optimiser takes a few steps.
+With whitened images J of the linear terms and prior standard deviations w, their posterior
+precision is K = 1 + w J J^T w, in units of w. Eliminating them leaves a small system in the
+nonlinear parameters (Golub & Pereyra 1973). J is costly, and is kept over a few steps.
 """
 
 from collections.abc import Iterator
@@ -43,7 +43,7 @@ def whitened_factor(gram: np.ndarray, prior_std: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class LinearTerms:
-    """One band's J, of which the dense rows come first, with J J^T and their priors' standard deviations."""
+    """One band's J, of which the dense rows come first, with J J^T and w."""
 
     dense: np.ndarray
     thin: Any  # the sparse rows
@@ -142,9 +142,13 @@ class BandEquations(NamedTuple):
         right[:, -1] -= band.coefficients / terms.prior_std
         return self._replace(reduced=terms.half_solve(right))
 
-    def step(self, terms: LinearTerms, step: np.ndarray) -> np.ndarray:
-        """The change of the coefficients that goes with a step of all the nonlinear parameters."""
-        return terms.prior_std * terms.half_solve(self.reduced @ np.r_[-step[self.rows], 1], True)
+    def step(self, terms: LinearTerms, step: np.ndarray, share: float = 1) -> np.ndarray:
+        """The change of the coefficients that goes with a step of all the nonlinear parameters.
+
+        They go only a `share` of the way to their own best values.
+        """
+        right = self.reduced @ np.r_[-step[self.rows], share]
+        return terms.prior_std * terms.half_solve(right, True)
 
 
 @dataclass(frozen=True, eq=False)

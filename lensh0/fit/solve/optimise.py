@@ -40,8 +40,10 @@ def mass_rows(lens: Lens) -> np.ndarray:
 
 def penalty(lens: Lens) -> float:
     """-2 ln of the nonlinear parameters' prior and constraints, up to a constant."""
-    (mean, std), ties = lens.parameters.priors[:2], lens.constraints()
-    pulls = np.r_[(lens.parameters.values - mean) / std, ties.offsets / ties.tolerances]
+    (mean, std), constraints = lens.parameters.priors[:2], lens.constraints()
+    pulls = np.r_[
+        (lens.parameters.values - mean) / std, constraints.offsets / constraints.tolerances
+    ]
     occam = (
         0
         if lens.log_det_gradient is None
@@ -59,25 +61,40 @@ def cost(lens: Lens, renderings: list[Rendering]) -> float:
     return float(sum(each @ each for each in pulls)) + penalty(lens)
 
 
-def moved(equations: Equations, terms: list[LinearTerms], step: np.ndarray) -> Lens:
-    """The lens after a step of the nonlinear parameters, with the linear terms following it."""
+def _stepped(
+    equations: Equations, terms: list[LinearTerms], step: np.ndarray, share: float
+) -> tuple[Lens, float]:
+    """The lens after a step of the nonlinear parameters, and its cost.
+
+    The linear terms follow, with a `share` of their own step. They are then fitted again if that
+    helps, which it may not where their images have changed much since they were linearised.
+    """
     lens = equations.lens
     for i, (band, own) in enumerate(zip(equations.bands, terms, strict=True)):
-        lens = lens.with_band(i, coefficients=lens.bands[i].coefficients + band.step(own, step))
-    return lens.replace(parameters=lens.parameters.at(lens.parameters.values + step))
+        lens = lens.with_band(
+            i, coefficients=lens.bands[i].coefficients + band.step(own, step, share)
+        )
+    lens = lens.replace(parameters=lens.parameters.at(lens.parameters.values + step))
+    trials = [(lens, cost(lens, renderings := lens.render()))]
+    if lens.bands[0].blocks:
+        again = refitted(lens, terms, renderings)
+        trials.append((again, cost(again, again.render())))
+    return min(trials, key=lambda trial: np.nan_to_num(trial[1], nan=np.inf))
 
 
-def refitted(lens: Lens, terms: list[LinearTerms]) -> Lens:
-    """With the best linear terms for its nonlinear parameters."""
+def refitted(
+    lens: Lens, terms: list[LinearTerms], renderings: list[Rendering] | None = None
+) -> Lens:
+    """With the best linear terms for its nonlinear parameters. Pass its `renderings` if known."""
     for i, (band, own) in enumerate(zip(lens.bands, terms, strict=True)):
         if band.blocks:
-            image = band.render(lens.parameters, lens.mass).total
-            lens = lens.with_band(i, coefficients=own.refit(band, image))
+            r = renderings[i] if renderings else band.render(lens.parameters, lens.mass)
+            lens = lens.with_band(i, coefficients=own.refit(band, r.total))
     return lens
 
 
 def _along_valley(equations: Equations, hessian: np.ndarray, gradient: np.ndarray) -> np.ndarray:
-    """A Newton step, corrected until the constraints' offsets are what its linear model promised."""
+    """A Newton step, corrected until the constraints' offsets are those of its linear model."""
     lens, (offsets, tolerances, rows) = equations.lens, equations.constraints
     covariance, p = inverse(hessian)[0], lens.parameters
     step = covariance @ gradient
@@ -136,9 +153,10 @@ def optimise(
             break
         for attempt in range(7):
             damped = hessian + np.diag(damping * std**-2)
-            step = _along_valley(equations, damped, gradient * 0.7**attempt)
-            trial = refitted(moved(equations, terms, step), terms)
-            gain = now - cost(trial, trial.render())
+            share = (0.5 if lens.bands[0].blocks else 0.7) ** attempt
+            step = _along_valley(equations, damped, gradient * share)
+            trial, after = _stepped(equations, terms, step, share)
+            gain = now - after
             if gain > 0 or expected < 4 * tolerance:
                 break
             damping = max(8 * damping, 2.0)

@@ -26,7 +26,7 @@ from lensh0.model.lens import Lens
 
 log = logging.getLogger(__name__)
 CONVERGED = 0.1  # sigma by which gamma and the Fermat potentials may still move in a round
-_MOST_ROUNDS, _MOST_DESCENTS = 16, 4
+_ADAPTING, _MOST_DESCENTS = 8, 5  # the most rounds with free hyperparameters, and with fixed ones
 _SMALL_MOVE = 0.5  # sigma, over which the log determinant is linear
 _NUDGE = 1e-6  # for derivatives by finite differences
 
@@ -90,6 +90,9 @@ def one_round(
     terms = terms or linearise(lens, renderings)
     equations, bands = Equations.of(lens, renderings, terms), []
     for i, own in enumerate(equations.bands):
+        if not iterations:
+            bands.append(own)
+            continue
         terms[i] = terms[i].with_prior(terms[i].prior_std)  # frees its large Cholesky factor
         prior_std = best_regularisation(equations, i, terms[i], iterations, local)[0]
         lens, terms[i] = lens.with_band(i, prior_std=prior_std), terms[i].with_prior(prior_std)
@@ -135,32 +138,39 @@ def follow(
         optimum = descend(lens, renderings, terms, relaxation=0.7 if n else 1)
         values, moves = _moves(values, optimum)
         lens, renderings = optimum.lens, optimum.renderings
-        if np.abs        if np.abs(moves).max() < _SMALL_MOVE:
+        if np.abs(moves).max() < _SMALL_MOVE:
             break
     return optimum, float(np.abs(moves).max())
 
 
 def solve(
-    lens: Lens, tolerance: float = CONVERGED, most: int = _MOST_ROUNDS, hold_noise: bool = False
+    lens: Lens,
+    tolerance: float = CONVERGED,
+    adapting: int = _ADAPTING,
+    hold_noise: bool = False,
+    descents: int = _MOST_DESCENTS,
 ) -> Solution:
     """Take rounds until gamma and every Fermat potential move by less than `tolerance` sigma.
 
-    With `hold_noise` only the regularisation adapts, so that two models' evidences can be compared.
+    The hyperparameters take part in at most `adapting` rounds. Where the ring says little, they and
+    the slope can go on drifting together, so the parameters then converge alone, in at most
+    `descents` further rounds. With `hold_noise` only the regularisation adapts, so that two models'
+    evidences can be compared.
     """
     if not lens.bands[0].blocks:
         return Solution(optimise(lens, 25, tolerance=0.003), [], 0.0, 0)
     renderings, relaxation, last = lens.render(jacobian=True), 1.0, np.zeros(len(lens.quasars()))
     values = watched(lens)[0]
-    for n in range(1, most + 1):
-        optimum, terms = one_round(lens, renderings, relaxation=relaxation)
+    for n in range(1, adapting + descents + 1):
+        optimum, terms = one_round(lens, renderings, None, 2 * (n <= adapting), True, relaxation)
         values, moves = _moves(values, optimum)
         move = float(np.abs(moves).max())
         log.debug("round %d moves gamma and the potentials by %s sigma", n, moves.round(2))
-        if n ==        if n == most or move < tolerance:
+        if n == adapting + descents or move < tolerance:
             break
         if moves @ last < -0.5 * last @ last:
             relaxation = max(relaxation / 2, 0.25)
-        lens = optimum.lens if hold_noise else with_noise(optimum, terms)
+        lens = optimum.lens if hold_noise or n >= adapting else with_noise(optimum, terms)
         renderings, last = optimum.renderings, moves
         terms.clear()  # they are large
-    return Solution(optimum, terms, move, n)
+    return Solution(optimum, terms, move, min(n, adapting))

@@ -82,7 +82,7 @@ def solve_composite(lens: Lens) -> tuple[Solution, float]:
     solution = solve(composite, hold_noise=True)
     solution.terms.clear()  # they are large, and are made again below
     gain = log_evidence(solution.optimum)
-    gain -= log_evidence(solve(lens, 0, solution.rounds, hold_noise=True).optimum)
+    gain -= log_evidence(solve(lens, 0, solution.rounds, True, descents=0).optimum)
     best = solution.optimum
     terms = linearise(best.lens, best.renderings) if lens.bands[0].blocks else []
     return solution._replace(terms=terms), gain

@@ -1,0 +1,76 @@
+"""Model files in a catalogue, what a second run fits again, and whose fault a failure is."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import lensh0
+from lensh0.analysis import batch, pixel_results
+
+OPTIONS = {"method": "fit", "multipoles": False, "workers": 1, "overwrite": True}
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("lens")
+    lensh0.simulate(1, folder, seed=1, workers=1)
+    return folder
+
+
+def infer(folder, out, options=(), **columns):
+    pd.read_csv(folder / "catalogue.csv").assign(**columns).to_csv(folder / "one.csv", index=False)
+    return lensh0.infer(folder / "one.csv", out, **OPTIONS | dict(options)).lenses.iloc[0]
+
+
+def test_three_lines_by_hand_fix_the_slope(folder, tmp_path):
+    (path := tmp_path / "mine.yaml").write_text("deflectors:\n  main:\n    gamma: 2.2\n")
+    row = infer(folder, tmp_path / "out", model=path)
+    samples = pd.read_csv(tmp_path / f"out/samples/{row['file_stem']}.csv")
+    assert row["status"] == "ok" and row["gamma_std"] < 1e-6 and set(samples["gamma"]) == {2.2}
+    assert {"weight", "fermat_B", "mu_A", "ddt", "family", "variant"} <= set(samples)
+    assert (
+        "not used by the network"
+        in infer(folder, tmp_path / "b", {"method": "bnn"}, model=path)["notes"]
+    )
+
+
+def test_a_mistake_fails_its_lens_and_check_names_it(folder, tmp_path):
+    (path := tmp_path / "mine.yaml").write_text("deflectors: {main: {gama: 2.2}}")
+    row = infer(folder, tmp_path / "out", model=path)
+    assert row["status"] == "failed" and "mine.yaml: deflectors.main.gama" in row["reason"]
+    assert "'gamma'" in lensh0.check(folder / "one.csv").lenses[0].problems[0]
+
+
+def test_the_pixels_are_fitted_once(folder, tmp_path, monkeypatch):
+    first, calls, fit = infer(folder, tmp_path), [], pixel_results.fit_pixels
+    monkeypatch.setattr(pixel_results, "fit_pixels", lambda *x: calls.append(x) or fit(*x))
+    (tmp_path / "priors.yaml").write_text("gamma_mean: {low: 1.8, high: 2.2}")
+    options = {"omega_m": 0.25, "seed": 4, "population": tmp_path / "priors.yaml"}
+    changes = {
+        "dt_B": lambda x: 1.1 * x["dt_B"],
+        "kappa_ext": 0.1,
+        "sigma_v": 250,
+        "sigma_v_err": 9,
+    }
+    second = infer(folder, tmp_path, options, **changes, aperture_radius=1, seeing=0.7)
+    assert not calls and second["ddt_median"] == pytest.approx(
+        1.1 / 0.9 * first["ddt_median"], rel=0.03
+    )
+    infer(folder, tmp_path, x_A=lambda x: x["x_A"] + 0.01)
+    assert len(calls) == 1
+
+
+def test_python_gives_what_the_command_does(folder, tmp_path):
+    row = infer(folder, tmp_path)
+    lens = lensh0.observation(pd.read_csv(folder / "catalogue.csv").iloc[0], folder=folder)
+    fit = lensh0.fit_lens(lens, lensh0.discover(lens, multipoles=False))
+    for name in ("gamma", "fermat_B"):
+        assert fit.summary[name] == pytest.approx(row[name], abs=0.05 * row[f"{name}_std"])
+    assert not fit.summary["notes"].count("stored solution")
+
+
+def test_our_own_bug_is_not_blamed_on_the_data(folder, tmp_path, monkeypatch, caplog):
+    monkeypatch.setattr(batch, "by_fit", lambda *_: np.zeros(2) + np.zeros(3))
+    row = infer(folder, tmp_path)
+    assert row["status"] == "failed" and "a bug in lensh0" in row["reason"]
+    assert "ValueError" in row["reason"] and "Traceback" in caplog.text
