@@ -33,7 +33,7 @@ COMPANION_SCATTER = 0.6  # of a companion's theta_E, over that expected from its
 # The probability that an object found in the image has mass: a resolved galaxy that stands clear of
 # the ring, a blob that blends with the ring or a quasar, and a point.
 HAS_MASS = {"galaxy": 0.9, "blend": 0.5, "point": 0.12}
-HOST_GRID_SIZE = (0.25, 0.7)  # standard deviation and limit of the change in ln(host's pixel size)
+HOST_GRID_SIZE = (0.3, 0.9)  # standard deviation and limit of the change in ln(host's pixel size)
 # Pairs of parameters that share one factor of a population's prior.
 _PAIRS = {"e1": "e2", "gamma1": "gamma2", "source_x": "source_y"}
 PARTNERS = _PAIRS | {second: first for first, second in _PAIRS.items()}

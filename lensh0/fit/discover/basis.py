@@ -9,13 +9,18 @@ from scipy import ndimage
 
 from helpers.compilation import f4
 from lensh0.fit.discover.rough_noise import first_variance
+from lensh0.fit.priors import HOST_GRID_SIZE
+from lensh0.fit.solve.linear import LinearTerms
+from lensh0.fit.solve.optimise import Optimum
+from lensh0.fit.solve.rounds import refitted_round
 from lensh0.model.band import Band, Rendering
 from lensh0.model.corrections import psf_envelope, smooth_blocks
 from lensh0.model.deflectors import CENTRE, POWER_LAW
-from lensh0.model.host import HostPixels, SourceGrid, SourceScale, collect
+from lensh0.model.host import HOST_GRID, HostPixels, SourceGrid, SourceScale, collect
 from lensh0.model.image_data import ImageData
 from lensh0.model.lens import Lens
 from lensh0.model.linear import Layers, LinearBlock
+from lensh0.model.parameters import Parameter
 from lensh0.model.psf import PsfModes, PsfPixels, QuasarPixels
 
 START = 0.05  # of `typical`: the width of a new block's prior
@@ -218,3 +223,24 @@ def with_basis(
             coefficients=np.concatenate(values),
         )
     return lens
+
+
+def on_new_basis(
+    lens: Lens, renderings: list[Rendering], local: bool = True, grid: HostGrid = USUAL_GRID
+) -> tuple[Optimum, list[LinearTerms]]:
+    """A first round of fitting, with linear terms that are chosen anew from `renderings`.
+
+    The size of the host's grids is held. While their coefficients are still small, nothing would
+    balance the log determinant's pull on it.
+    """
+    p = lens.parameters.without(HOST_GRID)
+    renderings = [r._replace(scene=r.scene._replace(parameters=p)) for r in renderings]
+    lens = with_basis(lens.replace(parameters=p, log_det_gradient=None), renderings, grid=grid)
+    return refitted_round(lens, renderings, 4, local)
+
+
+def with_free_grid(lens: Lens) -> Lens:
+    """With the size of the host's grids as a parameter."""
+    std, reach = HOST_GRID_SIZE
+    p = lens.parameters.add(HOST_GRID, ln_size=Parameter(0, std, -reach, reach))
+    return lens.replace(parameters=p, log_det_gradient=None)

@@ -12,7 +12,7 @@ from helpers.simulation.prior import Prior
 from helpers.simulation.render import depth_for
 from lensh0.fit import priors
 from lensh0.fit.discover import companions, rough, start, weighing
-from lensh0.fit.discover.basis import with_basis
+from lensh0.fit.discover.basis import on_new_basis, with_basis, with_free_grid
 from lensh0.fit.discover.detection import Blob
 from lensh0.fit.discover.first_mass import fit_positions
 from lensh0.fit.discover.frames import with_band
@@ -24,11 +24,10 @@ from lensh0.fit.solve.linear import Equations, linearise
 from lensh0.fit.solve.optimise import Optimum, optimise
 from lensh0.fit.user_priors import with_settings, with_tolerances
 from lensh0.inputs.observation import Observation
-from lensh0.model.band import Rendering
 from lensh0.model.binned_image_data import BinnedImageData
 from lensh0.model.deflectors import MAIN, POWER_LAW
 from lensh0.model.file import Model
-from lensh0.model.host import HOST_GRID, HOST_OFFSET
+from lensh0.model.host import HOST_OFFSET
 from lensh0.model.image_data import ImageData
 from lensh0.model.lens import EXACT, Lens
 from lensh0.model.parameters import Parameter, position
@@ -106,15 +105,6 @@ def _rigid(lens: Lens) -> Lens | None:
     return optimum.lens if gain < DECISIVE else None
 
 
-def _with_new_basis(lens: Lens, renderings: list[Rendering]) -> Lens:
-    """With the linear terms, and the priors that rest on the light, that suit the present fit."""
-    p, (std, reach) = lens.parameters, priors.HOST_GRID_SIZE
-    size = p[HOST_GRID][0] if HOST_GRID in p.blocks else 0.0
-    p = p.add(HOST_GRID, ln_size=Parameter(size, std, size - reach, size + reach))
-    lens = companions.reweighed(lens.replace(parameters=p, log_det_gradient=None))
-    return with_basis(lens, renderings)
-
-
 def _flexible(optimum: Optimum, slope: Parameter, doubtful: list[Blob], model: Model) -> Lens:
     """From a rough fit to a model with a host in pixels and corrections to the PSF.
 
@@ -125,25 +115,20 @@ def _flexible(optimum: Optimum, slope: Parameter, doubtful: list[Blob], model: M
     lens = optimum.lens
     for i, (band, r) in enumerate(zip(lens.bands, optimum.renderings, strict=True)):
         lens = lens.with_band(i, variance=first_variance(band, r))
-    lens = _with_new_basis(lens, optimum.renderings)
-    optimum, terms = rounds.first_round(lens, optimum.renderings, local=False)
+    optimum, terms = on_new_basis(companions.reweighed(lens), optimum.renderings, local=False)
     lens = start.with_slope(rounds.with_noise(optimum, terms, final=False), slope)
     terms.clear()  # they are large
-    optimum, terms = rounds.first_round(
-        _with_new_basis(lens, optimum.renderings), optimum.renderings
-    )
-    lens = rounds.with_noise(optimum, terms, final=False)
+    optimum, terms = on_new_basis(companions.reweighed(lens), optimum.renderings)
+    lens = with_free_grid(rounds.with_noise(optimum, terms, final=False))
     terms.clear()
-    optimum, terms = rounds.one_round(lens, optimum.renderings)
+    optimum, terms = rounds.one_round(lens, lens.render(jacobian=True))
     if model.search and (heavier := weighing.with_weighed(optimum.lens, terms, doubtful)):
         optimum = rounds.descend(heavier, heavier.render(jacobian=True), terms)
-    lens = weighing.without_empty_masses(
-        rounds.with_noise(optimum, terms, final=False), optimum, model.names
-    )
+    lens = rounds.with_noise(optimum, terms, final=False)
+    lens = weighing.without_empty_masses(lens, optimum, model.names)
     terms.clear()
-    lens = _with_new_basis(lens, optimum.renderings)
-    optimum, terms = rounds.first_round(lens, optimum.renderings)
-    return rounds.with_noise(optimum, terms)
+    optimum, terms = on_new_basis(companions.reweighed(lens), optimum.renderings)
+    return with_free_grid(rounds.with_noise(optimum, terms))
 
 
 def discover(

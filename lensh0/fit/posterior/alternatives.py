@@ -11,11 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lensh0.fit.discover.basis import USUAL_GRID, HostGrid, with_basis
+from lensh0.fit.discover.basis import USUAL_GRID, HostGrid, on_new_basis, with_free_grid
 from lensh0.fit.solve.evidence import log_odds_of_no_mass
 from lensh0.fit.solve.linear import LinearTerms
 from lensh0.fit.solve.optimise import Optimum
-from lensh0.fit.solve.rounds import Solution, first_round, follow, solve, watched, with_noise
+from lensh0.fit.solve.rounds import Solution, follow, solve, watched, with_noise
 from lensh0.model.lens import Lens
 from lensh0.model.parameters import FIXED, Parameter
 from lensh0.model.psf import PsfModes, PsfPixels, QuasarPixels
@@ -78,8 +78,7 @@ def _without_mass(solution: Solution, name: str) -> Change:
 
 def _on_grid(base: Optimum, grid: HostGrid) -> Lens:
     """With all the linear terms chosen anew, the host's on another grid, and fitted once."""
-    lens = with_basis(base.lens.replace(log_det_gradient=None), base.renderings, grid=grid)
-    return with_noise(*first_round(lens, base.renderings))
+    return with_free_grid(with_noise(*on_new_basis(base.lens, base.renderings, grid=grid)))
 
 
 def _readings(optimum: Optimum) -> list[tuple[str, float]]:

@@ -12,6 +12,8 @@ from lensh0.fit.solve.linear import BandEquations, Equations, LinearTerms, inver
 from lensh0.model.band import Rendering
 from lensh0.model.lens import Lens
 
+_FIRST_STEP = 0.02  # of the tolerance
+
 
 class Optimum(NamedTuple):
     """Where the optimiser stopped."""
@@ -149,7 +151,9 @@ def optimise(
         now, (full, covariance, gradient, hessian) = cost(lens, renderings), newton_step(equations)
         left = float(full[rows] @ inverse(covariance[np.ix_(rows, rows)])[0] @ full[rows])
         expected = full @ gradient + sum((b.reduced[:, -1] ** 2).sum() for b in equations.bands)
-        if max(left, expected / 20) < tolerance or not remaining:
+        # A first step is nearly always taken, lest a small change of the data decide on all of it.
+        enough = tolerance * (_FIRST_STEP if remaining == steps and lens.bands[0].blocks else 1)
+        if max(left, expected / 20) < enough or not remaining:
             break
         for attempt in range(7):
             damped = hessian + np.diag(damping * std**-2)

@@ -22,12 +22,16 @@ from lensh0.fit.solve.linear import BandEquations, Equations, LinearTerms, linea
 from lensh0.fit.solve.optimise import Optimum, mass_rows, optimise, refitted
 from lensh0.model.band import Rendering
 from lensh0.model.deflectors import POWER_LAW
+from lensh0.model.host import HOST_GRID
 from lensh0.model.lens import Lens
 
 log = logging.getLogger(__name__)
 CONVERGED = 0.1  # sigma by which gamma and the Fermat potentials may still move in a round
 _ADAPTING, _MOST_DESCENTS = 8, 5  # the most rounds with free hyperparameters, and with fixed ones
 _SMALL_MOVE = 0.5  # sigma, over which the log determinant is linear
+_TOLERANCE = 0.1  # remaining chi-square at which the descent of one round stops
+_OVERRELAXATION = 2.0  # times its last move by which the size of the host's grids is moved on
+_LONGEST_PUSH = 0.15  # in ln size
 _NUDGE = 1e-6  # for derivatives by finite differences
 
 
@@ -75,7 +79,9 @@ def descend(
     if lens.log_det_gradient is not None:
         gradient += (1 - relaxation) * (lens.log_det_gradient - gradient)
     bands = bands or Equations.of(lens, renderings, terms).bands
-    return optimise(lens.replace(log_det_gradient=gradient), 5, 0.15, terms, (renderings, bands))
+    return optimise(
+        lens.replace(log_det_gradient=gradient), 5, _TOLERANCE, terms, (renderings, bands)
+    )
 
 
 def one_round(
@@ -106,13 +112,20 @@ def one_round(
     return optimum, terms
 
 
-def first_round(
-    lens: Lens, renderings: list[Rendering], local: bool = True
+def refitted_round(
+    lens: Lens,
+    renderings: list[Rendering],
+    iterations: int,
+    local: bool = True,
+    relaxation: float = 1.0,
 ) -> tuple[Optimum, list[LinearTerms]]:
-    """`one_round` of a lens whose linear terms are new, and are linearised about `renderings`."""
+    """`one_round`, once the coefficients are fitted to a basis that is new or has changed its size.
+
+    The terms are linearised about `renderings`, which need no Jacobians.
+    """
     terms = linearise(lens, renderings)
     lens = refitted(lens, terms)
-    return one_round(lens, lens.render(jacobian=True), terms, 4, local)
+    return one_round(lens, lens.render(jacobian=True), terms, iterations, local, relaxation)
 
 
 def with_noise(optimum: Optimum, terms: list[LinearTerms], final: bool = True) -> Lens:
@@ -159,18 +172,32 @@ def solve(
     """
     if not lens.bands[0].blocks:
         return Solution(optimise(lens, 25, tolerance=0.003), [], 0.0, 0)
-    renderings, relaxation, last = lens.render(jacobian=True), 1.0, np.zeros(len(lens.quasars()))
-    values = watched(lens)[0]
+    values, relaxation, last = watched(lens)[0], 1.0, np.zeros(len(lens.quasars()))
     for n in range(1, adapting + descents + 1):
-        optimum, terms = one_round(lens, renderings, None, 2 * (n <= adapting), True, relaxation)
+        iterations, size = 2 * (n <= adapting), lens.parameters[HOST_GRID][0]
+        if n == 1:
+            optimum, terms = one_round(lens, lens.render(jacobian=True), None, iterations)
+        else:
+            optimum, terms = refitted_round(lens, lens.render(), iterations, True, relaxation)
         values, moves = _moves(values, optimum)
         move = float(np.abs(moves).max())
-        log.debug("round %d moves gamma and the potentials by %s sigma", n, moves.round(2))
+        log.debug(
+            "round %d moves gamma and the potentials by %s sigma, grid %.3f",
+            n,
+            moves.round(2),
+            optimum.lens.parameters[HOST_GRID][0],
+        )
         if n == adapting + descents or move < tolerance:
             break
         if moves @ last < -0.5 * last @ last:
             relaxation = max(relaxation / 2, 0.25)
-        lens = optimum.lens if hold_noise or n >= adapting else with_noise(optimum, terms)
-        renderings, last = optimum.renderings, moves
+        lens, last = (
+            optimum.lens if hold_noise or n >= adapting else with_noise(optimum, terms),
+            moves,
+        )
         terms.clear()  # they are large
+        # The Hessian takes a change of the grids' size for one of the host, and steps too timidly.
+        growth = lens.parameters[HOST_GRID][0] - size
+        size += growth + np.clip(_OVERRELAXATION * growth, -_LONGEST_PUSH, _LONGEST_PUSH)
+        lens = lens.replace(parameters=lens.parameters.set(HOST_GRID, ln_size=size))
     return Solution(optimum, terms, move, min(n, adapting))
