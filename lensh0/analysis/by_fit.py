@@ -24,7 +24,7 @@ from lensh0.fit.posterior.mixture import Draws, draws_of, middle_model
 from lensh0.fit.priors import BROAD
 from lensh0.fit.stages import PixelFit, fit_pixels
 from lensh0.inputs.observation import Observation
-from lensh0.model.deflectors import POWER_LAW
+from lensh0.model.deflectors import OMEGA_M, POWER_LAW
 from lensh0.network import paper_checks as domain
 from lensh0.outputs.outcome import Outcome
 
@@ -48,7 +48,7 @@ def _export(posterior: FitPosterior, model: np.ndarray) -> dict[str, Any]:
     p = replace(posterior.parameters, values=posterior.values(model[None])[0])
     images = np.where(np.isfinite(images), images, posterior.quasars) + origin
     places = {"x_image": images.real.tolist(), "y_image": images.imag.tolist()}
-    return posterior.mass.lenstronomy(p, origin) | places
+    return posterior.mass.lenstronomy(p, origin) | places | {"omega_m": OMEGA_M}
 
 
 def _modelled(

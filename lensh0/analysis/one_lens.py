@@ -66,10 +66,10 @@ class LensFit:
     """The posterior of one lens. docs/formats.md describes the columns of its tables."""
 
     _fit: PixelFit
-    _outcome: Outcome
+    outcome: Outcome  # as in `Results.outcomes`
 
     def __repr__(self) -> str:
-        return repr(self._outcome).replace("<Outcome", "<LensFit", 1)
+        return repr(self.outcome).replace("<Outcome", "<LensFit", 1)
 
     @property
     def model(self) -> Model:
@@ -79,22 +79,22 @@ class LensFit:
     @cached_property
     def summary(self) -> pd.Series:
         """Its row of lenses.csv, with `status`, `reason` and `notes`. H0 is for Ωm = 0.3."""
-        return lens_table([self._outcome], 0.3, H0_PRIOR).iloc[0].rename(self._outcome.name)
+        return lens_table([self.outcome], 0.3, H0_PRIOR).iloc[0].rename(self.outcome.name)
 
     @property
     def samples(self) -> pd.DataFrame:
         """Joint samples of all its models, as in samples/NAME.csv. Use the column `weight`."""
-        return pd.DataFrame(self._outcome.samples)
+        return pd.DataFrame(self.outcome.samples)
 
     @property
     def systematics(self) -> pd.DataFrame:
         """Each alternative model's weight, gamma and D_dt in Mpc."""
-        return pd.DataFrame(list(self._outcome.systematics))
+        return pd.DataFrame(list(self.outcome.systematics))
 
     @property
     def companions(self) -> pd.DataFrame:
         """Each companion's position and Einstein radius, in arcsec."""
-        return pd.DataFrame(list(self._outcome.companions))
+        return pd.DataFrame(list(self.outcome.companions))
 
     @cached_property
     def _rows(self) -> dict[str, int]:
@@ -150,7 +150,7 @@ class LensFit:
 
     def plot(self) -> Figure:
         """The data, model, residuals, ring, source plane and PSF of each band."""
-        return draw_panels(self._outcome.panels)
+        return draw_panels(self.outcome.panels)
 
     def corner(self, columns: Sequence[str] | None = None) -> Figure:
         """A corner plot of some `columns` of the samples; by default the main lens's and D_dt."""

@@ -270,7 +270,7 @@ class Deflectors:
         names, kwargs, redshifts = map(list, zip(*entries, strict=True))
         source = parameters.point(CENTRE) + parameters.point(SOURCE) + origin
         model: dict[str, Any] = {"lens_model_list": names, "kwargs_lens": kwargs}
-        model |= {"source_x": source.real, "source_y": source.imag, "omega_m": OMEGA_M}
+        model |= {"source_x": source.real, "source_y": source.imag}
         if len(planes) > 1:
             model |= {"multi_plane": True, "lens_redshift_list": redshifts}
             model |= {"z_lens": self.z_lens, "z_source": self.z_source}

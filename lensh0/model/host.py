@@ -22,7 +22,7 @@ from lensh0.model.parameters import Parameters
 HOST_OFFSET = "host offset"  # of the host's centre from the point source, in the source plane
 HOST_GRID = "host grid"  # the block of ln(size of the pixels), which the evidence chooses
 _CHUNK = 128  # nodes whose layers are held at a time
-_PROBE_PERIOD = 5  # nodes between two that share a probe
+_PROBE_PERIOD = 6  # nodes between two that share a probe
 
 
 @inlined

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from lenstronomy.LensModel.lens_model import LensModel
 
 import lensh0
 from lensh0.fit import stages
@@ -24,7 +25,7 @@ def fit():
 
 
 def difference(first, second):
-    return steadiness.difference(first._outcome, second._outcome)
+    return steadiness.difference(first.outcome, second.outcome)
 
 
 def moments(samples, name):
@@ -35,6 +36,17 @@ def moments(samples, name):
 def satellite(fit):
     table = fit.companions
     return table["name"][np.hypot(table["x"] - TRUTH["x_G1"], table["y"] - TRUTH["y_G1"]).idxmin()]
+
+
+def test_the_fit_finds_the_satellite_the_star_and_the_distance(fit):
+    outcome = fit.outcome
+    assert (
+        outcome.used and abs(fit.summary["gamma"] - TRUTH["gamma"]) < 3 * fit.summary["gamma_std"]
+    )
+    assert len(outcome.panel.stars) == 1
+    assert np.hypot(*(outcome.panel.companions - [TRUTH["x_G1"], TRUTH["y_G1"]]).T).min() < 0.1
+    assert abs(np.log(TRUTH["ddt"]) - outcome.likelihood.centre) < 3 * outcome.likelihood.width
+    assert outcome.export["lens_model_list"].count("SIS") == outcome.details["n_companions"] >= 2
 
 
 def test_faint_noise_and_another_seed_change_nothing(fit):
@@ -98,9 +110,7 @@ def test_the_samples_are_those_of_the_summary_and_of_the_alternatives(fit):
 
 @pytest.mark.filterwarnings("ignore:Use ``angular_diameter", "ignore:Cosmology is provided")
 def test_the_exported_model_has_the_middle_slope_potentials_and_magnifications(fit):
-    from lenstronomy.LensModel.lens_model import LensModel
-
-    model, row = fit._outcome.export, fit.summary
+    model, row = fit.outcome.export, fit.summary
     exec(
         re.search(r"### `models.json`.*?```python\n(.*?)```", PAGE, re.S)[1],
         names := {"model": model},
@@ -110,7 +120,10 @@ def test_the_exported_model_has_the_middle_slope_potentials_and_magnifications(f
     assert abs(model["kwargs_lens"][0]["gamma"] - row["gamma"]) < 0.35 * row["gamma_std"]
     keys = ("lens_model_list", "multi_plane", "lens_redshift_list", "z_source")
     places = np.array([model["x_image"], model["y_image"]])
-    mu = LensModel(**{key: model[key] for key in keys}).magnification(*places, model["kwargs_lens"])
+    peer = LensModel(**{key: model[key] for key in keys})
+    x, y = peer.ray_shooting(*SEEN.positions.T, model["kwargs_lens"])
+    assert np.hypot(x - model["source_x"], y - model["source_y"]).max() < 0.03
+    mu = peer.magnification(*places, model["kwargs_lens"])
     listed, spread = (row.filter(regex=f"^mu_.{end}$").to_numpy(float) for end in ("", "_std"))
     assert (abs(mu - listed) < 0.6 * spread).all()
 

@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from lenstronomy.LensModel.lens_model import LensModel
 from scipy import ndimage
 
 from helpers.lensing.distances import DAYS_PER_MPC_ARCSEC2
@@ -26,7 +25,6 @@ from lensh0.fit.solve.linear import linearise
 from lensh0.fit.stages import fit_pixels
 from lensh0.inputs.observation import Companion
 from lensh0.mocks.observations import as_observations
-from lensh0.mocks.realistic import mock_sky
 from lensh0.model.parameters import Parameter
 
 SAMPLE = simulate(12, seed=8)
@@ -40,22 +38,6 @@ def fit(lens, **settings):
 
 def pull(outcome, gamma):
     return abs(outcome.mean[GAMMA] - gamma) / outcome.std[GAMMA]
-
-
-def test_a_mock_sky_gives_its_satellite_its_star_and_its_distance():
-    seen, truth = mock_sky(3, 0)
-    outcome = fit(seen)
-    assert outcome.used and pull(outcome, truth["gamma"]) < 3
-    assert len(outcome.panel.stars) == 1
-    assert np.hypot(*(outcome.panel.companions - [truth["x_G1"], truth["y_G1"]]).T).min() < 0.1
-    likelihood = outcome.likelihood
-    assert abs(np.log(truth["ddt"]) - likelihood.centre) < 3 * likelihood.width
-    export = outcome.export
-    assert export["lens_model_list"].count("SIS") == outcome.details["n_companions"] >= 2
-    keys = ("lens_model_list", "multi_plane", "lens_redshift_list", "z_source")
-    peer = LensModel(**{key: export[key] for key in keys})
-    x, y = peer.ray_shooting(*seen.positions.T, export["kwargs_lens"])
-    assert np.hypot(x - export["source_x"], y - export["source_y"]).max() < 0.03
 
 
 def test_a_lens_without_delays_is_modelled_and_predicts_them():

@@ -1,6 +1,7 @@
 """Which linear terms a band gets: those that its pixels can measure, up to a budget."""
 
 import math
+from dataclasses import replace
 from itertools import product
 from typing import NamedTuple
 
@@ -178,10 +179,11 @@ def _host_pixels(
     least, blocks = scores[chosen].min(initial=np.inf), list[LinearBlock]()
     for grid, score, typical in levels:
         if (used := score >= least).any():
-            places = (np.argwhere(used) - (grid.side - 1) / 2) / _SHARING
-            blocks.append(
-                HostPixels("host", typical[used] / (1 if few else 2**0.5), places, grid, used)
-            )
+            nodes, own = np.argwhere(used), typical[used] / (1 if few else 2**0.5)
+            places = (nodes - (grid.side - 1) / 2) / _SHARING
+            edge = max(min(nodes.min(), grid.side - 1 - nodes.max()) - 2, 0)  # rays there see none
+            inner, grid = slice(edge, grid.side - edge), replace(grid, side=grid.side - 2 * edge)
+            blocks.append(HostPixels("host", own, places, grid, used[inner, inner]))
     return blocks
 
 

@@ -145,7 +145,9 @@ def discover(
     optimum, slope, doubtful = _rough(imagings, cutouts, prior, multipoles, model)
     least = {"astrometry": priors.ASTROMETRY, "misalignment": priors.MISALIGNMENT}
     lens = with_tolerances(
-        optimum.lens, least if multipoles else dict.fromkeys(least, EXACT), model
+        optimum.lens.replace(ideal=not multipoles),
+        least if multipoles else dict.fromkeys(least, EXACT),
+        model,
     )
     alone = len(imagings) == len(lens.bands[0].galaxies) == 1
     if alone and optimum.chi2 < _WORTH_A_TRY:

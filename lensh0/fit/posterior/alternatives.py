@@ -1,8 +1,8 @@
 """The other models that the data allow, each converged from the baseline's solution.
 
-The evidence cannot choose between ways of describing a host or a PSF, since none of them is true.
-Those alternatives share their weight equally. Whether an object has mass is a question that it can
-answer, so those readings are weighted by their posterior odds.
+The evidence cannot choose between grids for the host, since none of them is true, so they share
+their weight equally. A freer PSF or a mask gains that weight if it moves the result. Whether an
+object has mass is a question that the evidence can answer, so that reading is weighted by its odds.
 """
 
 from collections.abc import Iterator, Mapping
@@ -26,9 +26,11 @@ GRIDS = {
     "turned grid": HostGrid(2**0.5 * USUAL_GRID.spacing, np.pi / 4),
     "coarser grid": HostGrid(2 * USUAL_GRID.spacing, 0.0),
 }
-_CONVERGED, _ADAPTING = 0.3, 4  # sigma and rounds, as in `solve`; each has a fifth of the weight
+_CONVERGED, _ADAPTING = 0.3, 4  # sigma and rounds, as in `solve`
 _FREER = 2.5  # factor on the standard deviations of a prior
 _CORE = 1.0  # radius of a mask on a quasar, in the PSF's FWHM; the lens's centre gets twice that
+_SIGNIFICANT = 1.5  # sigma of a shift at which a freer model gets half of the full weight
+_LEAST_NOISE, _LEAST_WEIGHT = 0.05, 0.02  # shares of the baseline's variance, and of its weight
 _MOST_READINGS = 3  # objects that are also fitted without their mass
 _NEGLIGIBLE = 0.02  # share of a variance that a reading must add to be fitted
 
@@ -99,6 +101,22 @@ def _readings(optimum: Optimum) -> list[tuple[str, float]]:
     return [(name, odds) for effect, name, odds in chosen if effect > _NEGLIGIBLE]
 
 
+def _weight_beyond_noise(base: Optimum, other: Optimum) -> float:
+    """From 0 to 1, for an `other` model that trusts fewer of the data than the baseline does.
+
+    Noise alone parts two such models by the difference of their variances (Hausman 1978). Unless
+    gamma or a potential moves by more than that, the other model would only widen the result.
+    """
+    means, variances = [], []
+    for each in (base, other):
+        values, jacobian = watched(each.lens)
+        means.append(values + jacobian @ each.step)
+        variances.append((jacobian @ each.covariance * jacobian).sum(1))
+    noise = np.maximum(variances[1] - variances[0], _LEAST_NOISE * variances[0])
+    excess = np.max((means[1] - means[0]) ** 2 / noise) / _SIGNIFICANT**2
+    return max(float(excess**2 / (1 + excess**2)), _LEAST_WEIGHT)
+
+
 def alternatives(
     solution: Solution, starts: Mapping[str, Lens], solved: bool
 ) -> Iterator[Alternative]:
@@ -111,19 +129,17 @@ def alternatives(
     if not solution.terms:
         return
     base = solution.optimum
-
-    def changed(name: str, weight: float, change: Change) -> Alternative:
-        return Alternative(name, weight, *follow(change[0], base.renderings, change[1]))
-
-    choices = {"freer PSF": _with_freer_psf, "cores masked": _with_cores_masked}
-    for name, change in choices.items():
-        yield changed(name, 1.0, change(solution))
+    total = 1.0 + len(GRIDS)
+    for name, change in (("freer PSF", _with_freer_psf), ("cores masked", _with_cores_masked)):
+        other, move = follow(base.renderings, *change(solution))
+        total += (weight := _weight_beyond_noise(base, other))
+        yield Alternative(name, weight, other, move)
     for name, odds in _readings(base):
-        weight = odds * (1 + len(choices) + len(GRIDS))
-        yield changed(f"{name} without mass", weight, _without_mass(solution, name))
+        other, move = follow(base.renderings, *_without_mass(solution, name))
+        yield Alternative(f"{name} without mass", odds * total, other, move)
     solution.terms.clear()
     for name, grid in GRIDS.items():
         adapting = 0 if solved and name in starts else _ADAPTING
-        other = solve(starts.get(name) or _on_grid(base, grid), _CONVERGED, adapting)
-        other.terms.clear()
-        yield Alternative(name, 1.0, other.optimum, other.last_move)
+        found = solve(starts.get(name) or _on_grid(base, grid), _CONVERGED, adapting)
+        found.terms.clear()
+        yield Alternative(name, 1.0, found.optimum, found.last_move)

@@ -5,7 +5,7 @@ standard deviations of the linear terms' priors, solve MacKay's (1992) equations
 model, with the nonlinear parameters marginalised too.
 """
 
-from itertools import groupby
+from itertools import groupby, pairwise
 
 import numpy as np
 from scipy import linalg, sparse, spatial, special
@@ -72,7 +72,8 @@ def best_regularisation(
 ) -> tuple[np.ndarray, float]:
     """The prior standard deviations (terms,) of band i's linear terms, and their ln Bayes factor.
 
-    With `local` they may vary across a block. Without `floors` they may vanish.
+    With `local` they may vary across a block. Without `floors`, or in an ideal lens, they may
+    vanish.
     """
     band, own = equations.lens.bands[i], equations.bands[i]
     hessian, gradient = equations.constrained(keep=i)
@@ -90,7 +91,13 @@ def best_regularisation(
         half = root @ (prior_std * pull)
         gain = float(half @ half - log_determinant) / 2
         measured = (1 - np.einsum("ij,ij->j", root, root)).clip(0)
-        prior_std = _updated(band, (prior_std * (half @ root)) ** 2, measured, local, floors)
+        prior_std = _updated(
+            band,
+            (prior_std * (half @ root)) ** 2,
+            measured,
+            local,
+            floors and not equations.lens.ideal,
+        )
         del factor, root  # before the next ones are made
     return prior_std, gain
 
@@ -174,12 +181,14 @@ def band_log_det_gradient(
     """
     band, scene, gradient = lens.bands[i], rendering.scene, np.zeros(len(lens.parameters.values))
     by_ray, weight = np.zeros((2, len(scene.rays.x)), np.float32), band.variance**-0.5
-    for block, rows in band.terms(HostPixels):
-        own = block.probes()
-        probes = np.zeros((len(terms.prior_std), own.shape[1]))
-        probes[rows] = own
-        images = terms.images(terms.covariance_times(probes)) * weight.astype(np.float32)
-        by_ray += block.ray_jacobian(band.imaging, scene, images)
+    hosts = [(block, rows, block.probes()) for block, rows in band.terms(HostPixels)]
+    ends = np.cumsum([0, *(own.shape[1] for *_, own in hosts)])
+    probes = np.zeros((len(terms.prior_std), ends[-1]))
+    for (_, rows, own), (first, last) in zip(hosts, pairwise(ends), strict=True):
+        probes[rows, first:last] = own
+    images = terms.images(terms.covariance_times(probes)) * weight.astype(np.float32)
+    for (block, *_), (first, last) in zip(hosts, pairwise(ends), strict=True):
+        by_ray += block.ray_jacobian(band.imaging, scene, images[first:last])
     for row, change in band.through_rays(lens.parameters, lens.mass, scene.rays, (0, 0), by_ray):
         gradient[row] = 2 * change.sum(dtype=float)
     return gradient

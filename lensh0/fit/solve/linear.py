@@ -94,6 +94,10 @@ class LinearTerms:
             dense += part @ images[:, pixels].T
         return np.concatenate([dense, self.thin @ images.T])
 
+    def project_roughly(self, images: np.ndarray) -> np.ndarray:
+        """`project` in single precision, which is enough where no large terms cancel."""
+        return np.concatenate([self.dense @ images.astype(np.float32).T, self.thin @ images.T])
+
     def images(self, coefficients: np.ndarray) -> np.ndarray:
         """The whitened images (m, pixels) of coefficients (terms, m), in single precision."""
         single, n = coefficients.astype(np.float32), len(self.dense)
@@ -115,7 +119,8 @@ class LinearTerms:
         """The best coefficients, if the band's present ones gave `image`."""
         residual = (band.imaging.data - image) * band.variance**-0.5
         pull = (
-            self.prior_std * self.project(residual[None])[:, 0] - band.coefficients / self.prior_std
+            self.prior_std * self.project_roughly(residual[None])[:, 0]
+            - band.coefficients / self.prior_std
         )
         return band.coefficients + self.prior_std * self.half_solve(self.half_solve(pull), True)
 

@@ -34,7 +34,7 @@ def unfitted_share(terms: LinearTerms) -> np.ndarray:
     side = round(terms.dense.shape[1] ** 0.5)
     classes, signs = (each.ravel() for each in probing_pattern(side, _PROBE_PERIOD))
     probes = (classes == np.arange(_PROBE_PERIOD**2)[:, None]) * signs.astype(float)
-    fitted = terms.images(terms.covariance_times(terms.project(probes)))
+    fitted = terms.images(terms.covariance_times(terms.project_roughly(probes)))
     return (1 - (probes * fitted).sum(0)).clip(0.05, 1)
 
 

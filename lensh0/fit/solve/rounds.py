@@ -29,7 +29,7 @@ log = logging.getLogger(__name__)
 CONVERGED = 0.1  # sigma by which gamma and the Fermat potentials may still move in a round
 _ADAPTING, _MOST_DESCENTS = 8, 5  # the most rounds with free hyperparameters, and with fixed ones
 _SMALL_MOVE = 0.5  # sigma, over which the log determinant is linear
-_TOLERANCE = 0.1  # remaining chi-square at which the descent of one round stops
+_STEPS, _TOLERANCE = 4, 0.15  # of the descent in one round: the most, and the remaining chi-square
 _OVERRELAXATION = 2.0  # times its last move by which the size of the host's grids is moved on
 _LONGEST_PUSH = 0.15  # in ln size
 _NUDGE = 1e-6  # for derivatives by finite differences
@@ -80,7 +80,7 @@ def descend(
         gradient += (1 - relaxation) * (lens.log_det_gradient - gradient)
     bands = bands or Equations.of(lens, renderings, terms).bands
     return optimise(
-        lens.replace(log_det_gradient=gradient), 5, _TOLERANCE, terms, (renderings, bands)
+        lens.replace(log_det_gradient=gradient), _STEPS, _TOLERANCE, terms, (renderings, bands)
     )
 
 
@@ -143,7 +143,7 @@ def with_noise(optimum: Optimum, terms: list[LinearTerms], final: bool = True) -
 
 
 def follow(
-    lens: Lens, renderings: list[Rendering], terms: list[LinearTerms]
+    renderings: list[Rendering], lens: Lens, terms: list[LinearTerms]
 ) -> tuple[Optimum, float]:
     """Converge a slightly changed lens under fixed hyperparameters; and its last move in sigma."""
     values = watched(lens)[0]
@@ -181,12 +181,7 @@ def solve(
             optimum, terms = refitted_round(lens, lens.render(), iterations, True, relaxation)
         values, moves = _moves(values, optimum)
         move = float(np.abs(moves).max())
-        log.debug(
-            "round %d moves gamma and the potentials by %s sigma, grid %.3f",
-            n,
-            moves.round(2),
-            optimum.lens.parameters[HOST_GRID][0],
-        )
+        log.debug("round %d moves gamma and the potentials by %s sigma", n, moves.round(2))
         if n == adapting + descents or move < tolerance:
             break
         if moves @ last < -0.5 * last @ last:
