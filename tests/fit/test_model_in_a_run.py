@@ -1,5 +1,8 @@
 """Model files in a catalogue, what a second run fits again, and whose fault a failure is."""
 
+import re
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,6 +10,7 @@ import pytest
 import lensh0
 from lensh0.analysis import batch, pixel_results
 
+ROOT = Path(__file__).parents[2]
 OPTIONS = {"method": "fit", "multipoles": False, "workers": 1, "overwrite": True}
 
 
@@ -74,3 +78,13 @@ def test_our_own_bug_is_not_blamed_on_the_data(folder, tmp_path, monkeypatch, ca
     row = infer(folder, tmp_path)
     assert row["status"] == "failed" and "a bug in lensh0" in row["reason"]
     assert "ValueError" in row["reason"] and "Traceback" in caplog.text
+
+
+def test_the_manuals_examples_run(monkeypatch, tmp_path):
+    monkeypatch.chdir(ROOT)
+    page = (ROOT / "docs/model.md").read_text("utf-8")
+    (tmp_path / "model.yaml").write_text(re.search(r"```yaml\n(.*?)```", page, re.S)[1])
+    assert lensh0.Model.from_yaml(tmp_path / "model.yaml").names == ["main", "G1"]
+    exec(re.search(r"```python\n(.*?)```", page, re.S)[1], names := {})
+    assert names["isothermal"].summary["gamma"] == pytest.approx(2)
+    assert names["fit"].summary["gamma_std"] > 0.005
