@@ -22,7 +22,7 @@ from lensh0.network.loading import AnyNetwork
 from lensh0.network.posterior import answer_of
 from lensh0.network.resnet import TelescopeNetwork
 from lensh0.outputs.outcome import Outcome
-from lensh0.outputs.panels import image_panel, sketch_panel
+from lensh0.outputs.panels import image_panel, quick_fit_panel
 
 _P = len(PARAMETERS)
 _NETWORK_DRAWS = 400
@@ -109,7 +109,7 @@ def _by_telescope_network(
         mean=in_file_frame(mean[:_P], cutout),
         std=std[:_P],
         details=details | predictions(cutout, mean[_P:], std[_P:]),
-        panel=sketch_panel(fit),
+        panel=quick_fit_panel(fit),
         notes=tuple(notes_on(cutout, mean, std, network.config.skies.gamma.std or np.inf)),
     )
     return outcome.doubted(*doubts, result.problem if result else ""), cutout, posterior, result

@@ -21,13 +21,13 @@ def image_panel(cutout: Observation) -> Panel:
     return Panel(_small(cutout.image), None, cutout.positions, cutout.pixel_scale)
 
 
-def sketch_panel(sketch: QuickFit) -> Panel:
-    """Of the stamp that the network saw, and its sketch."""
-    stamp, unit = sketch.stamp, max(1, sketch.stamp.data.max() / _LARGEST)
-    pulls = np.where(np.isinf(stamp.variance), np.nan, sketch.residual / np.sqrt(sketch.variance))
-    image, model = stamp.data / unit, (stamp.data - sketch.residual) / unit
+def quick_fit_panel(fit: QuickFit) -> Panel:
+    """Of the stamp that the network saw, and its quick fit."""
+    stamp, unit = fit.stamp, max(1, fit.stamp.data.max() / _LARGEST)
+    pulls = np.where(np.isinf(stamp.variance), np.nan, fit.residual / np.sqrt(fit.variance))
+    image, model = stamp.data / unit, (stamp.data - fit.residual) / unit
     image, pulls, model = (_small(each.reshape(SIDE, SIDE)) for each in (image, pulls, model))
-    positions = sketch.places.view(float).reshape(-1, 2) * stamp.scale
+    positions = fit.places.view(float).reshape(-1, 2) * stamp.scale
     return Panel(image, pulls, positions, stamp.scale, model=model)
 
 

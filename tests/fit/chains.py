@@ -1,11 +1,22 @@
 """Markov chains on the fit's own likelihood: the checks of the posterior from the Hessian."""
 
-import numpy as np
+import sys
 
+import numpy as np
+import pandas as pd
+from emcee.autocorr import integrated_time
+
+import lensh0
 from helpers.lensing.model import PARAMETERS, R_SOURCE
+from helpers.mixture import weighted_moments
+from helpers.simulation.prior import Prior, draw_lenses
 from lensh0.fit.posterior.faint_rings import images_near, light_rows
+from lensh0.fit.posterior.mixture import draws_of
 from lensh0.fit.solve.optimise import cost
+from lensh0.mocks.drizzle import observe_drizzled
+from lensh0.mocks.observations import as_observations
 from lensh0.model.deflectors import CENTRE
+from lensh0.study.profiles import Study
 
 
 def sample_fit(fit, steps, rng):
@@ -94,3 +105,34 @@ def sample_log_probability(fit, steps, rng):
             z, value, model = trial, trial_value, trial_model
         chain.append(model)
     return np.array(chain[-steps:])
+
+
+def flexible_chain(steps):
+    """Fit a drizzled quad with a clumpy host and a wrong PSF, and hold its baseline to a chain.
+
+    The lens galaxy has one Sersic profile. Two would trade with each other along a curve, on which
+    these proposals hardly move.
+    """
+    lenses = draw_lenses(Prior(clumpiness={"low": 0.15, "high": 0.2}), 40, 5)
+    sample, psfs = observe_drizzled(lenses.query("n_images == 4").sort_values("mag_source")[3:4])
+    model = {"alternatives": False, "multipoles": False, "search": False}
+    fit = lensh0.fit_lens(as_observations(sample, psfs=psfs)[0], model)
+    posterior, rng = fit._fit.posterior, np.random.default_rng(0)
+    assert fit.summary["flexible"]
+    draws, chain = draws_of(fit._fit.variants, rng), sample_log_probability(fit, steps, rng)
+    ours = np.c_[draws.models, draws.fermat]
+    mean, covariance = weighted_moments(ours, draws.weights)
+    chain, names = np.c_[chain, posterior.fermat(chain)], [*posterior.names, *"BCD"]
+    shifts = (mean - chain.mean(0)) / chain.std(0)
+    widths = np.diag(covariance) ** 0.5 / chain.std(0)
+    return {
+        "lengths": steps / integrated_time(chain[:, None], quiet=True).max(),
+        "shifts": dict(zip(names, shifts, strict=True)),
+        "widths": dict(zip(names, widths, strict=True)),
+    }
+
+
+if __name__ == "__main__":
+    numbers = flexible_chain(int(sys.argv[1]))
+    Study("figures").record("flexible_chain", numbers)
+    print(pd.DataFrame(numbers).round(2))

@@ -88,3 +88,20 @@ def test_the_manuals_examples_run(monkeypatch, tmp_path):
     exec(re.search(r"```python\n(.*?)```", page, re.S)[1], names := {})
     assert names["isothermal"].summary["gamma"] == pytest.approx(2)
     assert names["fit"].summary["gamma_std"] > 0.005
+
+
+@pytest.mark.parametrize(
+    "content, words",
+    [
+        ({"deflectors": {"G2": {"theta_E": 0.1}}}, "G2: give its position"),
+        ({"deflectors": {"G2": {"x": 1, "y": 1, "z": 9}}}, "G2.z: it must be below"),
+        ({"deflectors": {"C1": {"x": 2.0, "y": 1.05}}}, "where the catalogue has G1"),
+        ({"stars": {"P1": {"x": 1, "y": 1, "band": 2}}}, "P1.band"),
+        ({"stars": {"P1": {"x": 40, "y": 1}}}, "P1 lies outside"),
+        ({"multipoles": False, "deflectors": {"main": {"a4": 0.01}}}, "main.a4"),
+    ],
+)
+def test_a_model_that_does_not_suit_its_lens_is_refused(folder, content, words):
+    row = pd.read_csv(folder / "catalogue.csv").iloc[0]
+    with pytest.raises(lensh0.InputError, match=words):
+        lensh0.discover(lensh0.observation(row, folder=folder, x_G1=2, y_G1=1), content)

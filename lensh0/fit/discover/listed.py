@@ -11,7 +11,7 @@ from lensh0.fit.discover import companions
 from lensh0.fit.discover.detection import Blob
 from lensh0.fit.discover.first_mass import fit_positions
 from lensh0.fit.user_priors import with_settings
-from lensh0.inputs.observation import Observation
+from lensh0.inputs.observation import Companion, Observation
 from lensh0.model.deflectors import MAIN
 from lensh0.model.file import Model, Setting
 from lensh0.model.image_data import ImageData
@@ -39,32 +39,37 @@ def _place(model: Model, name: str) -> complex:
     return complex(x, y)
 
 
+def _merged(model: Model, companion: Companion, origin: np.ndarray) -> Model:
+    """With one companion of the catalogue. A start alone keeps the catalogue's prior on theta_E."""
+    x, y = np.add(companion.position, origin).tolist()
+    own: dict[str, Any] = {"x": {"start": x}, "y": {"start": y}}
+    own |= {"z": companion.z} if companion.z else {}
+    own |= model.section("deflectors").get(companion.label, {})
+    given = model.settings(companion.label).get("theta_E", Setting())
+    if (mean := companion.theta_E) is not None and not given.prior:
+        std = _LISTED_ERROR * mean if companion.theta_E_err is None else companion.theta_E_err
+        own["theta_E"] = {"mean": mean, "std": std, "low": 0.0} | own.get("theta_E", {})
+    return model.updated(deflectors={companion.label: own})
+
+
 def with_catalogue(model: Model, observation: Observation) -> Model:
-    """The model with the catalogue's companions. Where both give a key, the model's counts."""
-    for each in observation.companions:
-        if each.label in model.names and each.label not in model.section("deflectors"):
-            continue  # the model makes it a star, or a galaxy without mass
-        own: dict[str, Any] = {"z": each.z} if each.z else {}
-        place = np.add(each.position, observation.origin).tolist()
-        own |= {axis: {"start": value} for axis, value in zip("xy", place, strict=True)}
-        if each.theta_E is not None:
-            std = _LISTED_ERROR * each.theta_E if each.theta_E_err is None else each.theta_E_err
-            own["theta_E"] = {"mean": each.theta_E, "std": std, "low": 0.0}
-        given = model.section("deflectors").get(each.label, {})
-        if set(given.get("theta_E", ()) if isinstance(given.get("theta_E"), dict) else ()) == {
-            "start"
-        }:
-            given = given | {"theta_E": own.get("theta_E", {}) | given["theta_E"]}
-        model = model.updated(deflectors={each.label: own | given})
+    """The model with the catalogue's companions. Where both give a key, the model's counts.
+
+    Raises InputError if the model does not suit this lens.
+    """
+    massless = {*model.section("galaxies"), *model.section("stars")}
+    listed = [each for each in observation.companions if each.label not in massless]
+    for each in listed:
+        model = _merged(model, each, observation.origin)
     places = {name: _place(model, name) for name in model.section("deflectors") if name != MAIN}
-    for each in observation.companions:
-        for name, place in places.items():
-            known = name in (other.label for other in observation.companions)
-            if not known and abs(places.get(each.label, np.inf) - place) < _SAME_OBJECT:
-                raise InputError(
-                    f"{model.where}: deflectors.{name} lies where the catalogue has {each.label}; "
-                    "give both one name, or remove one"
-                )
+    labels = [each.label for each in listed]
+    for name, place in places.items():
+        at = f"{model.where}: deflectors.{name}"
+        if model.section("deflectors")[name].get("z", 0) >= observation.z_source:
+            raise InputError(f"{at}.z: it must be below the source's, {observation.z_source:g}")
+        for label in labels if name not in labels else ():
+            if abs(places[label] - place) < _SAME_OBJECT:
+                raise InputError(f"{at} lies where the catalogue has {label}; give both one name")
     for key in ("galaxies", "stars"):
         for name, own in model.section(key).items():
             if own.get("band", 1) > 1 + len(observation.bands):
