@@ -104,7 +104,7 @@ def measured(
         return result.outcome
     quasars, origin = variants[0].posterior.quasars, variants[0].posterior.origin
     lens = replace(observation, positions=np.c_[quasars.real, quasars.imag], origin=origin)
-    draws, fit = draws_of(variants, rng), None
+    draws, fit = draws_of(variants), None
     outcome = _modelled(result, lens, draws, rng)
     if lens.has_delays:
         try:

@@ -119,7 +119,7 @@ def flexible_chain(steps):
     fit = lensh0.fit_lens(as_observations(sample, psfs=psfs)[0], model)
     posterior, rng = fit._fit.posterior, np.random.default_rng(0)
     assert fit.summary["flexible"]
-    draws, chain = draws_of(fit._fit.variants, rng), sample_log_probability(fit, steps, rng)
+    draws, chain = draws_of(fit._fit.variants), sample_log_probability(fit, steps, rng)
     ours = np.c_[draws.models, draws.fermat]
     mean, covariance = weighted_moments(ours, draws.weights)
     chain, names = np.c_[chain, posterior.fermat(chain)], [*posterior.names, *"BCD"]

@@ -193,3 +193,10 @@ def test_a_large_image_is_cut_and_only_the_finest_is_binned(scale, side):
 
 def test_only_an_unusual_slope_is_flagged():
     assert [bool(unusual_slope(gamma)) for gamma in (1.5, 2.0, 2.7)] == [True, False, True]
+
+
+def test_multipoles_beyond_any_galaxys_are_flagged():
+    fitted = fit_pixels(SEEN, BROAD, True)
+    lens = fitted.lens.replace(parameters=fitted.lens.parameters.set("multipole 4", a=0.2))
+    flags = flags_of(fitted.optimum._replace(lens=lens), fitted.cutouts)
+    assert not fitted.flags and "multipoles" in {flag.code for flag in flags}

@@ -12,6 +12,7 @@ from lensh0.fit.solve.optimise import Optimum
 from lensh0.inputs.observation import Observation
 from lensh0.model.deflectors import CENTRE, POWER_LAW
 from lensh0.model.image_data import as_complex
+from lensh0.model.mass import Multipole
 
 _TOLERANCE = 0.1  # share of a pixel's light that the model may miss
 _CORE_TOLERANCE = 0.2  # the same of a point source's, whose core may be saturated or clipped
@@ -24,6 +25,7 @@ _MAX_MISS = 0.025  # arcsec rms between the quasars and the model's images
 _LOOSE_DOUBLE = 0.012
 _UNSETTLED = 0.5  # sigma by which gamma or a Fermat potential still moves
 _SLOPES = (1.65, 2.55)
+_WARPED = 0.1  # a multipole's amplitude over theta_E, which is some ten times the usual
 _SECOND_DEFLECTOR = 0.3  # a companion's theta_E over the main lens's
 
 
@@ -89,6 +91,13 @@ def _mass(optimum: Optimum, last_move: float) -> Iterator[Flag]:
                 "two deflectors",
                 f'a second deflector lies inside the ring, with theta_E = {own:.2f}" beside '
                 f"{radius:.2f}\" and {share:.0%} of the main one's light; the fit has only one",
+            )
+    for part in lens.mass.members[0].parts:
+        if isinstance(part, Multipole) and (share := np.hypot(*p[part.block]) / radius) > _WARPED:
+            yield Flag(
+                "multipoles",
+                f"the multipole of order {part.order} is {share:.0%} of theta_E, far more than any "
+                "galaxy's; look for mass that the model lacks, or for a wrong PSF",
             )
     if (miss := np.sqrt(np.mean(lens.image_offsets()[0] ** 2))) > _MAX_MISS:
         message = f"the mass that fits the ring misses the quasars by {1000 * miss:.0f} mas"

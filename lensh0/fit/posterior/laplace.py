@@ -178,6 +178,11 @@ class FitPosterior:
         """Models (n, p) and log weights (n,) of draws from `gaussian`."""
         draws, log_weights = self.within_limits(draws)
         points, _, log_volume = self.bend(draws)
+        # The Gaussian holds the normal priors of the draws, and not those of the bent points. For
+        # the paper's lens the difference is part of the correction in faint_rings.py.
+        if not self.rigid or len(self.rows) > _P:
+            mean, std = self.parameters.priors[:2, self.rows]
+            log_weights += (((draws - mean) ** 2 - (points - mean) ** 2) / std**2).sum(1) / 2
         return self.models(points), log_weights + log_volume + self.log_prior_ratio(points)
 
     def fermat(self, models: np.ndarray, positions: np.ndarray | None = None) -> np.ndarray:

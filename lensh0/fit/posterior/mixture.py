@@ -11,6 +11,8 @@ from helpers.mixture import Mixture, effective_size, normalised, weighted_moment
 from lensh0.fit.posterior.laplace import FitPosterior
 
 _DRAWS = 2000  # of a model that stands alone; with alternatives each gets half as many
+_ENOUGH, _MOST_BATCHES = 600, 6  # effective draws of a model, and the batches spent on them
+_SEED = 0  # the draws serve as a quadrature, so a lens's means do not depend on the user's seed
 _FEWEST = 20  # effective draws from which a model's uncertainties are known
 _NEAR_ENOUGH = 0.2  # sigma between the middle model and the posterior's means
 
@@ -34,7 +36,7 @@ class Draws(NamedTuple):
 
 
 def _balanced(gaussian: Mixture, n: int, rng: np.random.Generator) -> np.ndarray:
-    """n draws (n, p) with the Gaussian's exact mean and covariance, whatever the seed."""
+    """n draws (n, p) with the Gaussian's exact mean and covariance."""
     half = rng.standard_normal((n // 2, len(gaussian.mean)))
     half = linalg.solve_triangular(
         np.linalg.cholesky(half.T @ half / len(half)), half.T, lower=True
@@ -42,17 +44,29 @@ def _balanced(gaussian: Mixture, n: int, rng: np.random.Generator) -> np.ndarray
     return gaussian.mean + np.c_[half, -half].T @ np.linalg.cholesky(gaussian.covariance).T
 
 
-def draws_of(variants: Sequence[Variant], rng: np.random.Generator) -> Draws | None:
-    """Draws given the pixels alone. None if few of the baseline's have the observed images."""
-    parts = []
-    for i, (_, weight, posterior) in enumerate(variants):
-        draws = _balanced(posterior.gaussian, _DRAWS // min(len(variants), 2), rng)
+def _weighted(posterior: FitPosterior, n: int) -> list[np.ndarray]:
+    """Draws, models, potentials and ln weights, in batches of n until enough of them count."""
+    rng, batches = np.random.default_rng(_SEED), []
+    for _ in range(_MOST_BATCHES):
+        draws = _balanced(posterior.gaussian, n, rng)
         models, log_weights = posterior.transform(draws)
         fermat = posterior.fermat(models)
         valid = np.isfinite(log_weights + fermat[:, 0])
-        if valid.any() and effective_size(weights := normalised(log_weights[valid])) > _FEWEST:
-            flat, index = posterior.within_limits(draws[valid])[0], np.full(len(weights), i)
-            parts.append((models[valid], fermat[valid], weight * weights, index, flat))
+        batches.append([each[valid] for each in (draws, models, fermat, log_weights)])
+        joined = [np.concatenate(each) for each in zip(*batches, strict=True)]
+        if len(joined[-1]) and effective_size(normalised(joined[-1])) > _ENOUGH:
+            break
+    return joined
+
+
+def draws_of(variants: Sequence[Variant]) -> Draws | None:
+    """Draws given the pixels alone. None if few of the baseline's have the observed images."""
+    parts = []
+    for i, (_, weight, posterior) in enumerate(variants):
+        draws, models, fermat, log_weights = _weighted(posterior, _DRAWS // min(len(variants), 2))
+        if len(draws) and effective_size(weights := normalised(log_weights)) > _FEWEST:
+            flat, index = posterior.within_limits(draws)[0], np.full(len(weights), i)
+            parts.append((models, fermat, weight * weights, index, flat))
         elif not i:
             return None
     joined = Draws(*map(np.concatenate, zip(*parts, strict=True)))
