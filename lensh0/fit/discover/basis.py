@@ -92,7 +92,7 @@ def _speckles(band: Band, r: Rendering, fluxes: dict[int, float], core: float) -
     for step, budget in zip((1.0, 2.0), _SPECKLE_TERMS, strict=True):
         side = 2 * int(0.6 * imaging.size / step) + 1
         typical, radius = _psf_level(imaging, side, step)
-        cell = np.ones((1, 1)) if step == 1 else np.outer(*2 * [[0.5, 1, 0.5]])
+        cell = np.ones((1, 1)) if step == 1 else np.outer([0.5, 1, 0.5], [0.5, 1, 0.5])
         sums = [ndimage.correlate(each, cell, mode="constant") for each in maps]
         weights, pulls = np.zeros((2, len(fluxes), side, side))
         for k, flux in fluxes.items():
