@@ -5,6 +5,7 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
+import yaml
 from astropy.io import fits
 from astropy.wcs import WCS
 from lenstronomy.LensModel.lens_model import LensModel
@@ -31,12 +32,13 @@ def wcs_of(shape, scale, distorted=False):
 def fit(tmp_path_factory):
     """A mock in counts, off the centre of a larger image with a turned WCS and a masked pixel."""
     folder = tmp_path_factory.mktemp("lens")
-    row = pd.read_csv(lensh0.simulate(1, folder, seed=1, workers=1)).iloc[0].dropna()
+    wide = lensh0.Simulation(instrument={"size": 144})  # so that the fitted square is all lens
+    row = pd.read_csv(lensh0.simulate(1, folder, wide, seed=1, workers=1)).iloc[0].dropna()
     image, noise = (fits.getdata(folder / row[key]).astype(float) for key in ("image", "noise"))
     noise = np.pad(noise, MARGIN, constant_values=np.median(noise))
     blank = np.pad(np.zeros(image.shape), MARGIN, constant_values=1)
     image = np.pad(image, MARGIN) + blank * np.random.default_rng(0).normal(0, noise)
-    image[130, 125] = np.nan
+    image[170, 165] = np.nan
     header = wcs_of(image.shape, row["pixel_scale"])
     header.update(BUNIT="ELECTRONS", EXPTIME=EXPOSURE)
     for key, data in (("image", image), ("noise", noise)):
@@ -90,7 +92,11 @@ def test_the_host_lenses_into_the_ring(fit):
 
 def test_critical_curves_and_caustics_are_lenstronomys(fit):
     *_, lens, model = fit
-    peer, kwargs = LensModel(model["lens_model_list"]), model["kwargs_lens"]
+    # The panels show the best model, which the model file holds, and not the posterior's middle.
+    main = yaml.safe_load(lens.model_file)["deflectors"]["main"]
+    keys = {"ra_0": "center_x", "dec_0": "center_y"}
+    kwargs = [{k: main[keys.get(k, k)]["start"] for k in part} for part in model["kwargs_lens"]]
+    peer = LensModel(model["lens_model_list"])
     drawn = np.isfinite(lens.panel.critical_curves[:, 0])
     x, y = (lens.panel.critical_curves[drawn] + lens.panel.origin).T
     assert drawn.sum() > 50 and np.median(np.abs(peer.magnification(x, y, kwargs))) > 300

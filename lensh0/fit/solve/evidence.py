@@ -5,6 +5,7 @@ standard deviations of the linear terms' priors, solve MacKay's (1992) equations
 model, with the nonlinear parameters marginalised too.
 """
 
+from collections.abc import Mapping
 from itertools import groupby, pairwise
 
 import numpy as np
@@ -23,7 +24,7 @@ from lensh0.model.parameters import Parameter
 DECISIVE = 6.0  # gain in ln evidence that counts as a detection
 # Once the model is known to be wrong somewhere, no block is trusted to be exactly right.
 _NARROWEST = {"PSF width": 0.02, "PSF core": 0.01, "host": 0.015}
-_OTHERS = 0.003
+_OTHERS, _NONE = 0.003, 1e-4
 _WIDEST = 0.6
 _WIDEST_LOCALLY = {"host": 30.0, "PSF": 3.0}
 _SHARED = 3.0  # terms' worth of weight that the whole block has in each local width
@@ -41,7 +42,11 @@ def _neighbours(places: np.ndarray) -> sparse.csr_array:
 
 
 def _updated(
-    band: Band, squares: np.ndarray, measured: np.ndarray, local: bool, floors: bool
+    band: Band,
+    squares: np.ndarray,
+    measured: np.ndarray,
+    local: bool,
+    floors: Mapping[str, float] | None,
 ) -> np.ndarray:
     """MacKay's update: a variance is the sum of squares over the number of measured terms."""
     prior_std = np.empty(len(squares))
@@ -57,7 +62,7 @@ def _updated(
             usual = np.exp(np.average(np.log(near / weight), weights=count))
             variance = (near + _SHARED * usual) / (weight + _SHARED)
             widest = _WIDEST_LOCALLY.get(name.split()[0], _WIDEST)
-        narrowest = _NARROWEST.get(name, _OTHERS) if floors else 1e-4
+        narrowest = floors.get(name, _OTHERS) if floors else _NONE
         prior_std[rows] = typical * np.clip(np.sqrt(variance), narrowest, widest)
     return prior_std
 
@@ -72,8 +77,8 @@ def best_regularisation(
 ) -> tuple[np.ndarray, float]:
     """The prior standard deviations (terms,) of band i's linear terms, and their ln Bayes factor.
 
-    With `local` they may vary across a block. Without `floors`, or in an ideal lens, they may
-    vanish.
+    With `local` they may vary across a block. Without `floors` they may vanish, and those of
+    an ideal lens's host always may.
     """
     band, own = equations.lens.bands[i], equations.bands[i]
     hessian, gradient = equations.constrained(keep=i)
@@ -84,6 +89,7 @@ def best_regularisation(
     reduced += terms.gram
     pull = own.cross[:, -1] - through @ gradient + reduced @ band.coefficients
     prior_std, gain = band.prior_std, 0.0
+    least = _NARROWEST | ({"host": _NONE} if equations.lens.ideal else {})
     for _ in range(iterations):
         factor = whitened_factor(reduced, prior_std)
         log_determinant = 2 * np.log(np.diag(factor)).sum()
@@ -96,7 +102,7 @@ def best_regularisation(
             (prior_std * (half @ root)) ** 2,
             measured,
             local,
-            floors and not equations.lens.ideal,
+            least if floors else None,
         )
         del factor, root  # before the next ones are made
     return prior_std, gain
