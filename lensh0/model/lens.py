@@ -35,8 +35,6 @@ class Lens:
     log_det_gradient: np.ndarray | None = None
     # The user's priors by deflector and key, of which `parameters` holds normal approximations.
     priors: Mapping[str, Mapping[str, Distribution]] = field(default_factory=dict)
-    # Whether the lens is taken for an ideal one, whose host may be an exact Sersic profile.
-    ideal: bool = False
     # The tolerances that the evidence may loosen, with their least values in arcsec.
     least_tolerances: Mapping[str, float] = field(default_factory=dict)
 

@@ -145,7 +145,7 @@ def discover(
     optimum, slope, doubtful = _rough(imagings, cutouts, prior, multipoles, model)
     least = {"astrometry": priors.ASTROMETRY, "misalignment": priors.MISALIGNMENT}
     lens = with_tolerances(
-        optimum.lens.replace(ideal=not multipoles),
+        optimum.lens,
         least if multipoles else dict.fromkeys(least, EXACT),
         model,
     )

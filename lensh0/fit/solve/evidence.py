@@ -5,7 +5,6 @@ standard deviations of the linear terms' priors, solve MacKay's (1992) equations
 model, with the nonlinear parameters marginalised too.
 """
 
-from collections.abc import Mapping
 from itertools import groupby, pairwise
 
 import numpy as np
@@ -42,11 +41,7 @@ def _neighbours(places: np.ndarray) -> sparse.csr_array:
 
 
 def _updated(
-    band: Band,
-    squares: np.ndarray,
-    measured: np.ndarray,
-    local: bool,
-    floors: Mapping[str, float] | None,
+    band: Band, squares: np.ndarray, measured: np.ndarray, local: bool, floors: bool
 ) -> np.ndarray:
     """MacKay's update: a variance is the sum of squares over the number of measured terms."""
     prior_std = np.empty(len(squares))
@@ -62,7 +57,7 @@ def _updated(
             usual = np.exp(np.average(np.log(near / weight), weights=count))
             variance = (near + _SHARED * usual) / (weight + _SHARED)
             widest = _WIDEST_LOCALLY.get(name.split()[0], _WIDEST)
-        narrowest = floors.get(name, _OTHERS) if floors else _NONE
+        narrowest = _NARROWEST.get(name, _OTHERS) if floors else _NONE
         prior_std[rows] = typical * np.clip(np.sqrt(variance), narrowest, widest)
     return prior_std
 
@@ -77,8 +72,7 @@ def best_regularisation(
 ) -> tuple[np.ndarray, float]:
     """The prior standard deviations (terms,) of band i's linear terms, and their ln Bayes factor.
 
-    With `local` they may vary across a block. Without `floors` they may vanish, and those of
-    an ideal lens's host always may.
+    With `local` they may vary across a block. Without `floors` they may vanish.
     """
     band, own = equations.lens.bands[i], equations.bands[i]
     hessian, gradient = equations.constrained(keep=i)
@@ -89,7 +83,6 @@ def best_regularisation(
     reduced += terms.gram
     pull = own.cross[:, -1] - through @ gradient + reduced @ band.coefficients
     prior_std, gain = band.prior_std, 0.0
-    least = _NARROWEST | ({"host": _NONE} if equations.lens.ideal else {})
     for _ in range(iterations):
         factor = whitened_factor(reduced, prior_std)
         log_determinant = 2 * np.log(np.diag(factor)).sum()
@@ -97,13 +90,7 @@ def best_regularisation(
         half = root @ (prior_std * pull)
         gain = float(half @ half - log_determinant) / 2
         measured = (1 - np.einsum("ij,ij->j", root, root)).clip(0)
-        prior_std = _updated(
-            band,
-            (prior_std * (half @ root)) ** 2,
-            measured,
-            local,
-            least if floors else None,
-        )
+        prior_std = _updated(band, (prior_std * (half @ root)) ** 2, measured, local, floors)
         del factor, root  # before the next ones are made
     return prior_std, gain
 
