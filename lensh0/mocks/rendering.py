@@ -14,7 +14,7 @@ from helpers.simulation import quadrature
 from helpers.simulation.quadrature import Grid, Samples
 from helpers.simulation.rays import sersic
 from lensh0.mocks.draws import log_uniform
-from lensh0.model.light import lensed_samples, unlensed_samples
+from lensh0.model.light import lensed_samples, point_layers, unlensed_samples
 
 _PSF_RADIUS = 3.9  # arcsec; the wings beyond it are dropped
 _SAMPLE_SPACING = 0.05  # arcsec, of the regular lattice in coarse pixels
@@ -70,10 +70,7 @@ class Renderer:
 
     def point_sources(self, places: np.ndarray) -> np.ndarray:
         """Layers (k, side, side) of point sources of unit flux at x + iy (k,), in arcsec."""
-        layers = quadrature.blank(self.grid, len(places))
-        for layer, place in zip(layers, places, strict=True):
-            quadrature.spread_point(place.real, place.imag, 1.0, self.grid, layer)
-        return layers
+        return point_layers(places, self.grid)
 
     def image(self, layer: np.ndarray) -> np.ndarray:
         """The noiseless image (size, size) of a layer, in e-/s."""

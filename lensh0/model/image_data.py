@@ -10,6 +10,7 @@ from scipy import ndimage
 from helpers.compilation import f4
 from helpers.simulation import quadrature
 from helpers.simulation.quadrature import Grid, Samples
+from lensh0.model.light import point_layers
 
 SIGMA_PER_FWHM = 0.42
 _WINGS = 3.9  # arcsec out to which a PSF matters
@@ -109,10 +110,7 @@ class ImageData:
 
     def spread_points(self, places: np.ndarray) -> np.ndarray:
         """One layer for each point source of unit flux, at complex places (k,) in arcsec."""
-        layers = quadrature.blank(self.grid, len(places))
-        for layer, place in zip(layers, places, strict=True):
-            quadrature.spread_point(place.real, place.imag, 1.0, self.grid, layer)
-        return layers
+        return point_layers(places, self.grid)
 
     def spectra(self, layers: np.ndarray) -> torch.Tensor:
         """The Fourier transforms of layers."""

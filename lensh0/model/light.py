@@ -1,4 +1,4 @@
-"""Sersic galaxies, and the points at which their light is sampled."""
+"""Sersic galaxies and point sources, and the points at which their light is sampled."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -52,6 +52,14 @@ def sersic_jacobian(values: np.ndarray, points: Samples) -> list[np.ndarray]:
         outward * (e2 * w2 - wx * y - wy * x),
         np.ones_like(x),
     ]
+
+
+def point_layers(places: np.ndarray, grid: Grid) -> np.ndarray:
+    """Layers (k, side, side) of point sources of unit flux at x + iy (k,), in arcsec."""
+    layers = quadrature.blank(grid, len(places))
+    for layer, place in zip(layers, places, strict=True):
+        quadrature.spread_point(place.real, place.imag, 1.0, grid, layer)
+    return layers
 
 
 def unlensed_samples(centre: complex, grid: Grid, depth: int = 6) -> Samples:

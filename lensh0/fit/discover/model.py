@@ -1,6 +1,6 @@
 """The first step of a fit: find what the image holds, and choose the parts that describe it.
 
-Everything that is decided by a threshold is decided here. What comes out is one fixed model.
+Every part of the model is chosen here. What comes out is one fixed model.
 """
 
 import logging
@@ -151,7 +151,7 @@ def discover(
     )
     alone = len(imagings) == len(lens.bands[0].galaxies) == 1
     if alone and optimum.chi2 < _WORTH_A_TRY:
-        plain = companions.reweighed(start.with_slope(start.without_blur(lens), slope))
+        plain = start.with_slope(start.without_blur(lens), slope)
         binned = BinnedImageData(plain.bands[0].imaging)
         if rigid := _rigid(plain) or _rigid(plain.with_band(0, imaging=binned)):
             return rigid

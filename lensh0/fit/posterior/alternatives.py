@@ -15,7 +15,7 @@ from lensh0.fit.discover.basis import USUAL_GRID, HostGrid, on_new_basis, with_f
 from lensh0.fit.solve.evidence import log_odds_of_no_mass
 from lensh0.fit.solve.linear import LinearTerms
 from lensh0.fit.solve.optimise import Optimum
-from lensh0.fit.solve.rounds import Solution, follow, solve, watched, with_noise
+from lensh0.fit.solve.rounds import Solution, follow, solve, watched, watched_moments, with_noise
 from lensh0.model.lens import Lens
 from lensh0.model.parameters import FIXED, Parameter
 from lensh0.model.psf import PsfModes, PsfPixels, QuasarPixels
@@ -107,11 +107,7 @@ def _weight_beyond_noise(base: Optimum, other: Optimum) -> float:
     Noise alone parts two such models by the difference of their variances (Hausman 1978). Unless
     gamma or a potential moves by more than that, the other model would only widen the result.
     """
-    means, variances = [], []
-    for each in (base, other):
-        values, jacobian = watched(each.lens)
-        means.append(values + jacobian @ each.step)
-        variances.append((jacobian @ each.covariance * jacobian).sum(1))
+    means, variances = zip(watched_moments(base), watched_moments(other), strict=True)
     noise = np.maximum(variances[1] - variances[0], _LEAST_NOISE * variances[0])
     excess = np.max((means[1] - means[0]) ** 2 / noise) / _SIGNIFICANT**2
     return max(float(excess**2 / (1 + excess**2)), _LEAST_WEIGHT)

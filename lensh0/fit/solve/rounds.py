@@ -56,11 +56,16 @@ def watched(lens: Lens) -> tuple[np.ndarray, np.ndarray]:
     return values[-1], jacobian
 
 
+def watched_moments(optimum: Optimum) -> tuple[np.ndarray, np.ndarray]:
+    """The means and variances (k,) of the `watched` quantities, with the step that is left."""
+    values, jacobian = watched(optimum.lens)
+    return values + jacobian @ optimum.step, (jacobian @ optimum.covariance * jacobian).sum(1)
+
+
 def _moves(before: np.ndarray, optimum: Optimum) -> tuple[np.ndarray, np.ndarray]:
     """The `watched` quantities (k,), and by how many sigma they differ from those `before`."""
-    values, jacobian = watched(optimum.lens)
-    values = values + jacobian @ optimum.step
-    return values, (values - before) / np.sqrt((jacobian @ optimum.covariance * jacobian).sum(1))
+    values, variances = watched_moments(optimum)
+    return values, (values - before) / np.sqrt(variances)
 
 
 def descend(
