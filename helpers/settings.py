@@ -9,12 +9,28 @@ from pydantic import BaseModel, ConfigDict, ValidationError
 from helpers.files import InputError
 
 
+class _Loader(yaml.SafeLoader):
+    """Refuses a repeated key, of which PyYAML would keep the last without a word."""
+
+    def flatten_mapping(self, node: Any) -> None:
+        seen = set()
+        for key, _ in node.value if not hasattr(node, "checked") else ():
+            if (text := str(key.value)[:100]) in seen:
+                raise yaml.YAMLError(f"line {key.start_mark.line + 1} repeats the key {text!r}")
+            seen.add(text)
+        node.checked = True  # before `<<` brings in keys, which the mapping's own may replace
+        super().flatten_mapping(node)
+        node.value = list({str(key.value): (key, value) for key, value in node.value}.values())
+
+
 def read_yaml(path: str | Path) -> Any:
     """A file's content. An empty file holds an empty mapping."""
     try:
-        content = yaml.safe_load(Path(path).read_bytes())
+        content = yaml.load(Path(path).read_bytes(), _Loader)
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}") from error
+    except RecursionError as error:
+        raise InputError(f"{path}: not valid YAML: it is nested too deeply") from error
     except (yaml.YAMLError, ValueError) as error:
         raise InputError(f"{path}: not valid YAML: {error}") from error
     return {} if content is None else content

@@ -55,6 +55,12 @@ Config = Annotated[Path | None, Option(help="YAML file of settings.")]
 Workers = Annotated[int | None, Option(min=1, help="Local processes. Default: one a core.")]
 Scheduler = Annotated[str | None, Option(help="Address of a Dask scheduler to run on.")]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace earlier results.")]
+Noise = Annotated[Path | None, Option(help="For one image: its FITS map of 1-sigma errors.")]
+Psf = Annotated[Path | None, Option(help="For one image: its PSF, as a FITS kernel.")]
+Mask = Annotated[Path | None, Option(help="For one image: a FITS mask, or DS9 regions.")]
+ExposureTime = Annotated[float | None, Option(help="For one image: seconds.")]
+PixelScale = Annotated[float | None, Option(help="For one image: arcsec.")]
+ZeroPoint = Annotated[float | None, Option(help="For one image: AB magnitude of 1 e-/s.")]
 
 
 @contextmanager
@@ -91,6 +97,11 @@ def _report(results: "Results", out: Path) -> None:
     if len(others) > _LISTED:
         typer.echo(f"... and {len(others) - _LISTED} more in lenses.csv", err=True)
     _remarks(summary["warnings"], summary["unused_columns"])
+    remarks = [f"{lens.name!r}: {text}" for lens in results.outcomes for text in lens.remarks]
+    for remark in remarks[:_LISTED]:
+        typer.echo(f"note: {remark}", err=True)
+    if len(remarks) > _LISTED:
+        typer.echo(f"... and {len(remarks) - _LISTED} more notes in lenses.csv", err=True)
     for notice in results.notices[:_LISTED]:
         typer.echo(f"note: {notice}", err=True)
     if len(results.notices) > _LISTED:
@@ -101,7 +112,7 @@ def _report(results: "Results", out: Path) -> None:
     verdict = []
     if summary["n_used"]:
         verdict.append(f"{_h0(summary)} from {summary['n_used']} of {summary['n_lenses']} lenses.")
-    if summary["n_dispersions"] or len(summary.get("families", ())) > 1:
+    if "families" in summary:
         _alternatives(summary)
     if summary["n_modelled"] and "table" in summary["settings"]:
         verdict.append(f"{summary['n_modelled']} more have dispersions and no distance.")
@@ -170,6 +181,12 @@ def infer(
     workers: Workers = None,
     scheduler: Scheduler = None,
     overwrite: Overwrite = False,
+    noise: Noise = None,
+    psf: Psf = None,
+    mask: Mask = None,
+    exposure_time: ExposureTime = None,
+    pixel_scale: PixelScale = None,
+    zero_point: ZeroPoint = None,
 ) -> None:
     """Infer H0 from images and time delays."""
     from lensh0 import pipeline
@@ -190,17 +207,40 @@ def infer(
             workers=workers,
             scheduler=scheduler,
             overwrite=overwrite,
+            isolate=True,
+            noise=noise,
+            psf=psf,
+            mask=mask,
+            exposure_time=exposure_time,
+            pixel_scale=pixel_scale,
+            zero_point=zero_point,
         )
     _report(results, out)
 
 
 @app.command()
-def check(catalogue: Catalogue) -> None:
+def check(
+    catalogue: Catalogue,
+    noise: Noise = None,
+    psf: Psf = None,
+    mask: Mask = None,
+    exposure_time: ExposureTime = None,
+    pixel_scale: PixelScale = None,
+    zero_point: ZeroPoint = None,
+) -> None:
     """List every problem of the input, and what is assumed for each lens. Infers nothing."""
     from lensh0 import pipeline
 
     with _clear_errors():
-        found = pipeline.check(catalogue)
+        found = pipeline.check(
+            catalogue,
+            noise=noise,
+            psf=psf,
+            mask=mask,
+            exposure_time=exposure_time,
+            pixel_scale=pixel_scale,
+            zero_point=zero_point,
+        )
     for lens in found.lenses:
         typer.echo(f"{lens.name!r}: {'has a problem' if lens.problems else 'ready'}")
         for topic, text in [*lens.assumed.items(), *(("problem", each) for each in lens.problems)]:

@@ -19,14 +19,14 @@ from lensh0.cosmology.lenses import POWER_LAW_FAMILY, Mass
 from lensh0.cosmology.population import UNKNOWN_SHAPE, Population
 from lensh0.fit.discover.listed import model_of, with_catalogue
 from lensh0.fit.priors import BROAD
-from lensh0.inputs.catalogue import read_lenses
+from lensh0.inputs.catalogue import LONE_COLUMNS, read_lenses
 from lensh0.inputs.entry import Entry, file_digest
 from lensh0.inputs.fitsfiles import is_image
 from lensh0.inputs.inspection import Inspection, inspect_lenses, repeated_lenses
 from lensh0.inputs.published import ChainEntry, read_chain_table
 from lensh0.network.loading import DEFAULT, load_network, slope_prior
 from lensh0.outputs.folder import claim, sole_writer
-from lensh0.outputs.manifest import CACHE
+from lensh0.outputs.manifest import CACHE, CHAINS, FOLDERS
 from lensh0.outputs.results import Results, lens_table, write_results, write_template
 
 
@@ -47,7 +47,7 @@ def _idle_dispersions(entries: Sequence[Entry | ChainEntry], used: bool) -> list
     """A warning if some lenses have dispersions that the run does not use."""
     n = sum(bool(entry.dispersions or entry.kinematics_error) for entry in entries)
     return [
-        f"the dispersions of {n} lenses are not used, so H0 assumes that there is no mass sheet; "
+        f"the dispersions of {n} lenses are not used, so nothing tests the assumed mass sheet; "
         "give a --population that frees mass_sheet"
     ] * (n > 0 and not used)
 
@@ -72,6 +72,12 @@ def _with_shapes(population: Population | None, mass: str) -> Population | None:
     return population
 
 
+def _lenses(catalogue: Path, cells: dict[str, Any]) -> list[Entry]:
+    for name in cells.keys() - set(LONE_COLUMNS):
+        raise TypeError(f"unexpected keyword argument {name!r}")
+    return read_lenses(catalogue, cells)
+
+
 def infer(
     catalogue: str | os.PathLike,
     out: str | os.PathLike,
@@ -87,10 +93,14 @@ def infer(
     workers: int | None = None,
     scheduler: str | None = None,
     overwrite: bool = False,
+    isolate: bool = False,
+    **cells: str | float | os.PathLike | None,
 ) -> Results:
     """H0 from a catalogue of lenses, written to the folder `out`.
 
     A FITS image may stand in for the catalogue, and then `out` gains a catalogue.csv to complete.
+    Its `cells` may be noise, psf, mask, exposure_time, pixel_scale and zero_point.
+
     The default `method` is "fit" for an image, and "bnn" for a catalogue. "auto" is the network,
     and then the fit for each lens that the network flags.
 
@@ -100,6 +110,9 @@ def infer(
     With a `population`, or the path of its YAML file, the lenses' mean and scatter of gamma are
     inferred too, and if it frees the mass sheet their dispersions are used. `mass` is the fit's
     family; the default is "both" where dispersions are used, and else "power-law".
+
+    With `isolate`, as on the command line, even one worker is a separate process, so that a lens
+    that crashes it fails alone.
 
     The same call resumes an interrupted run. Raises InputError for bad input that is not one
     lens's alone.
@@ -113,7 +126,7 @@ def infer(
     trained = load_network(options["network"])
     own_prior = isinstance(trained, Network) and (network != "general" or method == "auto")
     options["prior"] = "network" if own_prior else "broad"
-    cosmology, entries = _cosmology(omega_m, h0_prior), read_lenses(catalogue)
+    cosmology, entries = _cosmology(omega_m, h0_prior), _lenses(catalogue, cells)
     kinematics = bool(population and population.uses_dispersions)
     both = kinematics and method == "fit" and any(entry.dispersions for entry in entries)
     options["mass"] = mass or ("both" if both else POWER_LAW_FAMILY)
@@ -132,24 +145,26 @@ def infer(
     digest = _digest(settings, analysis.digest(), fingerprints)
     inputs += [catalogue, *(path for entry in entries for path in entry.files)]
     with sole_writer(out):
-        claim(out, inputs, digest, overwrite, fits=method != "bnn")
-        outcomes = analyse(entries, analysis, out / CACHE, workers, scheduler, fingerprints)
+        claim(out, inputs, digest, overwrite, CHAINS if method == "bnn" else FOLDERS)
+        outcomes = analyse(
+            entries, analysis, out / CACHE, workers, scheduler, fingerprints, isolate
+        )
         doubts, warnings = repeated_lenses(entries)
         outcomes = [lens.doubted(doubts.get(i, "")) for i, lens in enumerate(outcomes)]
         settings = {"catalogue": str(catalogue), **settings}
         unused, warnings = entries[0].unused, warnings + _idle_dispersions(entries, kinematics)
         results = joint_results(outcomes, settings, digest, warnings, unused, interim, population)
         if bare:
-            write_template(out, catalogue, outcomes[0])
+            write_template(out, {"image": catalogue, **cells}, outcomes[0])
         return write_results(out, results, seed, inputs)
 
 
-def check(catalogue: str | os.PathLike) -> Inspection:
+def check(catalogue: str | os.PathLike, **cells: str | float | os.PathLike | None) -> Inspection:
     """Read a catalogue, or one image, and all its files as `infer` would, and infer nothing.
 
     Raises InputError for bad input that is not one lens's alone.
     """
-    return inspect_lenses(read_lenses(Path(catalogue)), lambda x: with_catalogue(model_of(x), x))
+    return inspect_lenses(_lenses(Path(catalogue), cells), lambda x: with_catalogue(model_of(x), x))
 
 
 def combine(
@@ -195,7 +210,7 @@ def combine(
     digest = _digest(settings, contents, [*stars, *whole])
     warnings = _idle_dispersions(entries, bool(population and population.uses_dispersions))
     with sole_writer(out):
-        claim(out, inputs, digest, overwrite, fits=False)
+        claim(out, inputs, digest, overwrite, folders=())
         settings = {"table": str(table), **settings}
         results = joint_results(
             outcomes, settings, digest, warnings, entries[0].unused, interim, population

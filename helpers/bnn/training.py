@@ -149,7 +149,7 @@ def _initial(config: Training, device: torch.device) -> tuple[Network, Batch]:
 def fit_network(config: Training, shards: Sequence[Path], out: Path) -> None:
     """Train a network of the paper's kind on the shards, by `run_training`."""
     device = default_device()
-    if device.type == "cuda":
+    if device.type == "cuda" and device.index is None:
         torch.cuda.set_device(int(os.environ.get("LOCAL_RANK", 0)))
     network, validation = _initial(config, device)
 

@@ -2,8 +2,9 @@
 
 import math
 import os
+import warnings
 from concurrent.futures import ThreadPoolExecutor
-from functools import lru_cache
+from functools import cache, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -35,8 +36,20 @@ class Scenes(NamedTuple):
 
 
 def default_device() -> torch.device:
-    """The GPU where there is one."""
-    return torch.device("cuda" if torch.cuda.is_available() else "cpu")
+    """The device that LENSH0_DEVICE names, or else the GPU if there is one that torch can use."""
+    return _working(os.environ.get("LENSH0_DEVICE") or ("cpu", "cuda")[torch.cuda.is_available()])
+
+
+@cache
+def _working(name: str) -> torch.device:
+    try:
+        torch.fft.rfft(torch.ones(4, device=name) + 1).cpu()
+    except Exception as error:  # torch raises many types for a device that it cannot use
+        cause = str(error).strip().partition("\n")[0]
+        advice = "using the CPU. Set LENSH0_DEVICE=cpu to skip this trial"
+        warnings.warn(f"cannot compute on {name!r} ({cause}); {advice}", stacklevel=3)
+        return torch.device("cpu")
+    return torch.device(name)
 
 
 def scenes(lenses: pd.DataFrame, parts: tuple[str, ...] = PARTS) -> Scenes:

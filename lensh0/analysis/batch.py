@@ -24,11 +24,12 @@ from helpers.files import InputError, code_digest
 from helpers.settings import Settings
 from lensh0.analysis.by_fit import by_fit
 from lensh0.analysis.by_network import by_network
-from lensh0.analysis.workers import default_workers, run_jobs
+from lensh0.analysis.workers import default_workers, run_jobs, worth_workers
 from lensh0.cosmology.lenses import Mass
 from lensh0.fit.priors import BROAD
 from lensh0.inputs.entry import Entry
 from lensh0.inputs.observation import Observation, load
+from lensh0.inputs.quasars import quasar_doubts
 from lensh0.network.loading import DEFAULT, AnyNetwork, load_network, network_path
 from lensh0.outputs.names import lens_rng
 from lensh0.outputs.outcome import Outcome, load_outcome, save_outcome
@@ -118,10 +119,12 @@ def _attempt(name: str, work: Callable[[], Any]) -> Any:
 
 
 def with_inputs(outcome: Outcome, observation: Observation) -> Outcome:
-    """Add what the report shows of the input, and the doubts that reading it raised."""
-    outcome = replace(
-        outcome.doubted(*observation.doubts), assumed=observation.assumed | outcome.assumed
-    )
+    """Add what the report shows of the input, and the doubts that the input raises."""
+    seen = observation
+    if outcome.positions is not None and not len(observation.positions):  # the fit has found them
+        seen = replace(observation, positions=outcome.positions - observation.origin)
+    outcome = outcome.doubted(*observation.doubts, *quasar_doubts(seen))
+    outcome = replace(outcome, assumed=observation.assumed | outcome.assumed)
     if not len(observation.positions):  # any that were found are already there
         return outcome
     delays = np.array([observation.delays, np.sqrt(np.diag(observation.delay_covariance))])
@@ -156,6 +159,20 @@ def _analyse(
     return with_inputs(outcome, observation)
 
 
+def _analyse_as_read(lens: Observation | Entry, *settings: Any) -> tuple[Outcome, str]:
+    """A lens's outcome, and the fingerprint of the very bytes that gave it; "" if that is unknown.
+
+    Mosaics and model files are read piecemeal, so they must stay untouched meanwhile.
+    """
+    if isinstance(lens, Observation):
+        key = fingerprint(lens)
+        return _analyse(lens, *settings), key
+    lens = lens.in_memory()
+    stamps, key = lens.stamps(), lens.fingerprint()
+    outcome = _analyse(lens, *settings)
+    return outcome, key if lens.stamps() == stamps else ""
+
+
 def _pixels(lens: Observation | Entry) -> int:
     """Roughly the number of pixels in all of a lens's bands, with no file opened."""
     if isinstance(lens, Observation):
@@ -183,20 +200,21 @@ def analyse(
     workers: int | None = None,
     scheduler: str | None = None,
     fingerprints: Sequence[str] | None = None,
+    isolate: bool = False,
 ) -> list[Outcome]:
     """One outcome for each lens, in order. A lens's name and the seed fix its random numbers.
 
     The folder `cache` keeps finished lenses under a digest of their data, the settings, the
-    network and the code. Pass the lenses' `fingerprints` if they are already known.
+    network and the code. Pass the lenses' `fingerprints` if they are already known. With
+    `isolate` even one worker is a separate process, so that a lens that crashes fails alone; only
+    a few quick lenses, with no number of `workers` given, then stay in this one.
     """
     analysis = analysis or Analysis()
     digest, outcomes, paths = analysis.digest(), dict[int, Outcome](), []
     analysis = analysis.replace(network=str(network_path(analysis.network).resolve()))
     if cache is not None:
-        paths = [
-            cache / digest[:16] / f"{key[:32]}.npz"
-            for key in fingerprints or map(fingerprint, lenses)
-        ]
+        fingerprints = fingerprints or list(map(fingerprint, lenses))
+        paths = [cache / digest[:16] / f"{key[:32]}.npz" for key in fingerprints]
     for i, lens in enumerate(lenses):
         if isinstance(lens, Entry) and lens.band_of:
             reason = f"a band of {lens.band_of!r}, whose row holds the result"
@@ -205,19 +223,26 @@ def analyse(
         with suppress(InputError):  # missing or damaged: do it again
             outcomes[i] = load_outcome(path)
     left = [i for i in range(len(lenses)) if i not in outcomes]
+    slow = False
     if analysis.method != "bnn":  # the slowest first, so that no worker is left with one at the end
         sizes = {i: _pixels(lenses[i]) for i in left}
         left.sort(key=sizes.__getitem__, reverse=True)
-        workers = workers or default_workers(len(left), slow=max([0, *sizes.values()]) > _LARGE)
+        slow = max([0, *sizes.values()]) > _LARGE
+    isolate = isolate and (bool(workers) or worth_workers(len(left), slow))
+    workers = workers or default_workers(len(left), slow)
 
-    def crashed(j: int) -> Outcome:
+    def crashed(j: int) -> tuple[Outcome, str]:
         reason = f"its worker died again and again, perhaps for lack of memory; {_LESS_MEMORY}"
-        return Outcome(lenses[left[j]].name, "failed", reason)
+        return Outcome(lenses[left[j]].name, "failed", reason), ""
 
     fits = cache and cache.absolute() / PIXEL_FITS
     jobs, title = [(lenses[i], analysis, digest, fits) for i in left], f"lenses ({analysis.method})"
-    for j, outcome in run_jobs(_analyse, jobs, title, workers, scheduler, crashed):
+    finished = run_jobs(_analyse_as_read, jobs, title, workers, scheduler, crashed, isolate)
+    for j, (outcome, key) in finished:
+        if fingerprints and outcome.status != "failed":
+            if key != fingerprints[left[j]]:
+                outcome = outcome.doubted("one of its files was changed during the run; run again")
+            elif paths:
+                save_outcome(outcome, paths[left[j]])
         outcomes[left[j]] = outcome
-        if paths and outcome.status != "failed":
-            save_outcome(outcome, paths[left[j]])
     return [outcomes[i] for i in range(len(lenses))]

@@ -13,6 +13,7 @@ from lensh0.analysis.weighting import with_family_weights, with_mixed_distance
 from lensh0.cosmology.consistency import absurd_distance, disagreement
 from lensh0.cosmology.families import Families, fit_families, modelled_dispersions
 from lensh0.cosmology.lenses import COMPOSITE, POWER_LAW_FAMILY, Constraints
+from lensh0.cosmology.outliers import outliers
 from lensh0.cosmology.population import Population, PopulationModel
 from lensh0.cosmology.slopes import check_reweighting, slope_sensitivity
 from lensh0.outputs.outcome import Outcome
@@ -55,8 +56,12 @@ def _with_population(
     settings: dict[str, Any],
     interim: Distribution | None,
     population: Population,
+    discordant: bool,
 ) -> tuple[Families, list[str]]:
-    """Fit it under each family of mass. The `outcomes` gain their modelled dispersions."""
+    """Fit it under each family of mass. The `outcomes` gain their modelled dispersions.
+
+    `discordant` says that the distances already have a warning of their disagreement.
+    """
     mass = settings["mass"]
     names = _FAMILIES if mass == "both" else [mass]
     members = {name: _members(outcomes, name, population.uses_dispersions) for name in names}
@@ -72,12 +77,15 @@ def _with_population(
     modelled = modelled_dispersions(models[best], found.fits[best].samples)
     for i, sigma_v in zip(members[best], modelled, strict=True):
         outcomes[i] = replace(outcomes[i], modelled_sigma_v=sigma_v)
-    return found, found.mixed.warnings + _population_warnings(models[best].lenses, population)
+    lenses = [outcomes[i].name for i in members[best]]
+    warnings = outliers(models[best], found.fits[best].samples, lenses, not discordant)
+    warnings += found.mixed.warnings + _population_warnings(models[best].lenses, population)
+    return found, warnings
 
 
-def _assumption(mass: str, sheet: bool) -> str:
+def _assumption(mass: str, population: Population | None) -> str:
     family = _FAMILIES.get(mass) or " or ".join(_FAMILIES.values())
-    return f"each main lens is {family}, with {'a free' if sheet else 'no'} internal mass sheet"
+    return f"each main lens is {family}, with {(population or Population()).assumptions}"
 
 
 def _leaning(outcomes: Sequence[Outcome], interim: Distribution | None, **cosmology: Any) -> float:
@@ -138,15 +146,17 @@ def joint_results(
     joint, samples, warnings, influence = None, None, list(warnings), None
     if likelihoods:
         names = [lens.name for lens in outcomes if lens.used]
-        if not (population and population.mass_sheet_scatter):
-            warnings += filter(None, [disagreement(likelihoods, names, settings["omega_m"])])
+        discord = ""
+        if not (population and population.has_scatter):
+            discord = disagreement(likelihoods, names, settings["omega_m"])
+            warnings += filter(None, [discord])
         joint = joint_h0(likelihoods, **cosmology)
         plain, influence = joint.summary(), joint.influence
         if population or settings["mass"] == "both":
             if reweighted := interim if population else None:
                 check_reweighting(likelihoods, reweighted)
             found, more = _with_population(
-                outcomes, settings, reweighted, population or Population()
+                outcomes, settings, reweighted, population or Population(), bool(discord)
             )
             joint, samples, warnings = found.mixed.h0, found.mixed.samples, warnings + more
             summary["without_population"] = plain
@@ -178,7 +188,7 @@ def joint_results(
     if influence is not None:
         lenses.loc[[lens.used for lens in outcomes], "influence"] = influence
     summary |= _counts(outcomes) | {
-        "assumes": _assumption(settings["mass"], bool(population and population.uses_dispersions)),
+        "assumes": _assumption(settings["mass"], population),
         "warnings": warnings,
         "unused_columns": list(unused),
         "settings": settings,

@@ -23,6 +23,9 @@ from lensh0.inputs.published import ChainEntry
 from lensh0.outputs.outcome import Outcome
 
 _REDSHIFT_ROUNDING = 1e-3  # by which a spreadsheet may have changed a row
+# An uncertainty is a slip if it is under the first share of D_dt, or under the second and a tenth
+# of the other rows'. The best real distances are known to 2%.
+_LEAST_ERROR, _FORECAST_ERROR = 5e-4, 5e-3
 
 _PULLS = ndtri((np.arange(4000) + 0.5) / 4000)
 
@@ -40,6 +43,41 @@ def _from_percentiles(entry: ChainEntry, median: float, low: float, high: float)
     return replace(normal, table=table - table.max())
 
 
+def _with_plausible_errors(entries: Sequence[ChainEntry], outcomes: list[Outcome]) -> list[Outcome]:
+    """Flag the distances that are far more precise than any lens allows."""
+    widths = {
+        i: distance.width
+        for i, lens in enumerate(outcomes)
+        if (own := lens.under(POWER_LAW_FAMILY)) and (distance := own.distance)
+        if not entries[i].likelihood
+    }
+    usual = float(np.quantile([0.0, *widths.values()], 0.75, method="higher"))
+    for i, width in widths.items():
+        if width < max(_LEAST_ERROR, min(_FORECAST_ERROR, usual / 10)):
+            what = "the samples' width" if entries[i].samples else "ddt_err"
+            outcomes[i] = outcomes[i].doubted(
+                f"{what} is {100 * width:.2g}% of D_dt, less than any lens allows; check that it "
+                "is in Mpc, and not in Gpc, per cent or a fraction"
+            )
+    return outcomes
+
+
+def _repeated(entry: ChainEntry, kinematics: bool, seen: dict[bytes, str]) -> str:
+    """Whether an earlier row has a row's redshifts and its distance, or else its dispersions."""
+    stars = kinematics and entry.dispersions and (entry.dispersions[:2], entry.theta_E)
+    given = {"distance": entry.ddt and entry.ddt[0], "dispersions": stars}
+    redshifts = f"{entry.z_lens:.2f} {entry.z_source:.2f}"
+    firsts = {
+        what: seen.setdefault(f"{redshifts} {values}".encode(), entry.name)
+        for what, values in given.items()
+        if values
+    }
+    for what, first in list(firsts.items())[:1]:
+        if first != entry.name:
+            return f"it has the same redshifts and {what} as {first!r}, which would count twice"
+    return ""
+
+
 def _chain(
     entry: ChainEntry, form: Form, seen: dict[bytes, str]
 ) -> tuple[dict[str, DdtLikelihood], Outcome]:
@@ -48,8 +86,10 @@ def _chain(
     The outcome has the power law's likelihood, with a normal kappa_ext.
     """
     assert entry.samples
+    remark = doubt = ""
     if entry.composite_weight is None:
-        ddt, weights, unused = read_chain(entry.samples)
+        chain = read_chain(entry.samples, entry.samples_column, entry.burn_in)
+        ddt, weights, unused, remark, doubt, _ = chain
         chains = {POWER_LAW_FAMILY: (ddt, weights)}
     else:
         chains, unused = read_families(entry.samples, (POWER_LAW_FAMILY, COMPOSITE))
@@ -63,9 +103,11 @@ def _chain(
         ddt = with_convergence(ddt, *entry.kappa)
         likelihood = from_samples(ddt, entry.z_lens, entry.z_source, weights, form)
     assumed = {"samples": f"{sum(len(own) for own, _ in chains.values())} in {entry.samples.name}"}
-    notes = (f"unused columns of the samples: {', '.join(unused)}",) if unused else ()
+    remarks = (remark, f"unused columns of the samples: {', '.join(unused[:10])}" * bool(unused))
+    assumed |= {"chain": "; ".join(filter(None, remarks))} if any(remarks) else {}
     size = float(min(each.effective_samples for each in plain.values()))
-    return plain, Outcome(entry.name, "ok", "", likelihood, notes=notes, assumed=assumed).doubted(
+    return plain, Outcome(entry.name, "ok", "", likelihood, assumed=assumed).doubted(
+        doubt,
         f"only {size:.0f} effective samples of D_dt" * (size < 50),
         f"it has the same samples as {first!r}, which would count twice" * (first != entry.name),
         *(
@@ -98,11 +140,14 @@ def published_outcome(
             outcome = Outcome(entry.name, "ok")
     except ValueError as error:
         return Outcome(entry.name, "failed", f"{entry.where}: {error}")
+    if not entry.samples:
+        outcome = outcome.doubted(_repeated(entry, kinematics, seen))
     plain = distances.get(POWER_LAW_FAMILY)
     if plain and (entry.kappa_samples or entry.ddt):
         outcome = replace(outcome, likelihood=with_kappa(plain, kappa))
     stated = "{:.3g} ± {:.3g}, applied".format(*entry.kappa) if entry.kappa else ""
     assumed = {"κ_ext": stated or ("already in the samples" if plain else "none")}
+    assumed |= {"uneven errors": entry.uneven} if entry.uneven else {}
     if kinematics and entry.dispersions and entry.theta_E and entry.gamma and entry.r_eff:
         redshifts = entry.z_lens, entry.z_source
         stars = from_published(
@@ -183,6 +228,7 @@ def published_outcomes(
                 outcome = Outcome(entry.name, "failed", f"{entry.where}: {error}")
         outcomes.append(outcome)
         priors += [prior] * outcome.used
+    outcomes = _with_plausible_errors(entries, outcomes)
     return outcomes, priors[0] if len(set(priors)) == 1 else None
 
 

@@ -50,9 +50,14 @@ def _executors(workers: int, scheduler: str | None) -> Iterator[Callable[[], Exe
         yield lambda: client.get_executor(pure=False)
 
 
+def worth_workers(n_jobs: int, slow: bool = False) -> bool:
+    """Whether some jobs take longer than starting a worker does."""
+    return slow or n_jobs > 4
+
+
 def default_workers(n_jobs: int, slow: bool = False) -> int:
     """One worker a core, or only this process for a few jobs that are not `slow`."""
-    return max(min(loky.cpu_count(), n_jobs), 1) if slow or n_jobs > 4 else 1
+    return max(min(loky.cpu_count(), n_jobs), 1) if worth_workers(n_jobs, slow) else 1
 
 
 def _attempt(
@@ -118,19 +123,21 @@ def run_jobs(
     workers: int | None = None,
     scheduler: str | None = None,
     crashed: Callable[[int], Any] | None = None,
+    isolate: bool = False,
 ) -> Iterator[tuple[int, Any]]:
     """Yield (i, function(*jobs[i])) as each finishes. A killed worker's jobs are run again.
 
     A job that kills its worker even when run alone gives `crashed(i)`, or without that function
-    raises BrokenExecutor. `workers` defaults to `default_workers`.
+    raises BrokenExecutor. `workers` defaults to `default_workers`. One worker is this process
+    itself, which a crash then ends, unless `isolate` asks for a separate one.
     """
     workers = workers or default_workers(len(jobs))
     with ExitStack() as stack:
         bar = tqdm(desc=description, total=len(jobs), disable=None if jobs else True)
         stack.enter_context(bar)
         results: Iterator[tuple[int, Any]] = ((i, function(*job)) for i, job in enumerate(jobs))
-        if jobs and (workers > 1 or scheduler is not None):
-            executor = stack.enter_context(_executors(workers, scheduler))
+        if jobs and (workers > 1 or isolate or scheduler is not None):
+            executor = stack.enter_context(_executors(min(workers, len(jobs)), scheduler))
             results = _in_workers(executor, function, jobs, workers, crashed)
         for result in results:
             yield result

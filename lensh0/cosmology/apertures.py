@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import special
 
-from lensh0.inputs.kinematics import Aperture
+from lensh0.inputs.kinematics import AnyAperture, Aperture, OffsetAperture, placed
 
 _ANGLES = (np.arange(16) + 0.5) * np.pi / 32  # over a quadrant
 _SHARPEST = 0.02  # sigma of the seeing over the aperture's size, so that its edge is resolved
@@ -23,8 +23,18 @@ def _gaussians(aperture: Aperture) -> tuple[np.ndarray, np.ndarray]:
     return alpha / np.sqrt(2 * t), shares
 
 
-def _box(width: float, height: float, radii: np.ndarray, sigma: float) -> np.ndarray:
-    x, y = np.outer(radii, np.cos(_ANGLES)), np.outer(radii, np.sin(_ANGLES))
+def _circle(
+    aperture: OffsetAperture, radii: np.ndarray, sigma: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Points x and y (n, angles) on circles about the galaxy, from the aperture's centre."""
+    x, y, angles = aperture.x, aperture.y, _ANGLES
+    if x or y:  # all round, and as close together as the seeing is wide
+        n = int(np.clip(2 * np.pi * radii.max() / sigma, 64, 1024))
+        angles = np.arctan2(y, x) + (np.arange(n) + 0.5) * 2 * np.pi / n
+    return np.outer(radii, np.cos(angles)) - x, np.outer(radii, np.sin(angles)) - y
+
+
+def _box(width: float, height: float, x: np.ndarray, y: np.ndarray, sigma: float) -> np.ndarray:
     inside = (
         special.ndtr((side / 2 - at) / sigma) - special.ndtr((-side / 2 - at) / sigma)
         for side, at in ((width, x), (height, y))
@@ -36,21 +46,26 @@ def _disc(radius: float, radii: np.ndarray, sigma: float) -> np.ndarray:
     return special.chndtr((radius / sigma) ** 2, 2, (radii / sigma) ** 2)
 
 
-def _through_gaussian(aperture: Aperture, radii: np.ndarray, sigma: float) -> np.ndarray:
-    shape, first, second = aperture[:3]
+def _through_gaussian(aperture: OffsetAperture, radii: np.ndarray, sigma: float) -> np.ndarray:
+    (shape, first, second), centred = aperture.aperture[:3], not any(aperture[1:])
+    x, y = _circle(aperture, radii, sigma)
     if shape == "box":
-        return _box(first, second, radii, sigma)
+        return _box(first, second, x, y, sigma)
     if shape == "frame":
-        return _box(second, second, radii, sigma) - _box(first, first, radii, sigma)
-    return _disc(second, radii, sigma) - (_disc(first, radii, sigma) if first else 0)
+        return _box(second, second, x, y, sigma) - _box(first, first, x, y, sigma)
+    radii = radii if centred else np.linspace(0, second + 6 * sigma, 400)
+    caught = _disc(second, radii, sigma) - (_disc(first, radii, sigma) if first else 0)
+    return caught if centred else np.interp(np.hypot(x, y), radii, caught).mean(1)
 
 
-def response(aperture: Aperture, radii: np.ndarray) -> np.ndarray:
+def response(aperture: AnyAperture, radii: np.ndarray) -> np.ndarray:
     """The share that is caught of a ring of light, at rising `radii` (n,) in arcsec."""
-    size, total = max(aperture.size_1, aperture.size_2), np.zeros(len(radii))
-    for sigma, share in zip(*_gaussians(aperture), strict=True):
-        sigma = max(sigma, _SHARPEST * size)
-        first, last = np.searchsorted(radii, [0.03 * sigma, size + 6 * sigma])
+    own, x, y = aperture = placed(aperture)
+    size, total = max(own.size_1, own.size_2), np.zeros(len(radii))
+    offset = float(np.hypot(x, y))
+    for sigma, share in zip(*_gaussians(own), strict=True):
+        sigma = max(sigma, _SHARPEST * max(size, offset))
+        first, last = np.searchsorted(radii, [0.03 * sigma, offset + size + 6 * sigma])
         caught = share * _through_gaussian(aperture, radii[first:last], sigma)
         total[first:last] += caught
         total[:first] += caught[0]  # it is flat there

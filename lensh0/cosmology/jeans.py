@@ -20,7 +20,7 @@ from astropy import constants, units
 from scipy import optimize, special
 
 from lensh0.cosmology.apertures import response
-from lensh0.inputs.kinematics import Aperture
+from lensh0.inputs.kinematics import AnyAperture
 
 Anisotropy = Literal["constant", "radius"]  # beta, or Osipkov and Merritt's r_ani / r_eff
 
@@ -80,13 +80,13 @@ def _shells() -> np.ndarray:
 
 
 @lru_cache(maxsize=512)
-def _caught(aperture: Aperture) -> np.ndarray:
+def _caught(aperture: AnyAperture) -> np.ndarray:
     """`_shells` (2, radii) for an aperture, which is a sum of discs."""
     return _shells() @ -np.diff(response(aperture, RADII), append=0)
 
 
 def jeans_weights(
-    tracer: Tracer, apertures: tuple[Aperture, ...], kind: Anisotropy, values: np.ndarray
+    tracer: Tracer, apertures: tuple[AnyAperture, ...], kind: Anisotropy, values: np.ndarray
 ) -> np.ndarray:
     """The weights (anisotropies, apertures, radii) of v^2 in J, for `values` (anisotropies,)."""
     values = np.asarray(values, float)[:, None, None]

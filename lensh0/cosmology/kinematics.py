@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from lensh0.cosmology.jeans import Anisotropy, Tracer, jeans_weights, power_law_speeds
-from lensh0.inputs.kinematics import Aperture, Dispersions
+from lensh0.inputs.kinematics import AnyAperture, Dispersions
 
 ANISOTROPIES: dict[Anisotropy, np.ndarray] = {
     "constant": np.linspace(-1, 0.8, 19),
@@ -38,7 +38,7 @@ class Kinematics:
 
 
 def root_j(
-    apertures: tuple[Aperture, ...], tracers: list[Tracer], speeds: np.ndarray
+    apertures: tuple[AnyAperture, ...], tracers: list[Tracer], speeds: np.ndarray
 ) -> np.ndarray:
     """(tracers, models, 2, 19, apertures), for the models' `speeds` (models, radii)."""
     weights = [

@@ -15,6 +15,7 @@ from helpers.h0.joint import H0_PRIOR, H0Posterior
 from helpers.h0.likelihood import DdtLikelihood
 from helpers.settings import Settings
 from lensh0.cosmology import sampling, slopes
+from lensh0.cosmology.edges import edge_warning
 from lensh0.cosmology.hierarchy import Hierarchy
 from lensh0.cosmology.jeans import Anisotropy
 from lensh0.cosmology.kinematics import ANISOTROPIES
@@ -50,6 +51,10 @@ def _is_free(prior: Distribution | None) -> bool:
     return prior is not None and prior.std != 0 and prior.bounds[0] < prior.bounds[1]
 
 
+def _middle(prior: Distribution) -> float:
+    return float(prior.quantile(np.array(0.5)))
+
+
 class Population(Settings):
     """Priors on the population. A key that is None stays fixed.
 
@@ -82,6 +87,29 @@ class Population(Settings):
     def uses_dispersions(self) -> bool:
         """Whether the mass sheet is free, for them to measure."""
         return _is_free(self.mass_sheet)
+
+    @property
+    def has_scatter(self) -> bool:
+        """Whether the lenses' sheets may differ."""
+        own = self.mass_sheet_scatter, self.mass_sheet_slope
+        return any(prior and (_is_free(prior) or _middle(prior)) for prior in own)
+
+    @property
+    def assumptions(self) -> str:
+        """The sheet, and whatever else scales H0 and is fixed at an unusual value, in words."""
+        sheet = _middle(self.mass_sheet) if self.mass_sheet else 1.0
+        words = "no internal mass sheet" + " on average" * self.has_scatter
+        if self.uses_dispersions:
+            words = "a free internal mass sheet"
+        elif sheet != 1:
+            words = f"an internal mass sheet that is fixed at {sheet:g}"
+        fixed = [
+            f"{name} is fixed at {_middle(prior):g}"
+            for name, prior in self
+            if isinstance(prior, Distribution) and not _is_free(prior) and name != "mass_sheet"
+            if _middle(prior) != _FIXED[name] or name.startswith("anisotropy")
+        ]
+        return ", and that ".join([words, *fixed])
 
     @property
     def anisotropy_kind(self) -> Anisotropy:
@@ -130,7 +158,7 @@ class PopulationModel:
         self.priors = {name: prior for name, prior in given.items() if _is_free(prior)}
         self.fixed = _FIXED | {"omega_m": omega_m}
         for name, prior in given.items():
-            (low, high), middle = self._domain(name), float(prior.quantile(np.array(0.5)))
+            (low, high), middle = self._domain(name), _middle(prior)
             if not low <= middle <= high:
                 raise InputError(f"the prior of {name} must lie mostly within {low:g} to {high:g}")
             self.fixed[name] = middle
@@ -183,7 +211,13 @@ class PopulationModel:
         if not steps:
             points, log_evidence = sampling.refined(self.log_likelihood, chain, rng)
         samples = pd.DataFrame(self.values(points))
-        warnings = list(filter(None, [self._degenerate(samples), self._loose_sheet(samples)]))
+        edges = (
+            edge_warning(name, prior, self._domain(name), own)
+            for (name, prior), own in zip(self.priors.items(), points.T, strict=True)
+            if name != "h0"  # whose edge is checked with or without a population
+        )
+        doubts = self._degenerate(samples), self._loose_sheet(samples), *edges
+        warnings = list(filter(None, doubts))
         if not chain.converged:
             warnings.append(
                 f"the population's chain has not converged: it lasts only {chain.times:.0f} "

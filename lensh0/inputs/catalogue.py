@@ -4,6 +4,7 @@ import difflib
 import itertools
 import math
 import re
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -12,6 +13,7 @@ import numpy as np
 
 from helpers.files import InputError
 from helpers.simulation.prior import LABELS
+from lensh0.inputs import meanings
 from lensh0.inputs.columns import Columns, column_key
 from lensh0.inputs.convergence import sampled_convergence
 from lensh0.inputs.entry import PIXEL_SCALES, Companion, Entry, Point
@@ -29,6 +31,7 @@ from lensh0.inputs.rows import (
     further_tables,
     parse_rows,
     redshifts,
+    unused_columns,
 )
 from lensh0.inputs.tables import read_table
 
@@ -60,12 +63,15 @@ _COMPANION_UNITS = {
     for kind, unit in (_AXES | {"theta_E": "arcsec", "theta_E_err": "arcsec", "z": ""}).items()
 }
 _OTHER_UNITS = {"ra": "deg", "dec": "deg", "mask_bits": "", "dt_A": "d"}
+_OTHER_UNITS |= {"psf_oversampling": "", "sky_level": ""}
+# The columns that one image with no catalogue may have, as options of the command.
+LONE_COLUMNS = ("noise", "psf", "mask", "exposure_time", "pixel_scale", "zero_point")
 _DELAY = r"(?:dt|td|deltat|(?:t|time)?(?:delay|lag)s?)"
 COLUMNS = Columns(
     required=("name", "image"),
     optional=("noise", "weight", "psf", "mask", *_LENS_UNITS, *_IMAGE_UNITS),
     exact=(
-        *("variance", "exposure_map", "band_of", "source", "kappa_samples", "model"),
+        *("variance", "exposure_map", "band_of", "source", "kappa_samples", "model", "psf_kind"),
         *(*_OTHER_UNITS, *_COMPANION_UNITS, *KINEMATIC_COLUMNS),
     ),
     units=_LENS_UNITS | _IMAGE_UNITS | _COMPANION_UNITS | _OTHER_UNITS | KINEMATIC_UNITS,
@@ -78,6 +84,8 @@ COLUMNS = Columns(
         "var|vari[ae]nce|varaince": "variance",
         "wht|ivar|invvar|inversevariance|ivm": "weight",
         "kernel": "psf",
+        "(psf|kernel)?(over|super|sub)samp(l|ling|led?)?(factor)?|psfsamp": "psf_oversampling",
+        "psftype": "psf_kind",
         "modelfile|modelpath|modelyaml|modle|mdoel": "model",
         "dq|bpm|badpix(els?)?(mask)?": "mask",
         "badbits|maskbit": "mask_bits",
@@ -96,6 +104,7 @@ COLUMNS = Columns(
     },
     unrelated=("height", "zlenserr", "zsourceerr"),
     hints=dict.fromkeys(("dt_B", "dt_C", "dt_D", "dt_err"), SIGN_CONVENTION),
+    refused=meanings.CATALOGUE,
 )
 _SOURCES = {
     **dict.fromkeys(("", "quasar", "qso", "agn"), "quasar"),
@@ -122,15 +131,29 @@ def entries_of(rows: list[Row], folder: Path, table: str) -> list[Entry]:
                 f"{table}: missing required column {', '.join(missing)}, which the delays need"
             )
     entries = parse_rows(rows, lambda row: _entry(row, folder), Entry)
-    return [replace(entry, unused=rows[0].unused) for entry in _with_bands(entries, rows)]
+    unused = unused_columns(rows)
+    return [replace(entry, unused=unused) for entry in _with_bands(entries, rows)]
 
 
-def read_lenses(path: Path) -> list[Entry]:
-    """The entries of a catalogue, or the one entry of a FITS image that stands in for it."""
+def read_lenses(path: Path, cells: Mapping[str, object] | None = None) -> list[Entry]:
+    """The entries of a catalogue, or the one entry of a FITS image that stands in for it.
+
+    Such an image may have `cells` of LONE_COLUMNS, whose paths start at the working directory.
+    """
+    given = {name: str(value) for name, value in (cells or {}).items() if value is not None}
     if not is_image(path):
+        for name in given:
+            raise InputError(
+                f"{path}: --{name.replace('_', '-')} is for one image; a catalogue has the column "
+                f"{name}"
+            )
         return read_catalogue(path)
-    source = Source.parse(path.absolute())
-    return [Entry(image_name(path), str(path), sources=(("image", source),))]
+    given = {k: v if k in FILE_ROLES else f"{float(v):.16e}" for k, v in given.items()}
+    row = Row(str(path), given | {"name": image_name(path), "image": str(path)})
+    try:
+        return [replace(_entry(row, Path.cwd()), lone=True)]
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from error
 
 
 def image_name(path: Path) -> str:
@@ -155,6 +178,8 @@ def _entry(row: Row, folder: Path) -> Entry:
     if in_image and on_sky and len(in_image) != len(on_sky):
         raise InputError(f"{len(in_image)} images have x and y, but {len(on_sky)} have RA and Dec")
     positions, bits = in_image or on_sky, row.optional("mask_bits", 0, 2**53)
+    if (kind := column_key(row.text("psf_kind"))) not in ("", "optical", "effective"):
+        raise InputError(f"psf_kind is {row.text('psf_kind')[:40]!r}, not optical or effective")
     entry = Entry(
         name=row.text("name"),
         where=row.where,
@@ -169,6 +194,10 @@ def _entry(row: Row, folder: Path) -> Entry:
         exposure_time=row.optional("exposure_time", 1e-3, 1e9, "s"),
         zero_point=row.optional("zero_point", 0, 50),
         mask_bits=None if bits is None else int(bits),
+        uneven=row.uneven,
+        psf_oversampling=row.optional("psf_oversampling", 0.2, 50),
+        psf_kind=kind,
+        sky_level=row.optional("sky_level", -1e30, 1e30),
     )
     if not row.text("band_of"):
         return _with_stars(_with_lens(entry, row, folder), row, folder)

@@ -5,12 +5,15 @@ import math
 import re
 from collections.abc import Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
+from scipy.integrate import cumulative_trapezoid
 from scipy.special import ndtri
 
 from helpers.files import InputError, check_version
 from helpers.simulation.prior import kappa_factor
+from lensh0.inputs import mcmc, meanings
 from lensh0.inputs.columns import column_key, unit_factor
 from lensh0.inputs.tables import MAX_LINES_ABOVE_HEADER
 from lensh0.inputs.text import (
@@ -25,8 +28,11 @@ from lensh0.inputs.text import (
 
 FORMAT_VERSION = 1
 MAX_SAMPLES_BYTES = 256 * MEGABYTE
+_FROM_DENSITY = (
+    50_000  # quantiles that stand for a density: their kernel estimate is under 1% wider
+)
 
-_LENGTH = re.compile(r"\s*[\[(]([kMG]?pc)[\])]|(?<=dt)[_/]([kMG]?pc)\b", re.IGNORECASE)
+_LENGTH = re.compile(r"(?<!\s)\s*[\[(]([kMG]?pc)[\])]|(?<=dt)[_/]([kMG]?pc)\b", re.IGNORECASE)
 _ROLES = {
     **dict.fromkeys(("ddt", "ddtmpc", "ddtsample", "ddtsamples", "ddeltat", "dδt"), "ddt"),
     **dict.fromkeys(("weight", "weights", "w", "wt", "wht", "ddtweight", "ddtweights"), "weight"),
@@ -36,15 +42,40 @@ _ROLES = {
 _Table = tuple[dict[str, np.ndarray], Sequence[int], Sequence[str]]  # columns, row numbers, header
 
 
+class Chain(NamedTuple):
+    """n samples of D_dt."""
+
+    ddt: np.ndarray  # (n,) Mpc
+    weights: np.ndarray  # (n,), as stored, or ones
+    unused: list[str]  # the labels of the file's other columns
+    remark: str = ""  # what was made of the file, for the user
+    doubt: str = ""
+    families: np.ndarray | None = None  # (n,)
+
+
 def read_samples(path: str | Path) -> tuple[np.ndarray, np.ndarray]:
-    """D_dt in Mpc, (n,), and its weights as stored, (n,), or ones, from a text or .npy file."""
+    """D_dt in Mpc, (n,), and its weights as stored, (n,), or ones."""
     return read_chain(Path(path))[:2]
 
 
-def read_chain(path: Path) -> tuple[np.ndarray, np.ndarray, list[str]]:
-    """As `read_samples`, and also the labels of the file's other columns."""
-    ddt, weights, unused, _ = _read_chain(path, by_family=False)
-    return ddt, weights, unused
+def read_chain(path: Path, column: str = "", burn_in: float | None = None) -> Chain:
+    """From text, a .npy file, emcee's HDF5 file, or the root of getdist's files.
+
+    `column` names that of D_dt, and `burn_in` is the share to drop from the start of each file.
+    """
+    parts = [_read_chain(each, False, column, burn_in) for each in mcmc.getdist_files(path)]
+    ddt, weights = (np.concatenate([part[i] for part in parts]) for i in (0, 1))
+    doubt = max(part.doubt for part in parts)
+    return parts[0]._replace(ddt=ddt, weights=weights, doubt=doubt)
+
+
+def is_grid(values: np.ndarray) -> bool:
+    """Whether values (n,) are evenly spaced, or their logarithms are, and so are no samples."""
+    for x in (values, np.log(values)) if values.min() > 0 else (values,):
+        even, step = np.linspace(x[0], x[-1], len(x), retstep=True)
+        if len(x) >= 10 and np.abs(x - even).max() < max(0.3, len(x) / 500) * abs(step):
+            return True
+    return False
 
 
 def read_families(
@@ -54,7 +85,7 @@ def read_families(
 
     Also returns the labels of the file's other columns.
     """
-    ddt, weights, unused, families = _read_chain(path, by_family=True)
+    ddt, weights, unused, _, _, families = _read_chain(path, by_family=True)
     if families is None:
         raise InputError(f"{path}: composite_weight needs a text file with the column family")
     if others := set(families.tolist()) - set(names):
@@ -67,18 +98,26 @@ def read_families(
 
 
 def _read_chain(
-    path: Path, by_family: bool
-) -> tuple[np.ndarray, np.ndarray, list[str], np.ndarray | None]:
+    path: Path, by_family: bool, column: str = "", burn_in: float | None = None
+) -> Chain:
     check_file(path, MAX_SAMPLES_BYTES)
     with path.open("rb") as file:
-        is_array = file.read(6) == b"\x93NUMPY"
-    columns, rows, header = _read_array(path) if is_array else _read_text(path, by_family)
+        start, remark = file.read(8), ""
+    if start == mcmc.HDF5:
+        values, remark = mcmc.read_emcee(path, column, burn_in)
+        table: _Table = {"ddt": values}, range(1, len(values) + 1), ()
+        burn_in = None
+    elif start.startswith(b"\x93NUMPY"):
+        table = _read_array(path, column)
+    else:
+        table = _read_text(path, by_family, column)
+    columns, rows, header = table
     if len(rows) < 2:
         raise InputError(f"{path}: found {len(rows)} samples, too few for a distribution")
     if "format_version" in columns:
         check_version(path, "samples file", f"{columns['format_version'].max():g}", FORMAT_VERSION)
     ddt = columns["ddt"]
-    weights = columns.get("weight", np.ones_like(ddt))
+    weights = columns.get("weight", columns.get("density", np.ones_like(ddt)))
     for values, valid, rule in (
         (ddt, ddt > 0, "D_dt must be finite and positive"),
         (weights, weights >= 0, "a weight must be finite and not negative"),
@@ -87,8 +126,38 @@ def _read_chain(
             raise InputError(f"{path}, row {rows[index]}: {rule}, but is {values[index]:g}")
     if not weights.any():
         raise InputError(f"{path}: every weight is zero")
-    unused = [label for label in header if column_key(label) not in (*_ROLES, "")]
-    return ddt, weights, unused, columns.get("family")
+    if len(ddt) > 10 and abs(ddt[-1] / ddt[:-1].sum() - 1) < 0.01:
+        raise InputError(f"{path}, row {rows[-1]}: it is the sum of the rows above; delete it")
+    unused = [label for label in header if column_key(label) and not _role(label, column)]
+    if not by_family and ("density" in columns or is_grid(ddt)):
+        ddt = _from_density(path, columns, unused)
+        return Chain(ddt, np.ones_like(ddt), unused, "the file is a density on a grid")
+    first = round((burn_in or 0) * (len(ddt) - 2))
+    ddt, weights = ddt[first:], weights[first:]
+    if not weights.any():
+        raise InputError(f"{path}: every weight after the burn-in is zero")
+    mixed = any(column_key(label) in ("family", "model", "variant") for label in header)
+    doubt = "" if mixed else mcmc.burn_in_doubt(ddt, weights)
+    return Chain(ddt, weights, unused, remark, doubt, columns.get("family"))
+
+
+def _from_density(path: Path, columns: dict[str, np.ndarray], unused: list[str]) -> np.ndarray:
+    """Quantiles (n,) of a density per Mpc on a grid of D_dt, or of weights on an even grid."""
+    ddt, given = columns["ddt"], columns.keys() & {"density", "weight"}
+    if not given:
+        others = f" (is it {unused[0]!r}?)" if unused else ""
+        raise InputError(
+            f"{path}: D_dt is an even grid, and not samples; name its density pdf{others}"
+        )
+    steps, order = np.diff(ddt), np.argsort(ddt)
+    if len(given) > 1 or not (is_grid(ddt) or (steps > 0).all() or (steps < 0).all()):
+        raise InputError(
+            f"{path}: a column holds a probability or a density (pdf), but D_dt is no grid, or has "
+            "weights as well; name that column weight if it weights the samples, or else delete it"
+        )
+    ddt, values = ddt[order], columns[given.pop()][order]
+    mass = cumulative_trapezoid(values, ddt if "density" in columns else None, initial=0)
+    return np.interp((np.arange(_FROM_DENSITY) + 0.5) / _FROM_DENSITY * mass[-1], mass, ddt)
 
 
 def with_convergence(ddt: np.ndarray, kappa_ext: float, error: float) -> np.ndarray:
@@ -102,8 +171,17 @@ def with_convergence(ddt: np.ndarray, kappa_ext: float, error: float) -> np.ndar
     return ddt * np.maximum(mean + std * pulls, 0.1)
 
 
-def _indices(path: Path, header: Sequence[str] | None, width: int) -> dict[str, int]:
-    """Where the columns ddt, weight and format_version stand."""
+def _role(label: str, column: str) -> str | None:
+    """What a column holds. `column` is the label of D_dt, if the user has named it."""
+    key = column_key(label)
+    role = _ROLES.get(key) or ("density" if re.fullmatch(meanings.DENSITY, key[:100]) else None)
+    if column:
+        return "ddt" if key == column_key(column) else None if role == "ddt" else role
+    return role
+
+
+def _indices(path: Path, header: Sequence[str] | None, width: int, column: str) -> dict[str, int]:
+    """Where the columns ddt, weight, density and format_version stand."""
     if header is None:
         if width != 1:
             raise InputError(
@@ -113,18 +191,25 @@ def _indices(path: Path, header: Sequence[str] | None, width: int) -> dict[str, 
         return {"ddt": 0}
     found: dict[str, int] = {}
     for index, label in enumerate(header):
-        role = _ROLES.get(column_key(label))
+        role = _role(label, column)
         if role and found.setdefault(role, index) != index:
             raise InputError(f"{path}: more than one column holds {role}")
     if "ddt" not in found:
-        raise InputError(f"{path}: no column is named ddt; the header has {list(header)[:10]}")
+        raise InputError(
+            f"{path}: no column is named {column or 'ddt'}; the header has {list(header)[:10]}. "
+            "Name that of D_dt as samples_column"
+        )
     for label in header:
-        if "weight" not in found and re.search(r"w[ei]{2}g|^l(og|n)wt?$", column_key(label)):
-            raise InputError(f"{path}: is {label!r} a weight? Give linear weights as 'weight'")
+        if not _role(label, column) and re.fullmatch(meanings.WEIGHT, column_key(label[:100])):
+            cause = "a second column of weights? Multiply them, and give"
+            raise InputError(
+                f"{path}: is {label!r} {cause if 'weight' in found else 'a weight? Give'} linear "
+                "weights as the one column 'weight'"
+            )
     return found
 
 
-def _read_array(path: Path) -> _Table:
+def _read_array(path: Path, column: str) -> _Table:
     try:
         array = np.load(path, mmap_mode="r", allow_pickle=False)
     except Exception as error:  # a damaged header fails in numpy's Python parser, in many ways
@@ -132,7 +217,7 @@ def _read_array(path: Path) -> _Table:
     names = array.dtype.names
     if array.ndim not in (1, 2):
         raise InputError(f"{path}: expected a list of samples, found the shape {array.shape}")
-    indices = _indices(path, names, math.prod(array.shape[1:]))
+    indices = _indices(path, names, math.prod(array.shape[1:]), column)
     columns = {role: array[names[i]] if names else array for role, i in indices.items()}
     if any(c.dtype.kind not in "fiu" or c.size != len(array) for c in columns.values()):
         raise InputError(f"{path}: expected one real number a sample, found {array.dtype}")
@@ -148,7 +233,7 @@ def _split(line: str, delimiter: str | None) -> list[str]:
     return [cell.strip() for cell in cells]
 
 
-def _layout(lines: list[str]) -> tuple[int, list[str] | None, str | None]:
+def _layout(lines: list[str], column: str) -> tuple[int, list[str] | None, str | None]:
     """The index of the first line of data, the header if any, and the delimiter."""
     candidates = []
     start, delimiter = 0, None
@@ -161,7 +246,7 @@ def _layout(lines: list[str]) -> tuple[int, list[str] | None, str | None]:
             continue
         if not comment and all(is_number(c) or c.lower() in ("nan", "inf") for c in cells):
             break
-        named = any(_ROLES.get(column_key(cell)) == "ddt" for cell in cells)
+        named = any(_role(cell, column) == "ddt" for cell in cells)
         if comment and not named:
             continue
         candidates.append((start + 1, cells, delimiter, comment))
@@ -176,10 +261,10 @@ def _layout(lines: list[str]) -> tuple[int, list[str] | None, str | None]:
     return start, None, delimiter
 
 
-def _read_text(path: Path, by_family: bool) -> _Table:
+def _read_text(path: Path, by_family: bool, column: str) -> _Table:
     lines = [line.strip(" ") for line in decode(path.read_bytes(), path).split("\n")]
     try:
-        start, header, delimiter = _layout(lines)
+        start, header, delimiter = _layout(lines, column)
         records = {
             number: _split(line.rstrip(",;\t"), delimiter)
             for number, line in enumerate(lines[start:], start=start + 1)
@@ -190,8 +275,10 @@ def _read_text(path: Path, by_family: bool) -> _Table:
     if not records:
         raise InputError(f"{path}: found no samples")
     number, first = next(iter(records.items()))
+    if header is None and len(first) > 2:
+        header = mcmc.getdist_names(path)
     width, to_mpc = len(header or first), _to_mpc(lines[:start])
-    indices = _indices(path, header, width)
+    indices = _indices(path, header, width, column)
     if len(first) > indices["ddt"] and not any(map(is_number, first)):
         unit = first[indices["ddt"]]
         if unit and (factor := unit_factor(unit, "Mpc")):  # a row of units

@@ -5,6 +5,7 @@ import re
 import warnings
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 
 from astropy import units as u
 
@@ -21,6 +22,11 @@ _SPELLINGS = {
     r"degrees?": "deg",
     r"arcsec(ond)?s?": "arcsec",
 }
+# The two sides of an uneven error X_err are the columns X_err_minus and X_err_plus, however spelt.
+_SIDES = {
+    "minus": ("minus", "m", "lo", "low", "lower", "down", "neg"),
+    "plus": ("plus", "p", "hi", "high", "upper", "up", "pos"),
+}
 
 
 def column_key(label: str) -> str:
@@ -30,7 +36,7 @@ def column_key(label: str) -> str:
 
 def unit_factor(stated: str, wanted: str) -> float | None:
     """The factor from a column's `stated` unit to the `wanted` one; None if there is none."""
-    text = stated.strip()
+    text = stated.strip()[:100]
     text = text[1:-1] if text[:1] + text[-1:] in ("[]", "()") else text
     text = "arcsec" if text in ('"', "″", "''") else text
     text = re.sub(r"\s*/\s*pix(el)?$", "", text, flags=re.IGNORECASE)
@@ -48,6 +54,14 @@ def unit_factor(stated: str, wanted: str) -> float | None:
         return None
 
 
+def _side(label: str) -> str:
+    """Which of two errors with one key a label names: the journals' e_X or E_X, or a signed one."""
+    label = label.lstrip("# ")
+    if "+" in label or label.startswith("E_"):
+        return "plus"
+    return "minus" if re.search("[-−]|^e_", label) else ""
+
+
 @dataclass(frozen=True)
 class Columns:
     """What a kind of table holds. A "key" is a label after `column_key`.
@@ -60,6 +74,10 @@ class Columns:
             which may refer to the pattern's groups. The first that matches counts.
         unrelated: keys that merely resemble a column.
         hints: what to add to a refusal, by the start of the column's name.
+        aliases: further keys that are read, each with its column.
+        refused: patterns of the keys of columns that would change the table's meaning, each with
+            what to do in their place.
+        bare: whether a file of one column of numbers, with no header, holds the first `required`.
     """
 
     required: Sequence[str]
@@ -69,12 +87,34 @@ class Columns:
     mistaken: Mapping[str, str] = field(default_factory=dict)
     unrelated: Collection[str] = ()
     hints: Mapping[str, str] = field(default_factory=dict)
+    aliases: Mapping[str, str] = field(default_factory=dict)
+    refused: Mapping[str, str] = field(default_factory=dict)
+    bare: bool = False
+
+    def __post_init__(self) -> None:
+        errors = [name for name in self._names if "_err" in name and name in self.units]
+        sides = {f"{name}_{side}": self.units[name] for name in errors for side in _SIDES}
+        object.__setattr__(self, "units", {**self.units, **sides})
+
+    @property
+    def _names(self) -> tuple[str, ...]:
+        return (*self.required, *self.optional, *self.exact)
+
+    @cached_property
+    def _keys(self) -> dict[str, str]:
+        keys = dict(self.aliases)
+        for name in (name for name in self._names if "_err" in name):
+            a, b = map(column_key, name.split("_err", 1))
+            keys[f"e{a}{b}"] = name
+            for side, word in ((side, word) for side, words in _SIDES.items() for word in words):
+                ends = (f"err{b}{word}", f"err{word}{b}", f"{b}err{word}", f"{b}{word}err")
+                forms = (*(a + end for end in ends), f"e{a}{b}{word}")
+                keys |= dict.fromkeys(forms, f"{name}_{side}")
+        return keys | {column_key(name): name for name in self._names}
 
     def by_key(self) -> dict[str, str]:
         """The known columns by key. The journals' e_X stands for the error of X."""
-        names = (*self.required, *self.optional, *self.exact)
-        errors = {"e" + column_key(n.replace("_err", "")): n for n in names if "_err" in n}
-        return errors | {column_key(name): name for name in names}
+        return self._keys
 
     def split(self, label: str) -> tuple[str, str]:
         """The key and the unit of a label such as "dt_B [h]". The unit is "" if there is none."""
@@ -92,9 +132,16 @@ class Columns:
             name = known.get(self.split(label)[0])
             if name is None:
                 unknown.append(label)
-            elif found.setdefault(name, index) != index:
-                raise InputError(f"{where}: the column {name} appears twice")
-        absent = {column_key(name): name for name in known.values() if name not in found}
+            elif (first := found.setdefault(name, index)) != index:
+                sides = {f"{name}_{_side(header[i])}": i for i in (first, index)}
+                if len(sides.keys() & self.units.keys() - found.keys()) < 2:
+                    raise InputError(f"{where}: the column {name} appears twice")
+                found = {other: i for other, i in found.items() if other != name} | sides
+        absent = {
+            column_key(name): name
+            for name in self._names
+            if name not in found and f"{name}_minus" not in found
+        }
         guesses = {
             name: label for label in unknown[::-1] if (name := self._resembles(label, absent))
         }
@@ -107,6 +154,13 @@ class Columns:
                 f"{where}: unknown column {label!r} resembles {name}; rename it to {name}, "
                 f"or to something unlike it to have it ignored{hint}"
             )
+        for label in unknown:
+            for pattern, advice in self.refused.items():
+                if re.fullmatch(pattern, self.split(label[:100])[0]):
+                    raise InputError(
+                        f"{where}: the column {label!r} would change the result, and is not read: "
+                        f"{advice}. To have it ignored, rename it to something unlike it"
+                    )
         return found
 
     def _resembles(self, label: str, absent: Mapping[str, str]) -> str | None:

@@ -6,6 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from helpers.files import InputError
+from lensh0.inputs import meanings
+from lensh0.inputs.chains import is_grid
 from lensh0.inputs.columns import Columns
 from lensh0.inputs.rows import KAPPA_SPELLINGS, Row, convergence
 from lensh0.inputs.tables import read_table
@@ -16,6 +18,12 @@ _COLUMNS = Columns(
     optional=("weight",),
     units={"kappa_ext": "", "weight": ""},
     mistaken=KAPPA_SPELLINGS | {"w|wt|wht|pdf|prob(ability)?|density|counts?": "weight"},
+    refused={
+        f"{meanings.WEIGHT}|{meanings.DENSITY}|cdf": (
+            "give each sample's whole weight, not its logarithm, in the one column weight"
+        )
+    },
+    bare=True,
 )
 
 
@@ -58,10 +66,15 @@ class Convergence(NamedTuple):
         return mean, float(weights @ (stds**2 + (means - mean) ** 2)) ** 0.5
 
 
-def read_kappa_samples(path: Path) -> Convergence:
-    """From a table with the column kappa_ext, and optionally weight."""
-    samples = []
-    for row in read_table(path, _COLUMNS):
+def read_kappa_samples(path: Path, unread: list[str] | None = None) -> Convergence:
+    """From a table with the column kappa_ext and optionally weight, or a bare list of values.
+
+    The list `unread` gains the table's other columns.
+    """
+    samples, rows = [], read_table(path, _COLUMNS)
+    if unread is not None:
+        unread += [f"{label} (of kappa_samples)" for label in rows[0].unused]
+    for row in rows:
         try:
             if row.error:
                 raise InputError(row.error)
@@ -72,6 +85,8 @@ def read_kappa_samples(path: Path) -> Convergence:
     values, weights = np.array(samples).T
     if np.count_nonzero(weights) < 2:
         raise InputError(f"{path}: fewer than two samples of kappa_ext have any weight")
+    if "weight" not in rows[0].cells and is_grid(values):
+        raise InputError(f"{path}: kappa_ext is an even grid, not samples; name its density weight")
     return Convergence.fitted(values, weights / weights.max())
 
 
@@ -79,7 +94,7 @@ def sampled_convergence(row: Row, folder: Path) -> Convergence | None:
     """That of a row's `kappa_samples`, or None. Any kappa_ext beside it must agree."""
     if not row.text("kappa_samples"):
         return None
-    kappa = read_kappa_samples(row.path("kappa_samples", folder))
+    kappa = read_kappa_samples(row.path("kappa_samples", folder), row.unread)
     (mean, std), stated = kappa.moments, convergence(row)[0]
     if row.text("kappa_ext") and abs(stated - mean) > 0.5 * std + 1e-3:
         raise InputError(

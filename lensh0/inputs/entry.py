@@ -3,7 +3,8 @@
 import hashlib
 import json
 import math
-from dataclasses import astuple, dataclass, fields
+from contextlib import suppress
+from dataclasses import astuple, dataclass, fields, replace
 from functools import lru_cache
 from pathlib import Path
 
@@ -16,6 +17,7 @@ from lensh0.inputs.text import MEGABYTE, check_file
 
 PIXEL_SCALES = (0.005, 1.0)  # arcsec
 MAX_MODEL_BYTES = MEGABYTE
+_READ_WHOLE = 4 * MEGABYTE  # of a larger FITS file, only the pixels about the lens are read
 
 Point = tuple[float, float]
 
@@ -60,6 +62,11 @@ class Entry:
         unused: the labels of the table's columns that are not read.
         model: the lens's model file, if the row names one.
         tables: the files of `kappa` and `dispersions`, which have already been read.
+        uneven: how uneven errors were evened, for the user.
+        psf_oversampling, psf_kind: the kernel's samples across a pixel, and "optical" or
+            "effective"; None and "" for what its header says.
+        sky_level: the sky that is left in the image, in its own unit; None to measure it.
+        lone: whether it is one image with no catalogue, whose cells are the command's options.
     """
 
     name: str
@@ -92,6 +99,11 @@ class Entry:
     unused: tuple[str, ...] = ()
     model: Path | None = None
     tables: tuple[Path, ...] = ()
+    uneven: str = ""
+    psf_oversampling: float | None = None
+    psf_kind: str = ""
+    sky_level: float | None = None
+    lone: bool = False
 
     @property
     def solution(self) -> Path | None:
@@ -111,15 +123,47 @@ class Entry:
         paths = (*images, self.model, self.solution, *self.tables)
         return tuple(dict.fromkeys(filter(None, paths)))
 
+    def in_memory(self) -> "Entry":
+        """With the bytes of its small FITS files, so that its pixels and digest have one origin."""
+        contents = {}
+        for path in {source.path for _, source in self.sources if source.content is None}:
+            with suppress(OSError, ValueError):  # `load` says what is wrong with the file
+                check_file(path, _READ_WHOLE)
+                contents[path] = path.read_bytes()
+        sources = (
+            (x, replace(s, content=contents.get(s.path, s.content))) for x, s in self.sources
+        )
+        return replace(self, sources=tuple(sources), bands=tuple(b.in_memory() for b in self.bands))
+
+    def stamps(self) -> list[tuple[int, ...] | None]:
+        """The `file_stamp` of each file that is still to be read from the disk."""
+        rows = (self, *self.bands)
+        held = {s.path for row in rows for _, s in row.sources if s.content is not None}
+        return [file_stamp(path) for path in self.files if path not in {*held, *self.tables}]
+
     def fingerprint(self) -> str:
         """SHA-256 of the parsed values and the files' bytes, wherever row and files stand."""
         values = {f.name: getattr(self, f.name) for f in fields(self)}
         del values["where"], values["unused"], values["tables"]
         values["model"] = [file_digest(path) for path in (self.model, self.solution) if path]
-        values["sources"] = [(role, s.extension, file_digest(s.path)) for role, s in self.sources]
+        values["sources"] = [(role, s.extension, _source_digest(s)) for role, s in self.sources]
         values["companions"] = list(map(astuple, self.companions))
         values["bands"] = [band.fingerprint() for band in self.bands]
         return hashlib.sha256(json.dumps(values, sort_keys=True).encode()).hexdigest()
+
+
+def _source_digest(source: Source) -> str:
+    content = source.content
+    return file_digest(source.path) if content is None else hashlib.sha256(content).hexdigest()
+
+
+def file_stamp(path: Path) -> tuple[int, ...] | None:
+    """What any write to a file changes, even one that is undone; None if there is no file."""
+    try:
+        status = path.stat()
+    except (OSError, ValueError):
+        return None
+    return status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
 
 
 def file_digest(path: Path) -> str:
@@ -127,15 +171,15 @@ def file_digest(path: Path) -> str:
     try:
         check_file(path, math.inf)
         status = path.stat()
-        if status.st_size < 4 * MEGABYTE:
+        if status.st_size <= _READ_WHOLE:
             return hashlib.sha256(path.read_bytes()).hexdigest()
-        return _large_digest(path, status.st_size, status.st_mtime_ns)
+        return _large_digest(path, status.st_size, status.st_mtime_ns, file_stamp(path))
     except (OSError, ValueError):
         return "unreadable"
 
 
 @lru_cache(maxsize=1024)  # many rows may name one file
-def _large_digest(path: Path, size: int, modified: int) -> str:
+def _large_digest(path: Path, size: int, modified: int, stamp: object) -> str:
     with path.open("rb") as file:
         if size <= MAX_FITS_BYTES:
             return hashlib.file_digest(file, "sha256").hexdigest()

@@ -17,7 +17,7 @@ from astropy.io import fits
 
 from helpers.files import InputError
 from lensh0.inputs.fitslimits import check_structure
-from lensh0.inputs.text import MEGABYTE, check_file
+from lensh0.inputs.text import MEGABYTE, check_file, check_format
 
 MAX_FITS_BYTES = 256 * MEGABYTE  # of a gzipped file, which has to be expanded in memory
 MAX_SIDE = 4096  # of the pixels that are read at once
@@ -79,6 +79,7 @@ class Plane:
         header: its cards, with those that it inherits from the primary header.
         shape: (ny, nx).
         role: what the extension's name says that it is, or "".
+        cell: which kernel of a 4-D grid of PSFs is read, as its row and column.
     """
 
     source: Source
@@ -87,6 +88,7 @@ class Plane:
     header: fits.Header
     shape: tuple[int, int]
     role: str
+    cell: tuple[int, ...] = ()
 
     @property
     def label(self) -> str:
@@ -105,6 +107,8 @@ class Plane:
             )
         hdu = self.hdus[self.index]
         with _damage(self.source.path):
+            if self.cell:
+                return np.array(hdu.section[*self.cell, rows, columns], np.float64)
             if shape == self.shape:
                 return np.array(hdu.data, dtype=np.float64).reshape(shape)
             return np.array(hdu.section[*[0] * (len(hdu.shape) - 2), rows, columns], np.float64)
@@ -157,10 +161,11 @@ def is_fits(data: bytes) -> bool:
     return data.startswith(b"SIMPLE  =")
 
 
-def _expanded(path: Path, limit: int) -> io.BytesIO:
-    """A gzipped file's bytes, never inflated beyond `limit`."""
-    check_file(path, limit)
-    data = path.read_bytes()
+def _expanded(path: Path, limit: int, data: bytes | None) -> io.BytesIO:
+    """A gzipped file's bytes, never inflated beyond `limit`. `data` may hold it already."""
+    if data is None:
+        check_file(path, limit)
+        data = path.read_bytes()
     # The trailer's size allows an early refusal, but it wraps at 4 GB, so the read is capped too.
     if int.from_bytes(data[-4:], "little") <= limit:
         data = gzip.GzipFile(fileobj=io.BytesIO(data)).read(limit + 1)
@@ -190,9 +195,10 @@ def _open(path: Path, limit: int, stack: ExitStack, content: bytes | None = None
     with _damage(path):
         file: Any = stack.enter_context(path.open("rb") if content is None else io.BytesIO(content))
         if not is_fits(start := file.read(4096)):
+            check_format(start, path)
             raise InputError(f"{path}: not a FITS file")
         if start.startswith(_GZIP):
-            file = _expanded(path, limit)
+            file = _expanded(path, limit, content)
         check_structure(file, path)
         file.seek(0)
         return stack.enter_context(fits.open(file, memmap=False, lazy_load_hdus=False))
@@ -249,7 +255,8 @@ def _role(hdu: Any) -> str:
 
 def _plane(source: Source, hdus: fits.HDUList, index: int, role: str) -> Plane:
     shape, header = hdus[index].shape, hdus[index].header.copy()
-    if len(shape) < 2 or any(n != 1 for n in shape[:-2]) or min(shape[-2:]) < 3:
+    stacked = any(n != 1 for n in shape[:-2]) and not (role == "psf" and len(shape) == 4)
+    if len(shape) < 2 or stacked or min(shape[-2:]) < 3:
         size = " x ".join(map(str, reversed(shape)))
         raise InputError(f"{source}: expected a 2-D image, found an array of {size} pixels")
     if index and role != "psf":  # the primary header describes the image's pixels, not the PSF's

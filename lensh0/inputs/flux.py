@@ -19,10 +19,11 @@ from lensh0.inputs.fitsfiles import Plane
 
 ZERO_POINT_CARDS = (
     *("MAGZERO", "MAGZP", "MAGZPT", "ZEROPT", "ZEROPNT", "ZP", "ZPT", "PHOTZP"),
-    *("ABMAGZP", "ABZP", "ZPAB", "ZP_AB", "ZP_STACK"),
+    *("ABMAGZP", "ABZP", "ZPAB", "ZP_AB", "ZP_STACK", "MAGZEROP", "MAG_ZP", "PHOT_ZP"),
 )
 EXPOSURE_CARDS = ("EXPTIME", "XPOSURE", "EFFEXPTM", "TEXPTIME")
 
+_LIKE_ZERO_POINT = re.compile(r"ZP|ZERO|ZMAG|MAGZ|MAG0")
 _ZERO_POINT_TOLERANCE = 0.1  # mag
 _EXPOSURE_TOLERANCE = 0.02  # relative
 _LOWEST_ZERO_POINT = 19.0  # of 1 count/s, for any telescope that resolves a lens
@@ -205,6 +206,15 @@ def _header_zero_points(plane: Plane, unit: u.UnitBase, entry: Entry) -> dict[st
 def _time_of_counts(plane: Plane, entry: Entry) -> float:
     """The exposure time, which a zero point of the stored counts makes needless."""
     return exposure_time(plane, entry.exposure_time) or 1.0
+
+
+def unread_zero_point(flux: Flux) -> str:
+    """A remark if the default zero point was taken beside a card that may hold the true one."""
+    keys = [key for key in flux.plane.header if _LIKE_ZERO_POINT.search(key)]
+    for key in keys if flux.description.endswith("(default)") else ():
+        if isinstance(value := flux.plane.card(key), float) and 15 < value < 40:
+            return f"the default is used, and not {key} = {value:g}; if that is it, give zero_point"
+    return ""
 
 
 def read_flux(plane: Plane, entry: Entry, pixel_scale: float) -> Flux:

@@ -12,6 +12,7 @@ from helpers.simulation.prior import LABELS
 from lensh0.inputs.cutouts import crop
 from lensh0.inputs.entry import Entry, file_digest
 from lensh0.inputs.observation import Observation, load
+from lensh0.inputs.quasars import quasar_doubts
 
 _SAME_LENS = 1.0  # arcsec between two rows' mean positions in one image
 _LISTED = 5  # warnings
@@ -46,6 +47,7 @@ def inspect_lenses(
         try:
             read_model(lens := load(entry))
             assumed, problems = lens.assumed, [*lens.doubts, *map(_dark, (lens, *lens.bands))]
+            problems += quasar_doubts(lens)
             if not lens.has_delays:
                 assumed["delays"] = "none, so the lens gets a model and no H0"
         except InputError as error:

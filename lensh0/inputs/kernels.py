@@ -1,19 +1,29 @@
 """A user's PSF as an odd, square, centred kernel of unit sum."""
 
+import json
 import math
+from dataclasses import replace
 
 import numpy as np
 from scipy import ndimage
 
 from helpers.files import InputError
+from lensh0.inputs.entry import Entry
 from lensh0.inputs.fitsfiles import Plane
 from lensh0.inputs.grids import grid_edges, rebin
-from lensh0.inputs.sky import SCALE_TOLERANCE, Sky
+from lensh0.inputs.peaks import Quasars
+from lensh0.inputs.sky import SCALE_TOLERANCE, Sky, relative_turn, turn_in_words
 
 CENTRING_TOLERANCE = 0.15  # pixels
+SHARPEST = 0.62  # the quasars' width over a PSF's, below which it cannot be theirs
 
 _OVERSAMPLING_CARDS = ("OVERSAMP", "OVERSAMPLING", "OVERSMPL", "OSAMP", "SUBSAMP", "SUPERSAM")
 _SAMPLINGS = (0.2, 50)  # samples of the PSF across an image pixel
+_MATCHING = (
+    0.93,
+    1.15,
+)  # the quasars' width over that of their true PSF; hosts widen them a little
+_USUAL_FACTORS = (2, 3, 4, 5)  # of oversampling
 
 
 def core_centre(kernel: np.ndarray) -> np.ndarray:
@@ -66,11 +76,54 @@ def rescaled_kernel(kernel: np.ndarray, step: float) -> np.ndarray:
     return kernel / kernel.sum()
 
 
-def _sampling(plane: Plane, pixel_scale: float) -> tuple[float, str]:
+def _interpolated(kernel: np.ndarray, matrix: np.ndarray, half: int) -> np.ndarray:
+    """A centred kernel's values at `matrix` @ (x, y), for whole x and y within `half` of 0."""
+    y, x = np.mgrid[-half : half + 1, -half : half + 1]
+    places = np.tensordot(matrix, [x, y], 1).round(6) + len(kernel) // 2
+    kernel = ndimage.map_coordinates(kernel, places[::-1], order=5, mode="grid-constant")
+    return kernel / kernel.sum()
+
+
+def _on_pixels(kernel: np.ndarray, samples: float, kind: str) -> np.ndarray:
+    """A centred kernel with `samples` across an image's pixel, on those pixels."""
+    if kind == "optical":
+        return rescaled_kernel(kernel, samples)
+    half = max(1, math.floor(len(kernel) // 2 / samples + 1e-9))
+    return _interpolated(kernel, samples * np.eye(2), half)
+
+
+def _in_cell(plane: Plane, image: Plane, pixel: np.ndarray) -> Plane:
+    """Of a grid of PSFs (rows, columns, ny, nx), the kernel of the cell at the image's pixel.
+
+    Rubin's files say in their extension JSON which pixels the grid covers. Any other must tile the
+    image.
+    """
+    cells = np.array(plane.hdus[plane.index].shape[:-2])
+    if (cells == 1).all():
+        return plane
+    start, stop = np.zeros(2), np.array(image.shape)
+    try:
+        tree = json.loads(bytes(plane.hdus["JSON"].data[0][0]))
+        box, corner = tree["psf"]["bounds"]["bbox"], np.array(tree["image"]["yx0"])
+        start, stop = ([box[axis][end] for axis in "yx"] - corner for end in ("start", "stop"))
+    except (LookupError, TypeError, ValueError, RecursionError, OSError) as error:
+        if (stop % cells).any():
+            raise InputError(
+                f"its {cells[1]} x {cells[0]} cells do not tile the image, and the file does not "
+                "say where they lie; give the kernel at the lens as psf"
+            ) from error
+    cell = np.floor((pixel[::-1] + 0.5 - start) / np.maximum(stop - start, 1) * cells)
+    return replace(plane, cell=tuple(cell.clip(0, cells - 1).astype(int).tolist()))
+
+
+def _sampling(plane: Plane, pixel_scale: float, given: float | None) -> tuple[float, str]:
     """The PSF's samples across one image pixel, and the card that says so ("" if none does).
 
-    A scale in arcsec comes first, since OVERSAMP may refer to the detector's pixels.
+    A scale in arcsec comes first, since OVERSAMP may refer to the detector's pixels. The
+    catalogue's number, if `given`, overrules the header.
     """
+    if given:
+        return given, "psf_oversampling"
     sky = Sky(plane)
     measured = sky.geometry((np.array(plane.shape[::-1]) - 1) / 2)[0]
     scales = ({"its WCS": measured} if measured else {}) | sky.scale_cards()
@@ -90,16 +143,39 @@ def _sampling(plane: Plane, pixel_scale: float) -> tuple[float, str]:
     return samples, origin
 
 
-def read_kernel(plane: Plane, pixel_scale: float) -> tuple[np.ndarray, str]:
-    """The PSF on the image's pixels of `pixel_scale` arcsec, and its description."""
-    data = plane.read()
+def read_kernel(
+    plane: Plane, entry: Entry, image: Plane, pixel: np.ndarray, quasars: Quasars
+) -> tuple[np.ndarray, dict[str, str]]:
+    """The PSF on the pixels of an `image`, at its `pixel` (x, y); and what was assumed, by topic.
+
+    An optical kernel is integrated over those pixels, and an effective one, which includes them
+    already, is sampled at their centres. If nothing states the kernel's sampling, and the `quasars`
+    are far sharper, it is taken to be oversampled by the whole factor that makes it match them.
+    """
     try:
-        samples, origin = _sampling(plane, pixel_scale)
-        kernel = centred_kernel(data)
+        plane = _in_cell(plane, image, pixel)
+        samples, origin = _sampling(plane, quasars.pixel_scale, entry.psf_oversampling)
+        kernel, turn = centred_kernel(plane.read()), relative_turn(plane, image, pixel)
     except InputError as error:
         cause = str(error).removeprefix(f"{plane.source}: ")
         raise InputError(f"{plane.source}: {cause}") from error
+    label, assumed = plane.label + f", cell {plane.cell}" * bool(plane.cell), {}
+    if turn is not None:
+        kernel = _interpolated(kernel, turn, len(kernel) // 2)
+        assumed["PSF orientation"] = (
+            f"its WCS is {turn_in_words(turn)} from the image's, so it was resampled to match"
+        )
+    kind = entry.psf_kind or ("effective" if plane.numbers("PSF_SAMP") else "optical")
+    if not origin and quasars.width_over(kernel) < SHARPEST:
+        ratios = {n: quasars.width_over(_on_pixels(kernel, n, kind)) for n in _USUAL_FACTORS}
+        if matching := [n for n, x in ratios.items() if _MATCHING[0] < x < _MATCHING[1]]:
+            samples, origin = matching[0], "the quasars' width"
+            assumed["PSF sampling"] = (
+                f"the PSF is {samples} times as wide as the quasars, so it is taken to be "
+                "oversampled, though no card says so; confirm that with psf_oversampling"
+            )
     if abs(samples - 1) < SCALE_TOLERANCE:
-        return kernel, f"{plane.label}, {'at' if origin else 'taken to be at'} the image's scale"
-    description = f"{plane.label}, resampled from {samples:.3g} samples a pixel ({origin})"
-    return rescaled_kernel(kernel, samples), description
+        description = f"{label}, {'at' if origin else 'taken to be at'} the image's scale"
+        return kernel, {"PSF": description} | assumed
+    description = f"{label}, resampled from {samples:.3g} samples a pixel ({origin}), as {kind}"
+    return _on_pixels(kernel, samples, kind), {"PSF": description} | assumed

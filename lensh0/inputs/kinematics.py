@@ -1,11 +1,14 @@
 """The measured velocity dispersions of a lens galaxy, and the apertures that they hold for."""
 
+import math
+import re
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from helpers.files import InputError
+from lensh0.inputs import meanings
 from lensh0.inputs.columns import Columns, column_key
 from lensh0.inputs.rows import Row
 from lensh0.inputs.tables import read_table
@@ -14,6 +17,8 @@ SHAPES = ("box", "annulus", "frame")
 MAX_APERTURES = 200
 _SIGMA_V = (20, 1500)  # km/s
 _WIDEST = 60.0  # arcsec
+_FURTHEST = 20.0  # arcsec from the galaxy to an aperture's centre
+_ANGLE = r"(slit|position|pos|rot)?(angle|pa|phi|theta)(deg|rad)?|orientation"
 # Those columns of a catalogue, or of the table of `combine`, that hold numbers, with their units.
 KINEMATIC_UNITS = {
     **dict.fromkeys(("sigma_v", "sigma_v_err"), "km/s"),
@@ -25,14 +30,21 @@ _COVARIANCES = [f"cov_{number}" for number in range(1, MAX_APERTURES + 1)]
 _TABLE = Columns(
     required=("shape", "size_1", "size_2", "seeing", "sigma_v"),
     optional=("sigma_v_err", "moffat_beta"),
-    exact=_COVARIANCES,
+    exact=("center_x", "center_y", "rotation", *_COVARIANCES),
     units={
-        **dict.fromkeys(("size_1", "size_2", "seeing"), "arcsec"),
+        **dict.fromkeys(("size_1", "size_2", "seeing", "center_x", "center_y"), "arcsec"),
         **dict.fromkeys(("sigma_v", "sigma_v_err"), "km/s"),
         **dict.fromkeys(_COVARIANCES, "km2/s2"),
         "moffat_beta": "",
+        "rotation": "deg",
     },
     mistaken={"beta|moffat": "moffat_beta", r"cov(?:ar|ariance)(\d+)": r"cov_\1"},
+    aliases={
+        f"{word}{axis}": f"center_{'xy'[i % 2]}"
+        for word in ("center", "centre")
+        for i, axis in enumerate(("x", "y", "ra", "dec"))
+    },
+    refused=meanings.KINEMATICS,
 )
 
 
@@ -50,10 +62,26 @@ class Aperture(NamedTuple):
     moffat_beta: float | None = None
 
 
+class OffsetAperture(NamedTuple):
+    """An aperture whose centre lies (x, y) arcsec from the galaxy, along its own two sides."""
+
+    aperture: Aperture
+    x: float
+    y: float
+
+
+AnyAperture = Aperture | OffsetAperture
+
+
+def placed(aperture: AnyAperture) -> OffsetAperture:
+    """Any aperture with its offset, which may be 0."""
+    return aperture if isinstance(aperture, OffsetAperture) else OffsetAperture(aperture, 0.0, 0.0)
+
+
 class Dispersions(NamedTuple):
     """The line-of-sight velocity dispersions of one galaxy in k apertures."""
 
-    apertures: tuple[Aperture, ...]
+    apertures: tuple[AnyAperture, ...]
     sigma_v: tuple[float, ...]  # km/s
     covariance: tuple[tuple[float, ...], ...]  # (k, k), km^2/s^2
     survey: str = ""
@@ -61,8 +89,8 @@ class Dispersions(NamedTuple):
     @property
     def description(self) -> str:
         """For the user."""
-        (shape, first, second, seeing, _), *more = self.apertures
-        if more:
+        (shape, first, second, seeing, _), *center = placed(self.apertures[0])
+        if more := self.apertures[1:]:
             return (
                 f"{min(self.sigma_v):g} to {max(self.sigma_v):g} km/s in {len(more) + 1} apertures"
             )
@@ -71,6 +99,7 @@ class Dispersions(NamedTuple):
             if shape == "box"
             else f"{first:g}″ to {second:g}″ ({shape})"
         )
+        where += f", {math.hypot(*center):.3g}″ off the centre" * any(center)
         return f"{self.sigma_v[0]:g} km/s in {where}, with {seeing:g}″ of seeing"
 
 
@@ -93,7 +122,7 @@ def _seeing(row: Row) -> float:
     return row.within("seeing", 0, 10, "arcsec")
 
 
-def _aperture(row: Row) -> Aperture:
+def _aperture(row: Row) -> AnyAperture:
     shape = column_key(row.text("shape"))
     if shape not in SHAPES:
         raise InputError(f"shape is {row.text('shape')[:40]!r}, not {' or '.join(SHAPES)}")
@@ -101,7 +130,23 @@ def _aperture(row: Row) -> Aperture:
     second = row.within("size_2", 0.01, _WIDEST, "arcsec")
     if shape != "box" and first >= second:
         raise InputError(f"the {shape}'s inner size_1 ({first:g}) must be less than size_2")
-    return Aperture(shape, first, second, _seeing(row), row.optional("moffat_beta", 1.1, 1000))
+    beta = row.optional("moffat_beta", 1.1, 1000)
+    aperture, center = Aperture(shape, first, second, _seeing(row), beta), _center(row, shape)
+    return OffsetAperture(aperture, *center) if any(center) else aperture
+
+
+def _center(row: Row, shape: str) -> tuple[float, float]:
+    """An aperture's offset from the galaxy in arcsec, along its own sides."""
+    unit = "arcsec from the galaxy"
+    x, y = (row.within(f"center_{axis}", -_FURTHEST, _FURTHEST, unit, 0.0) for axis in "xy")
+    for label in row.unused if (x or y) and shape != "annulus" else ():
+        if re.fullmatch(_ANGLE, _TABLE.split(label)[0]):
+            raise InputError(
+                f"the column {label!r} turns an aperture that is off the centre; give it as "
+                "rotation, in degrees from the x axis towards the y axis"
+            )
+    turn = math.radians(row.within("rotation", -360, 360, "deg", 0.0))
+    return x * math.cos(turn) + y * math.sin(turn), y * math.cos(turn) - x * math.sin(turn)
 
 
 def _checked(covariance: np.ndarray, errors: np.ndarray, path: Path) -> np.ndarray:
@@ -121,9 +166,11 @@ def _checked(covariance: np.ndarray, errors: np.ndarray, path: Path) -> np.ndarr
     return (covariance + covariance.T) / 2
 
 
-def read_kinematics(path: Path) -> Dispersions:
-    """From a table with one row an aperture."""
+def read_kinematics(path: Path, unread: list[str] | None = None) -> Dispersions:
+    """From a table with one row an aperture. The list `unread` gains its other columns."""
     rows = read_table(path, _TABLE)
+    if unread is not None:
+        unread += [f"{label} (of kinematics)" for label in rows[0].unused]
     if (k := len(rows)) > MAX_APERTURES:
         raise InputError(f"{path}: {k} apertures are more than the limit of {MAX_APERTURES}")
     given = [name for name in _COVARIANCES if any(row.text(name) for row in rows)]
@@ -134,8 +181,10 @@ def read_kinematics(path: Path) -> Dispersions:
         try:
             if row.error:
                 raise InputError(row.error)
-            apertures.append(_aperture(row))
+            apertures.append(_aperture(row := row.evened()))
             values.append(_dispersion(row))
+            if (apertures[-1], values[-1]) in zip(apertures[:-1], values, strict=False):
+                raise InputError("it repeats an earlier row, which would count twice")
             stated = row.text("sigma_v_err") or not given
             errors.append(_error(row, values[-1]) if stated else np.nan)
             lines.append([row.within(name, -1e6, 1e6, "km²/s²") for name in given])
@@ -152,7 +201,9 @@ def dispersions_of(row: Row, folder: Path) -> Dispersions | None:
     if row.text("kinematics"):
         if row.text("sigma_v"):
             raise InputError("give sigma_v or kinematics, not both")
-        return read_kinematics(row.path("kinematics", folder))._replace(survey=row.text("survey"))
+        return read_kinematics(row.path("kinematics", folder), row.unread)._replace(
+            survey=row.text("survey")
+        )
     if not row.text("sigma_v"):
         return None
     sigma_v, box = _dispersion(row), row.text("aperture_x") or row.text("aperture_y")

@@ -3,6 +3,7 @@
 Everything here is in the unit of the image's file.
 """
 
+import re
 from dataclasses import dataclass
 
 import numpy as np
@@ -28,6 +29,11 @@ _UNCERTAINTY_TYPES = {  # the UTYPE card of astropy's CCDData
 }
 _CREDIBLE = (0.2, 3.0)  # the background's scatter over the map's σ; drizzling lowers it
 _MATCHING = (0.6, 1.25)  # the same, for a map of weights to count as absolute
+_DITHER = 0.15  # the most that compression moves a zero, over the map's usual value
+_RUBIN = (
+    ". Rubin's cutout service leaves the variance out, unless it is asked for a masked image "
+    "(cutout-sync-maskedimage)"
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,6 +126,23 @@ def _lacks_photon_noise(image: np.ndarray, good: np.ndarray, weights: np.ndarray
     return bool(has_sources and np.median(weights[bright]) > 0.7 * np.median(weights[good]))
 
 
+def _without_dither(values: np.ndarray) -> np.ndarray:
+    """A map with 0 where lossy compression has left values of either sign, far below the real ones.
+
+    The most negative value shows how far the zeros were moved.
+    """
+    finite = values[np.isfinite(values)]
+    reach = -1.5 * finite.min(initial=0)
+    if (
+        not reach
+        or not (finite > reach).any()
+        or reach > _DITHER * np.median(finite[finite > reach])
+    ):
+        return values
+    void = ndimage.binary_propagation(values < 0, np.ones((3, 3)), np.abs(values) <= reach)
+    return np.where(void, 0, values)
+
+
 def read_noise(
     flux: Flux,
     column: str,
@@ -134,7 +157,7 @@ def read_noise(
     """
     if plane is None:
         return _estimated(flux, image, good, None, "no map")
-    values, kind = plane.read(window), _kind(plane, column)
+    values, kind = _without_dither(plane.read(window)), _kind(plane, column)
     if np.mean(values < 0) > 0.1:
         raise InputError(f"{plane.source}: many pixels are negative, so it is not a {column} map")
     values = np.where(np.isfinite(values) & (values > 0), values, np.nan)
@@ -167,9 +190,11 @@ def _estimated(
     typical = None if exposures is None else float(np.median(exposures[good]))
     electrons = flux.electrons() or (flux.electrons(typical) if in_seconds else None)
     if electrons is None:
+        cards = (flux.plane.card(key) for key in ("TELESCOP", "INSTRUME", "DATAMODL", "BUNIT"))
+        is_rubin = re.search("lsst|rubin|simonyi|njy", " ".join(map(str, cards)), re.IGNORECASE)
         raise InputError(
             f"{flux.plane.source}: no noise level; give noise, variance or weight or, for an image "
-            "in electrons, exposure_time"
+            f"in electrons, exposure_time{_RUBIN if is_rubin else ''}"
         )
     depth = None if exposures is None else exposures / typical
     try:

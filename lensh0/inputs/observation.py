@@ -1,25 +1,28 @@
 """One lens's pixels and measurements, read from its files into the project's units."""
 
+import re
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
-from astropy.stats import sigma_clipped_stats
 
 from helpers.files import InputError
 from lensh0.inputs import masks
+from lensh0.inputs.background import sky_level
 from lensh0.inputs.convergence import Convergence
 from lensh0.inputs.entry import MAX_MODEL_BYTES, Companion, Entry
 from lensh0.inputs.fitsfiles import NOISE_ROLES, Plane, open_planes
-from lensh0.inputs.flux import read_flux
+from lensh0.inputs.flux import read_flux, unread_zero_point
 from lensh0.inputs.frames import FileFrame
 from lensh0.inputs.kernels import read_kernel
 from lensh0.inputs.kinematics import Dispersions
 from lensh0.inputs.noise import read_noise
+from lensh0.inputs.peaks import Quasars
 from lensh0.inputs.placement import Placement, place
+from lensh0.inputs.regions import region_mask, region_text
+from lensh0.inputs.sky import relative_turn, turn_in_words
 from lensh0.inputs.text import check_file
 
-_SKY_RADIUS = 8.0  # arcsec from the lens, beyond which its own light is negligible
 _SPACE_SEEING = 0.3  # arcsec FWHM
 
 
@@ -106,14 +109,29 @@ def load(entry: Entry) -> Observation:
             raise InputError(entry.error)
         if entry.model:
             _check_model_file(entry.model)
-        with open_planes(dict(entry.sources)) as planes:
-            lens = _load(entry, planes)
+        sources = dict(entry.sources)
+        if (regions := region_text(sources["mask"]) if "mask" in sources else None) is not None:
+            del sources["mask"]
+        with open_planes(sources) as planes:
+            lens = _load(entry, planes, regions)
         bands = tuple(replace(_load_band(band), source=entry.source) for band in entry.bands)
     except InputError as error:
-        raise InputError(f"{entry.where}: {error}") from error
+        raise InputError(f"{entry.where}: {_for_user(str(error), entry)}") from error
     assumed = {f"{b.name}: {topic}": text for b in bands for topic, text in b.assumed.items()}
     doubts = tuple(f"in the band {b.name!r}, {doubt}" for b in bands for doubt in b.doubts)
-    return replace(lens, bands=bands, assumed=lens.assumed | assumed, doubts=lens.doubts + doubts)
+    doubts = tuple(_for_user(doubt, entry) for doubt in lens.doubts + doubts)
+    return replace(lens, bands=bands, assumed=lens.assumed | assumed, doubts=doubts)
+
+
+def _for_user(message: str, entry: Entry) -> str:
+    """For one image with no catalogue, its advice names the command's options and not columns."""
+    cause, give, advice = message.partition("; give ")
+    if not entry.lone:
+        return message
+    advice = re.sub("noise, variance or weight|a noise( or weight)? map", "--noise", advice)
+    advice = re.sub("^one$", "--psf", advice)
+    columns = r"\b(exposure_time|pixel_scale|zero_point)\b"
+    return cause + give + re.sub(columns, lambda x: "--" + x[0].replace("_", "-"), advice)
 
 
 def _check_model_file(path: Path) -> None:
@@ -130,7 +148,7 @@ def _load_band(entry: Entry) -> Observation:
         raise InputError(f"its band {entry.name!r} cannot be used: {error}") from error
 
 
-def _load(entry: Entry, planes: dict[str, Plane]) -> Observation:
+def _load(entry: Entry, planes: dict[str, Plane], regions: str | None) -> Observation:
     science = planes.pop("image")
     if science.role not in ("", "image"):
         raise InputError(f"{science.source}: {science.label} is named as a {science.role}")
@@ -143,28 +161,43 @@ def _load(entry: Entry, planes: dict[str, Plane]) -> Observation:
     flux, image = read_flux(science, entry, at.pixel_scale), science.read(at.window)
     assumed = at.assumed | {"flux": flux.description}
 
-    good, assumed["mask"] = _good_pixels(entry, science, planes.get("mask"), image, at)
+    if remark := unread_zero_point(flux):
+        assumed["zero point"] = remark
+    good, assumed["mask"] = _good_pixels(entry, science, planes.get("mask"), regions, image, at)
+    if (padding := masks.padding(image) & good).any():
+        good, value = good & ~padding, np.median(image[padding])
+        assumed["padding"] = f"{padding.sum()} pixels of one value ({value:g}) are no data: masked"
+        assumed["mask"] = f"{padding.sum()} of padding, {assumed['mask']}".removesuffix(", none")
     column = next((role for role in NOISE_ROLES if role in planes), "")
-    if sky := _sky_level(image, good, at):
+    sky, origin = entry.sky_level, "as sky_level gives"
+    if sky is None:
+        sky, origin = sky_level(image, good, _places(image.shape, at), _reach(at))
+    if sky:
         image = image - sky
-        assumed["sky"] = f"{sky:.3g} subtracted, as measured beyond {_SKY_RADIUS:g}″"
+        assumed["sky"] = f"{sky:.3g} subtracted, {origin}"
     noise = read_noise(flux, column, planes.get(column), at.window, np.where(good, image, 0), good)
     good &= np.isfinite(noise.sigma)
     if not good.any():
         raise InputError(f"{science.source}: every pixel is NaN, masked or without a valid error")
     assumed["noise"], doubts = noise.description, [noise.doubt]
+    image = np.where(good, flux.factor * image, 0.0)
+    errors = np.where(good, flux.factor * noise.sigma, np.inf)
 
     psf, assumed["PSF"] = None, "none given"
     if "psf" in planes:
-        psf, assumed["PSF"] = read_kernel(planes["psf"], at.pixel_scale)
+        middle = at.origin + (at.positions.mean(0) if len(at.positions) else 0)
+        pixel = middle / at.pixel_scale + (np.array(science.shape[::-1]) - 1) / 2
+        quasars = Quasars(image, errors, at.positions, at.pixel_scale)
+        psf, chosen = read_kernel(planes["psf"], entry, science, pixel, quasars)
+        assumed |= chosen
     elif (seeing := science.numbers("SEEING").get("SEEING", 0)) > _SPACE_SEEING:
         doubts.append(f'the header gives a seeing of {seeing:g}", but there is no psf; give one')
     lens = Observation(
         name=entry.name,
         z_lens=entry.z_lens,
         z_source=entry.z_source,
-        image=np.where(good, flux.factor * image, 0.0),
-        noise=np.where(good, flux.factor * noise.sigma, np.inf),
+        image=image,
+        noise=errors,
         psf=psf,
         pixel_scale=at.pixel_scale,
         positions=at.positions,
@@ -196,6 +229,8 @@ def _load(entry: Entry, planes: dict[str, Plane]) -> Observation:
     if lens.has_delays:
         assumed["κ_ext"] = f"{entry.kappa_ext:.3g} ± {entry.kappa_ext_err:.3g}"
         assumed["κ_ext"] += ", from samples" * bool(entry.kappa)
+    if entry.uneven:
+        assumed["uneven errors"] = entry.uneven
     if entry.dispersions:
         assumed["dispersions"] = entry.dispersions.description
     if entry.model:
@@ -211,44 +246,60 @@ def _check_map(plane: Plane, role: str, science: Plane) -> None:
     if role != "psf" and plane.shape != science.shape:
         sizes = ["{1} x {0}".format(*p.shape) for p in (plane, science)]
         raise InputError(f"{plane.source}: the {role} has {sizes[0]} pixels, the image {sizes[1]}")
+    middle = (np.array(science.shape[::-1]) - 1) / 2
+    if role != "psf" and (turn := relative_turn(plane, science, middle)) is not None:
+        raise InputError(
+            f"{plane.source}: the {role}'s WCS is {turn_in_words(turn)} from the image's; resample "
+            "it to the image's pixels, or remove a WCS that is wrong"
+        )
     suitable = ("", "image", *(NOISE_ROLES if role in NOISE_ROLES else [role]))
     if plane.role not in suitable:
         raise InputError(f"{plane.source}: {plane.label} is named as a {plane.role}, not a {role}")
 
 
-def _radii(shape: tuple[int, ...], at: Placement) -> np.ndarray:
-    """Each pixel's distance, (ny, nx) in arcsec, from the quasars' mean or else the centre."""
+def _places(shape: tuple[int, ...], at: Placement) -> np.ndarray:
+    """Each pixel's x + iy, (ny, nx) in arcsec, from the quasars' mean or else the centre."""
     x, y = at.positions.mean(0) if len(at.positions) else (0, 0)
     rows, columns = ((np.arange(n) - (n - 1) / 2) * at.pixel_scale for n in shape)
-    return np.hypot(columns - x, rows[:, None] - y)
+    return columns - x + 1j * (rows[:, None] - y)
+
+
+def _reach(at: Placement) -> float:
+    """The outermost quasar's distance from the quasars' mean, in arcsec; 1 if none is given."""
+    return np.hypot(*(at.positions - at.positions.mean(0)).T).max() if len(at.positions) else 1
 
 
 def _good_pixels(
-    entry: Entry, science: Plane, mask: Plane | None, image: np.ndarray, at: Placement
+    entry: Entry,
+    science: Plane,
+    mask: Plane | None,
+    regions: str | None,
+    image: np.ndarray,
+    at: Placement,
 ) -> tuple[np.ndarray, str]:
-    """The pixels, (ny, nx), that are finite, unsaturated and not masked, and a description."""
-    finite = np.isfinite(image)
+    """The pixels, (ny, nx), that are finite, unsaturated and not masked, and a description.
+
+    `regions` is the text of the row's mask, if that holds DS9 regions.
+    """
+    finite, found = np.isfinite(image), []
     bad = masks.saturated(science, image) & finite
     counts = {"not finite": np.count_nonzero(~finite), "saturated": np.count_nonzero(bad)}
     if mask is not None:
+        advice = "A mask is 0 at good pixels; if it is a bit mask, give the sum of its bad bits as"
         flagged, rule = masks.masked(mask, at.window, entry.mask_bits)
+        found.append((flagged, rule, str(mask.source), f"{advice} mask_bits"))
+    if regions is not None:
+        path = dict(entry.sources)["mask"].path
+        flagged, advice = (
+            region_mask(regions, path, science, at.window),
+            "Draw what is to be ignored",
+        )
+        found.append((flagged, f"the regions of {path.name}", str(path), advice))
+    for flagged, rule, source, advice in found:
         bad, counts[f"in {rule}"] = bad | flagged, np.count_nonzero(flagged)
-        reach = np.hypot(*(at.positions - at.positions.mean(0)).T).max() if entry.positions else 1
-        inner = flagged[_radii(image.shape, at) <= max(reach, at.pixel_scale)]
+        inner = flagged[np.abs(_places(image.shape, at)) <= max(_reach(at), at.pixel_scale)]
         if inner.mean() > 0.7:
             share = "every pixel" if inner.all() else f"{inner.mean():.0%} of the pixels"
-            raise InputError(
-                f"{mask.source}: it masks {share} between the quasars. A mask is 0 at good "
-                "pixels; if it is a bit mask, give the sum of its bad bits as mask_bits"
-            )
+            raise InputError(f"{source}: it masks {share} between the quasars. {advice}")
     listed = [f"{n} {cause}" for cause, n in counts.items() if n or cause.startswith("in ")]
     return finite & ~bad, ", ".join(listed) or "none"
-
-
-def _sky_level(image: np.ndarray, good: np.ndarray, at: Placement) -> float:
-    """The sky that is left in a wide image, or 0 where it is within the noise or not in view."""
-    outer = image[good & (_radii(image.shape, at) > _SKY_RADIUS) & (image != 0)]
-    if outer.size < 2000:
-        return 0.0
-    _, median, scatter = sigma_clipped_stats(outer)
-    return float(median) if abs(median) > scatter else 0.0

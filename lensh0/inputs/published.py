@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from helpers.files import InputError
-from lensh0.inputs import kinematics
+from lensh0.inputs import kinematics, meanings
 from lensh0.inputs.columns import Columns
 from lensh0.inputs.convergence import Convergence, sampled_convergence
 from lensh0.inputs.rows import (
@@ -15,22 +15,24 @@ from lensh0.inputs.rows import (
     further_tables,
     parse_rows,
     redshifts,
+    unused_columns,
 )
 from lensh0.inputs.tables import read_table
 
 _UNITS = {
     **dict.fromkeys(("ddt", "ddt_err", "ddt_p16", "ddt_p84"), "Mpc"),
     **dict.fromkeys(("theta_E", "theta_E_err"), "arcsec"),
-    **dict.fromkeys(("gamma", "gamma_err", "composite_weight"), ""),
+    **dict.fromkeys(("gamma", "gamma_err", "composite_weight", "burn_in"), ""),
 }
 _COLUMNS = Columns(
     required=("name", "z_lens", "z_source"),
     optional=("samples", "kappa_ext", "kappa_ext_err"),
-    exact=("kappa_samples", "likelihood", *_UNITS, *kinematics.KINEMATIC_COLUMNS),
+    exact=("kappa_samples", "likelihood", "samples_column", *_UNITS, *kinematics.KINEMATIC_COLUMNS),
     units=dict.fromkeys(("z_lens", "z_source", "kappa_ext", "kappa_ext_err"), "")
     | _UNITS
     | kinematics.KINEMATIC_UNITS,
-    mistaken=KAPPA_SPELLINGS,
+    mistaken=KAPPA_SPELLINGS | {"n?burn|nburnin|discard|ignorerows": "burn_in"},
+    refused=meanings.PUBLISHED,
 )
 
 Measured = tuple[float, float]  # a value and its error
@@ -53,6 +55,9 @@ class ChainEntry:
             laws. A row that has it has samples of both families.
         likelihood: the file of the lens's whole likelihood, which `infer` wrote.
         tables: the files of `kappa_samples` and `dispersions`, which have already been read.
+        samples_column: which column of `samples` holds D_dt, if the file does not say.
+        burn_in: the share of that chain to drop.
+        uneven: how uneven errors were evened, for the user.
     """
 
     name: str
@@ -73,6 +78,9 @@ class ChainEntry:
     composite_weight: float | None = None
     likelihood: Path | None = None
     tables: tuple[Path, ...] = ()
+    samples_column: str = ""
+    burn_in: float | None = None
+    uneven: str = ""
 
     @property
     def files(self) -> tuple[Path, ...]:
@@ -84,6 +92,10 @@ def _distance(row: Row) -> tuple[float, float, float] | None:
     if not row.text("ddt"):
         return None
     median, ends = row.within("ddt", 1e-6, 1e12, "Mpc"), row.text("ddt_p16") or row.text("ddt_p84")
+    if not ends and (sides := row.sides("ddt_err")):
+        if not 0 < sides[0] < median or not sides[1]:
+            raise InputError("both errors of ddt must be positive, and the lower one less than ddt")
+        return median, median - sides[0], median + sides[1]
     if bool(ends) == bool(row.text("ddt_err")):
         raise InputError("give ddt with either ddt_err, or ddt_p16 and ddt_p84")
     if not ends:
@@ -129,7 +141,12 @@ def _entry(row: Row, folder: Path) -> ChainEntry:
     if weight is not None and samples is None:
         raise InputError("composite_weight is given without samples of the two families")
     entry = replace(entry, composite_weight=weight, tables=further_tables(row, folder))
-    entry = _with_stars(entry, row, folder)
+    entry = replace(
+        _with_stars(entry, row, folder),
+        samples_column=row.text("samples_column"),
+        burn_in=row.optional("burn_in", 0, 0.9, "(the share of the chain to drop)"),
+        uneven=row.uneven,
+    )
     if row.text("likelihood"):
         entry = replace(entry, likelihood=row.path("likelihood", folder))
     if not (samples or entry.ddt or entry.dispersions or entry.likelihood):
@@ -153,4 +170,5 @@ def read_chain_table(path: str | Path) -> list[ChainEntry]:
             f"{path}: composite_weight runs from {weights[0]:.3g} to {weights[-1]:.3g}, but it is "
             "a property of the whole sample; give every row one value, or infer the lenses together"
         )
-    return [replace(entry, unused=rows[0].unused) for entry in entries]
+    unused = unused_columns(rows)
+    return [replace(entry, unused=unused) for entry in entries]

@@ -15,6 +15,9 @@ from lensh0.inputs.fitsfiles import Plane
 SCALE_TOLERANCE = 0.003  # relative; H0 goes as the square of the pixel scale
 SCALE_CARDS = ("PIXELSCL", "PIXSCALE", "PIXSCAL", "PIXSCAL1", "PIXSCL", "SECPIX")  # arcsec
 
+_SAME_AXES = 0.02  # radians
+_AXES: tuple[str, ...] = ("CTYPE1", "CTYPE2", "CDELT1", "CDELT2", "CROTA2")
+_AXES += tuple(f"{matrix}{i}_{j}" for matrix in ("CD", "PC") for i in (1, 2) for j in (1, 2))
 _SIP = re.compile(r"[AB]P?_(ORDER|DMAX|\d+_\d+)")
 _LOOKUP = re.compile(r"(CPDIS|CPERR|DP|D2IM|AXISCORR).*")
 
@@ -83,6 +86,20 @@ class Sky:
             cause = f"the WCS cannot place the positions ({error})"
             raise InputError(f"{self.plane.source}: {cause}") from error
 
+    def axes(self, pixel: np.ndarray) -> np.ndarray | None:
+        """The matrix (2, 2) from steps in (x, y) at a pixel to (east, north), of determinant ±1."""
+        if self.wcs is None or not self.geometry(pixel)[0]:
+            return None
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                places = self.wcs.pixel_to_world(
+                    *(pixel + np.array([[0, 0], [1, 0], [0, 1]])).T
+                ).icrs
+                matrix = np.array([x.arcsec for x in places[0].spherical_offsets_to(places[1:])])
+        except (AttributeError, ValueError):  # a frame that astropy cannot relate to the ICRS
+            return None
+        return matrix / abs(np.linalg.det(matrix)) ** 0.5
+
     def geometry(self, pixel: np.ndarray) -> tuple[float | None, int]:
         """The side in arcsec and the handedness of the pixel at (x, y), which must be square to 1%.
 
@@ -146,3 +163,25 @@ class Sky:
                 f'{PIXEL_SCALES[0]:g}" to {PIXEL_SCALES[1]:g}"'
             )
         return scale, handedness, " and ".join(name for name, _ in values)
+
+
+def relative_turn(plane: Plane, image: Plane, pixel: np.ndarray) -> np.ndarray | None:
+    """The orthogonal matrix (2, 2) from the image's (x, y) at a pixel to those of another array.
+
+    It is None if their axes agree, or if either has no WCS.
+    """
+    own, others = ([each.card(key) for key in _AXES] for each in (plane, image))
+    if own == others or own[:2] == [None, None]:
+        return None
+    there = Sky(plane).axes((np.array(plane.shape[::-1]) - 1) / 2)
+    if there is None or (here := Sky(image).axes(pixel)) is None:
+        return None
+    left, _, right = np.linalg.svd(np.linalg.solve(there, here))
+    return None if np.abs(left @ right - np.eye(2)).max() < _SAME_AXES else left @ right
+
+
+def turn_in_words(turn: np.ndarray) -> str:
+    """Of a `relative_turn`."""
+    if np.linalg.det(turn) < 0:
+        return "mirrored"
+    return f"turned by {abs(math.degrees(math.atan2(turn[1, 0], turn[0, 0]))):.0f} degrees"

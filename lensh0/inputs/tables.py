@@ -117,12 +117,24 @@ def _find_header(path: Path, lines: list[str], columns: Columns) -> tuple[int, s
     return best
 
 
+def _is_bare(lines: list[str], columns: Columns) -> bool:
+    """Whether the first line that is no comment is one number, with no header above it."""
+    for line in filter(None, map(str.strip, lines[:MAX_LINES_ABOVE_HEADER])):
+        if not is_comment(line) or column_key(line) in columns.by_key():
+            return is_number(line)
+    return False
+
+
 def _records(path: Path, text: str, columns: Columns) -> tuple[list[tuple[str, list[str]]], str]:
     """The place and the cells of the header and of each later line, and the delimiter."""
     lines = io.StringIO(text).readlines() or [""]
+    if columns.bare and _is_bare(lines, columns):
+        _check_length(path, len(lines) - MAX_LINES_ABOVE_HEADER)
+        body = ((f"{path}, row {n}", [x.strip()]) for n, x in enumerate(lines, 1) if x.strip())
+        return [(str(path), [columns.required[0]]), *body], " "
     start, delimiter = _find_header(path, lines, columns)
     if delimiter == " ":
-        lines[start] = re.sub(r"\s+(?=[\[(])", "", lines[start].lstrip("# "))
+        lines[start] = re.sub(r"(?<!\s)\s+(?=[\[(])", "", lines[start].lstrip("# "))
         source = (line.replace("\t", " ").strip() for line in lines[start:])
     else:
         # Strict parsing catches an unclosed quote, but would refuse a space after a closed one.

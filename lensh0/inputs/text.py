@@ -20,10 +20,25 @@ _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060\x1a"))
 _SPACES = dict.fromkeys(map(ord, "\xa0\u202f"), " ")
 _MINUS = dict.fromkeys(map(ord, "\u2212\u2010\u2011\u2012\u2013"), "-")
 _FULL_WIDTH = {code + 0xFEE0: chr(code) for code in b"+,-.0123456789"}
-_NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?", re.ASCII)
+_NUMBER = re.compile(r"[+-]?(\d+([.,]\d*)?|[.,]\d+)([eE][+-]?\d+)?", re.ASCII)
 _FENCE = re.compile(r"^```\w*$", re.MULTILINE)  # around a table pasted from Markdown
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([,. '])\d{3}(?:\1\d{3})*(?!\1)[.,]\d+")  # as in 2,500.5
 _MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+# Binary formats by their first bytes, with what to do about each.
+_OTHER_FORMATS = {
+    b"#ASDF ": "an ASDF file, as Roman's are; convert it to FITS: write the arrays roman.data, "
+    "roman.err and roman.dq of asdf.open(file) to the extensions SCI, ERR and DQ with astropy, "
+    "and give the pixel scale and the flux unit",
+    b"\x89HDF": "an HDF5 file; save an image as FITS, and a table as CSV",
+    b"PAR1\x15": "a Parquet file; save the table as CSV",
+}
+
+
+def check_format(start: bytes, path: Path) -> None:
+    """Refuse, by its name, a format that people have and that is not read."""
+    for mark, advice in _OTHER_FORMATS.items():
+        if start.startswith(mark):
+            raise InputError(f"{path}: this is {advice}")
 
 
 def check_file(path: Path, limit: float) -> None:
@@ -43,6 +58,7 @@ def check_file(path: Path, limit: float) -> None:
 
 def decode(data: bytes, path: Path) -> str:
     """Decode UTF-8, UTF-16, UTF-32 or Western Windows text. Lines end in a line feed."""
+    check_format(data, path)
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
         raise InputError(f"{path}: this is a workbook or an archive; save the table as CSV")
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)

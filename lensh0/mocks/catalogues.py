@@ -1,6 +1,7 @@
 """`lensh0 simulate`: a catalogue of simulated lenses, with FITS files and the truth."""
 
 import json
+import logging
 import os
 from pathlib import Path
 
@@ -12,8 +13,11 @@ from lensh0.analysis.workers import run_jobs
 from lensh0.mocks import catalogue_rows
 from lensh0.mocks import observations as mocks
 from lensh0.mocks.galaxies import Galaxies
-from lensh0.outputs.results import sole_writer
+from lensh0.outputs.folder import set_aside, sole_writer
+from lensh0.outputs.manifest import COPYING
 
+log = logging.getLogger(__name__)
+MAX_LENSES = 1_000_000  # whose FITS files fill some 70 GB
 _CHUNK = 250  # lenses of a catalogue that one job writes
 
 
@@ -41,13 +45,29 @@ def simulate_catalogue(
     out, simulation = Path(out).absolute(), simulation or Simulation()
     if n < 1 or seed < 0:
         raise InputError(f"n must be positive and seed not negative; got {n} and {seed}")
+    if n > MAX_LENSES:
+        raise InputError(f"n is {n:,}, over the limit of {MAX_LENSES:,}; use several seeds")
     if drizzled and galaxies and galaxies.mass == "composite":
         raise InputError("composite galaxies cannot be drizzled; leave out --drizzled")
-    kernel = simulation.instrument.kernels()[0]
+    kernel, psf = simulation.instrument.kernels()[0], simulation.instrument.psf
+    if psf and psf.is_file() and (out / "psf.fits").exists() and psf.samefile(out / "psf.fits"):
+        raise InputError(f"{psf}: the results would replace this input; choose another --out")
     with sole_writer(out):
         return _simulate(
             n, out, simulation, galaxies, kernel, seed, drizzled, workers, scheduler, overwrite
         )
+
+
+def _users_files(out: Path) -> list[Path]:
+    """The files in a simulation's way that no simulation wrote, or that were edited since.
+
+    A run dates simulation.json last, so a later table has been edited.
+    """
+    record, paths = out / "simulation.json", [out / "catalogue.csv", out / "truth.csv"]
+    if not record.is_file():
+        paths += [out / "psf.fits", *out.glob("images/lens[0-9]*_*.fits")]
+    written = record.stat().st_mtime + COPYING if record.is_file() else -np.inf
+    return [path for path in paths if path.is_file() and path.stat().st_mtime > written]
 
 
 def _simulate(
@@ -78,6 +98,8 @@ def _simulate(
     if same and catalogue.exists() and not overwrite:
         return catalogue
     lenses = catalogue_rows.draw_truth(n, seed, simulation, galaxies)
+    for path in _users_files(out):
+        log.warning("%s was not as a run had written it, and is now %s", path, set_aside(path).name)
     starts = range(0, n, _CHUNK)
     parts = [out / "images" / f"rows{start:05d}.json" for start in starts]
     for stale in (catalogue, *parts) if overwrite or not same else ():
@@ -92,4 +114,5 @@ def _simulate(
     mocks.write_tables(out, catalogue_rows.with_dispersions(rows, lenses, galaxies), lenses)
     for part in parts:
         part.unlink()
+    os.utime(record)
     return catalogue

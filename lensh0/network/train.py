@@ -5,7 +5,6 @@ import os
 from datetime import timedelta
 from pathlib import Path
 
-import torch
 from torch import distributed
 
 from helpers.bnn.config import Training
@@ -13,6 +12,7 @@ from helpers.bnn.training import fit_network
 from helpers.files import InputError, code_digest
 from helpers.settings import read_yaml
 from helpers.simulation.datasets import SHARD, shard_folder, write_shard
+from helpers.simulation.render import default_device
 from lensh0.analysis.workers import default_workers, run_jobs
 from lensh0.network import examples, training
 from lensh0.network.config import TelescopeTraining
@@ -91,7 +91,7 @@ def train(
         training.fit_network(config, taught, held_out, out)
         return
     if shared:
-        backend = "nccl" if torch.cuda.is_available() else "gloo"
+        backend = "nccl" if default_device().type == "cuda" else "gloo"
         distributed.init_process_group(backend, timeout=timedelta(days=1))
     try:
         if shared and distributed.get_rank():

@@ -13,6 +13,7 @@ from filelock import FileLock, Timeout
 from helpers.files import InputError, atomic, check_version
 from lensh0.outputs.manifest import (
     CACHE,
+    CHAINS,
     FOLDERS,
     JOURNAL,
     RESULTS,
@@ -24,7 +25,6 @@ from lensh0.outputs.manifest import (
 )
 
 SUMMARY_VERSION = 1
-_CHAINS = ("ddt", "likelihoods")  # the folders of the files that chains.csv names
 
 
 @contextmanager
@@ -62,18 +62,20 @@ def _identity(path: Path) -> tuple[int, int] | None:
     return status.st_dev, status.st_ino
 
 
-def claim(out: Path, inputs: Sequence[Path], digest: str, overwrite: bool, fits: bool) -> None:
+def claim(
+    out: Path, inputs: Sequence[Path], digest: str, overwrite: bool, folders: Sequence[str]
+) -> None:
     """Check, before any lens is analysed, that the run with this `digest` may write to `out`.
 
-    `inputs` are the files that the run reads, and `fits` says whether it may fit pixels. Raises
+    `inputs` are the files that the run reads, and `folders` those that it may write to. Raises
     InputError if the results would replace an input or, without `overwrite`, those of another run.
     """
-    chains = (path for folder in _CHAINS for path in (out / folder).glob("*"))
+    chains = (path for folder in folders if folder in CHAINS for path in (out / folder).glob("*"))
     replaced = set(map(_identity, (*(out / name for name in RESULTS), *chains))) - {None}
     for path in inputs if replaced else ():
         if _identity(path) in replaced:
             raise InputError(f"{path}: the results would replace this input; choose another --out")
-    for path in (out / folder for folder in (FOLDERS if fits else _CHAINS)):
+    for path in (out / folder for folder in folders):
         if os.path.lexists(path) and not path.is_dir():
             remedy = "move it, or choose another --out"
             raise InputError(f"{path}: the results need a folder of this name; {remedy}")
@@ -91,6 +93,12 @@ def claim(out: Path, inputs: Sequence[Path], digest: str, overwrite: bool, fits:
         f"{out}: holds {present[0]} from other inputs or settings; choose another --out, "
         "or pass --overwrite"
     )
+
+
+def set_aside(path: Path) -> Path:
+    """Rename NAME.csv to NAME.kept-1.csv, or to the first such name that is free."""
+    names = (path.with_suffix(f".kept-{n}{path.suffix}") for n in itertools.count(1))
+    return path.rename(next(each for each in names if not os.path.lexists(each)))
 
 
 class Folder:
@@ -153,12 +161,15 @@ class Folder:
             scratch.write_bytes(content)
 
     def _set_aside(self, name: str) -> None:
-        """Rename a user's NAME.csv to NAME.kept-1.csv, or to the first such name that is free."""
         if self._is_users(name):
-            path = self.out / name
-            names = (path.with_suffix(f".kept-{n}{path.suffix}") for n in itertools.count(1))
-            path.rename(kept := next(each for each in names if not os.path.lexists(each)))
+            kept = set_aside(path := self.out / name)
             self.notices.append(f"{path} was not as a run had written it, and is now {kept.name}")
+
+    def keep(self, names: Sequence[str]) -> None:
+        """Leave what earlier runs wrote to these files and folders, and keep it in the record."""
+        for name in self._recorded:
+            if name.partition("/")[0] in names and (digest := self._own_digest(name)):
+                self._written[name] = digest
 
     def begin(self) -> None:
         """Mark the results as incomplete."""

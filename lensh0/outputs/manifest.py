@@ -26,10 +26,13 @@ RESULTS = (
     "population.csv",
     "hierarc.json",
 )
-FOLDERS = ("ddt", "likelihoods", "images", "models", "samples")
+CHAINS = ("ddt", "likelihoods")  # the folders of the files that chains.csv names
+FOLDERS = (*CHAINS, "images", "models", "samples", "coolest")
+# What describes single lenses, and so stays true whatever `combine` later writes beside it.
+LENS_FILES = (*FOLDERS, "models.json", "chains.csv", "systematics.csv", "companions.csv")
 
 _OUTPUT_PATH = re.compile(rf"(({'|'.join(FOLDERS)})/)?[A-Za-z0-9][A-Za-z0-9.+_-]*")
-_COPYING = 60.0  # seconds by which copying a folder may change the order of its files' dates
+COPYING = 60.0  # seconds by which copying a folder may change the order of its files' dates
 
 
 def digest_of(content: bytes) -> str:
@@ -93,7 +96,7 @@ def _unlisted(out: Path) -> dict[str, str]:
         return {}
     lenses = _json_object(out / "models.json").get("lenses")
     stems = map(file_stem, lenses if isinstance(lenses, dict) else ())
-    latest = (out / SUMMARY).stat().st_mtime + _COPYING
+    latest = (out / SUMMARY).stat().st_mtime + COPYING
     return {
         name: digest_of(path.read_bytes())
         for name in (*RESULTS, *(f"ddt/{stem}.csv" for stem in stems))

@@ -20,6 +20,16 @@ from lensh0.inputs.frames import FileFrame
 
 FORMAT_VERSION = 3
 Status = Literal["ok", "flagged", "failed", "modelled", "band"]
+# Topics of `Outcome.assumed` that a run prints: the data were changed, or partly left out.
+_REMARKED = (
+    "sky",
+    "padding",
+    "PSF orientation",
+    "PSF sampling",
+    "zero point",
+    "uneven errors",
+    "chain",
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -138,6 +148,11 @@ class Outcome:
     def panels(self) -> tuple[Panel, ...]:
         """The panel of each band, if the lens has any."""
         return (self.panel, *self.more_panels) if self.panel else ()
+
+    @property
+    def remarks(self) -> list[str]:
+        """What reading the lens's files did to their data."""
+        return [f"{x}: {text}" for x, text in self.assumed.items() if x.endswith(_REMARKED)]
 
     @property
     def used(self) -> bool:

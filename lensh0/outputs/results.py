@@ -4,7 +4,7 @@ import json
 import math
 import os
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from importlib.metadata import version
 from pathlib import Path
@@ -21,12 +21,14 @@ from helpers.h0.joint import SUMMARY_KEYS, H0Posterior, joint_h0
 from helpers.lensing.model import PARAMETERS, lenstronomy_kwargs
 from helpers.simulation.prior import LABELS
 from lensh0.cosmology.consistency import ddt_quantiles
+from lensh0.inputs.catalogue import FILE_ROLES
 from lensh0.outputs.distances import write_distances
 from lensh0.outputs.folder import SUMMARY_VERSION, replacing
 from lensh0.outputs.folder import read_summary as read_summary
 from lensh0.outputs.folder import sole_writer as sole_writer
 from lensh0.outputs.hierarc import hierarc_arguments
 from lensh0.outputs.lens_files import write_fit_files
+from lensh0.outputs.manifest import LENS_FILES
 from lensh0.outputs.names import file_stem, lens_rng
 from lensh0.outputs.outcome import Outcome
 from lensh0.outputs.report import report_text
@@ -78,7 +80,7 @@ def lens_table(
         rows.append(row | outcome.details)
     return pd.DataFrame(rows).assign(
         method=[outcome.method for outcome in outcomes],
-        notes=["; ".join(outcome.notes) for outcome in outcomes],
+        notes=["; ".join((*outcome.notes, *outcome.remarks)) for outcome in outcomes],
         file_stem=["" if lens.status == "band" else file_stem(lens.name) for lens in outcomes],
     )
 
@@ -117,10 +119,13 @@ def _hierarc(results: Results, seed: int) -> str:
     return json.dumps({"format_version": FORMAT_VERSION, **families})
 
 
-def write_template(out: Path, image: Path, outcome: Outcome) -> None:
-    """Write a catalogue of one image for the user to complete, unless the folder has one."""
+def write_template(out: Path, cells: Mapping[str, Any], outcome: Outcome) -> None:
+    """Write a catalogue of one image with these cells to complete, unless the folder has one."""
     row: dict[str, Any] = {"name": outcome.name, "z_lens": "", "z_source": ""}
-    row["image"] = os.path.relpath(image.parent.resolve() / image.name, out.resolve())
+    for name, value in cells.items():
+        if value is not None and name in FILE_ROLES:
+            value = os.path.relpath(Path(value).parent.resolve() / Path(value).name, out.resolve())
+        row |= {} if value is None else {name: value}
     found = [] if outcome.positions is None else outcome.positions.round(3).tolist()
     for label, (x, y) in zip(LABELS, found or [("", "")] * 4, strict=False):
         row[f"x_{label}"], row[f"y_{label}"] = x, y
@@ -143,6 +148,8 @@ def write_results(out: Path, results: Results, seed: int, inputs: Sequence[Path]
     if population is not None:  # a histogram of samples
         density = ndimage.gaussian_filter1d(density, 1)
     with replacing(out, inputs, _json(summary, SUMMARY_VERSION), summary["digest"]) as folder:
+        if "table" in summary["settings"]:  # combine has nothing to replace these with
+            folder.keep(LENS_FILES)
         folder.write("lenses.csv", csv_text(results.lenses))
         if models := _models(outcomes):
             folder.write("models.json", _json({"lenses": models}))
