@@ -8,11 +8,13 @@ dependencies:
       - astropy==8.0.3
       - build==1.6.1
       - contourpy==1.3.3
+      - coolest==0.1.11
       - corner==2.3.0
       - dask==2026.11.0
       - distributed==2026.11.0
       - emcee==3.1.6
       - filelock==4.7.0
+      - getdist==1.7.7
       - h5py==3.16.0
       - hierarc==1.2.0
       - hypothesis==6.177.1
@@ -34,6 +36,7 @@ dependencies:
       - pytest==9.2.0
       - pytest-xdist==3.9.0
       - pyyaml==6.0.5
+      - regions==0.12
       - ruff==0.17.8
       - safetensors==0.8.0
       - scipy==1.17.1

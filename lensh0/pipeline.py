@@ -26,7 +26,7 @@ from lensh0.inputs.inspection import Inspection, inspect_lenses, repeated_lenses
 from lensh0.inputs.published import ChainEntry, read_chain_table
 from lensh0.network.loading import DEFAULT, load_network, slope_prior
 from lensh0.outputs.folder import claim, sole_writer
-from lensh0.outputs.manifest import CACHE, CHAINS, FOLDERS
+from lensh0.outputs.manifest import CACHE, FOLDERS, NETWORK_FOLDERS
 from lensh0.outputs.results import Results, lens_table, write_results, write_template
 
 
@@ -145,7 +145,7 @@ def infer(
     digest = _digest(settings, analysis.digest(), fingerprints)
     inputs += [catalogue, *(path for entry in entries for path in entry.files)]
     with sole_writer(out):
-        claim(out, inputs, digest, overwrite, CHAINS if method == "bnn" else FOLDERS)
+        claim(out, inputs, digest, overwrite, NETWORK_FOLDERS if method == "bnn" else FOLDERS)
         outcomes = analyse(
             entries, analysis, out / CACHE, workers, scheduler, fingerprints, isolate
         )

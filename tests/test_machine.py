@@ -10,6 +10,7 @@ import pytest
 from distributed import LocalCluster
 
 import lensh0
+from helpers.simulation.render import default_device
 from lensh0.analysis.workers import run_jobs
 from lensh0.outputs.results import sole_writer
 
@@ -22,6 +23,24 @@ def test_a_job_that_kills_its_worker_fails_alone():
     assert dict(run_jobs(eval, JOBS, "", 2, crashed="job {} crashed".format)) == SURVIVORS
     with pytest.raises(BrokenExecutor, match="keep dying"):
         list(run_jobs(eval, JOBS[2:3], "", 2))
+
+
+def test_one_worker_is_a_separate_process_if_asked():
+    found = run_jobs(eval, JOBS, "", 1, crashed="job {} crashed".format, isolate=True)
+    assert dict(found) == SURVIVORS
+
+
+@pytest.mark.parametrize("name", ["cuda:99", "abacus"])
+def test_a_device_that_cannot_be_used_gives_way_to_the_cpu(name, monkeypatch):
+    monkeypatch.setenv("LENSH0_DEVICE", name)
+    with pytest.warns(UserWarning, match=f"cannot compute on '{name}'.*using the CPU"):
+        assert default_device().type == "cpu"
+
+
+def test_the_device_can_be_chosen(monkeypatch, recwarn):
+    monkeypatch.setattr("torch.cuda.is_available", lambda: True)
+    monkeypatch.setenv("LENSH0_DEVICE", "cpu")
+    assert default_device().type == "cpu" and not recwarn
 
 
 def test_a_job_that_kills_its_dask_worker_fails_alone(tmp_path):

@@ -9,10 +9,13 @@ import time
 import pandas as pd
 import psutil
 import pytest
+from astropy.io import fits
 from distributed import LocalCluster
 
 from helpers.bnn.config import Training
 from helpers.simulation.datasets import read_shard
+from lensh0.analysis import batch
+from lensh0.inputs import entry
 from lensh0.mocks.catalogues import simulate_catalogue
 from lensh0.network.train import training_shards
 from lensh0.pipeline import infer
@@ -100,3 +103,41 @@ def test_a_full_disk_loses_nothing(catalogue, expected, tmp_path, monkeypatch):
     next(iter(finished(tmp_path))).write_bytes(b"cut short")
     infer(catalogue, tmp_path, workers=1)
     assert table(tmp_path).equals(expected)
+
+
+def test_the_only_worker_is_replaced(catalogue, expected, tmp_path):
+    process = under_way(catalogue, tmp_path, workers=1)
+    next(child for child in process.children() if "LokyProcess" in " ".join(child.cmdline())).kill()
+    process.communicate()
+    assert process.returncode == 0 and table(tmp_path).equals(expected)
+
+
+@pytest.mark.parametrize("when", ["before it is read", "while it is analysed", "as a mosaic"])
+def test_an_edit_during_a_run_leaves_nothing_wrong(
+    catalogue, expected, tmp_path, monkeypatch, when
+):
+    row = pd.read_csv(catalogue, dtype=str)[:1]
+    original = (catalogue.parent / row["image"][0]).read_bytes()
+    (image := tmp_path / "image.fits").write_bytes(original)
+    files = {role: catalogue.parent / row[role][0] for role in ("noise", "psf")}
+    row.assign(image=image, **files).to_csv(one := tmp_path / "one.csv", index=False)
+    name = "_analyse_as_read" if when == "before it is read" else "_analyse"
+    analyse, dates = getattr(batch, name), image.stat()
+
+    def edited(*arguments):
+        with fits.open(image, mode="update") as hdus:
+            hdus[0].data *= 1.2
+        found = analyse(*arguments)
+        image.write_bytes(original)
+        os.utime(image, ns=(dates.st_atime_ns, dates.st_mtime_ns))
+        return found
+
+    with monkeypatch.context() as patch:
+        patch.setattr(batch, name, edited)
+        if when == "as a mosaic":
+            patch.setattr(entry, "_READ_WHOLE", 10)
+        (first,) = infer(one, tmp_path / "out").outcomes
+    assert ("changed during the run" in first.reason) == (when != "while it is analysed")
+    infer(one, tmp_path / "out")
+    found, clean = table(tmp_path / "out").iloc[0], expected.loc[row["name"][0]]
+    assert (found["status"], found["h0_median"]) == (clean["status"], clean["h0_median"])

@@ -124,7 +124,12 @@ def with_inputs(outcome: Outcome, observation: Observation) -> Outcome:
     if outcome.positions is not None and not len(observation.positions):  # the fit has found them
         seen = replace(observation, positions=outcome.positions - observation.origin)
     outcome = outcome.doubted(*observation.doubts, *quasar_doubts(seen))
-    outcome = replace(outcome, assumed=observation.assumed | outcome.assumed)
+    outcome = replace(
+        outcome,
+        assumed=observation.assumed | outcome.assumed,
+        pixel_scale=float(observation.pixel_scale),
+        redshifts=(float(observation.z_lens), float(observation.z_source)),
+    )
     if not len(observation.positions):  # any that were found are already there
         return outcome
     delays = np.array([observation.delays, np.sqrt(np.diag(observation.delay_covariance))])
@@ -228,7 +233,8 @@ def analyse(
         sizes = {i: _pixels(lenses[i]) for i in left}
         left.sort(key=sizes.__getitem__, reverse=True)
         slow = max([0, *sizes.values()]) > _LARGE
-    isolate = isolate and (bool(workers) or worth_workers(len(left), slow))
+    others = sum(not (isinstance(lens, Entry) and lens.band_of) for lens in lenses) > 1
+    isolate = isolate and (bool(workers) or (others and worth_workers(len(left), slow)))
     workers = workers or default_workers(len(left), slow)
 
     def crashed(j: int) -> tuple[Outcome, str]:

@@ -71,6 +71,24 @@ def resample(
     )
 
 
+def binned(observation: Observation, factor: int) -> Observation:
+    """With squares of `factor` pixels a side summed, and masked if any of theirs is."""
+    spare = np.array(observation.image.shape) % factor  # rows and columns that are dropped
+    ny, nx = np.array(observation.image.shape) // factor
+
+    def summed(array: np.ndarray) -> np.ndarray:
+        return array[: ny * factor, : nx * factor].reshape(ny, factor, nx, factor).sum((1, 3))
+
+    noise = np.sqrt(summed(observation.noise**2))
+    return replace(
+        _recentred(observation, -spare[::-1] * observation.pixel_scale / 2),
+        image=np.where(np.isfinite(noise), summed(observation.image), 0.0),
+        noise=noise,
+        psf=None if observation.psf is None else rescaled_kernel(observation.psf, factor),
+        pixel_scale=factor * observation.pixel_scale,
+    )
+
+
 def _span(n_pixels: int, edges: np.ndarray) -> tuple[slice, np.ndarray]:
     """The pixels of an axis that bear on `edges`, and the edges counted from the first of them."""
     start = min(max(math.floor(edges[0] + _ROUNDING) - _MARGIN, 0), n_pixels - 1)

@@ -12,17 +12,16 @@ from lensh0.inputs.entry import Entry
 from lensh0.inputs.fitsfiles import Plane
 from lensh0.inputs.grids import grid_edges, rebin
 from lensh0.inputs.peaks import Quasars
-from lensh0.inputs.sky import SCALE_TOLERANCE, Sky, relative_turn, turn_in_words
+from lensh0.inputs.sky import SCALE_TOLERANCE, Sky, relative_turn, same_field, turn_in_words
 
 CENTRING_TOLERANCE = 0.15  # pixels
-SHARPEST = 0.62  # the quasars' width over a PSF's, below which it cannot be theirs
+SHARPEST = 0.66  # two quasars' width over a PSF's, below which it cannot be theirs
 
 _OVERSAMPLING_CARDS = ("OVERSAMP", "OVERSAMPLING", "OVERSMPL", "OSAMP", "SUBSAMP", "SUPERSAM")
 _SAMPLINGS = (0.2, 50)  # samples of the PSF across an image pixel
-_MATCHING = (
-    0.93,
-    1.15,
-)  # the quasars' width over that of their true PSF; hosts widen them a little
+# The sharpest quasar's width over that of its PSF: the median of varied mocks, and their scatter.
+_MATCHING, _SCATTER = 1.03, 0.1
+_BETTER_SHAPE = 0.04  # in ellipticity, by which the quasars choose between two orientations
 _USUAL_FACTORS = (2, 3, 4, 5)  # of oversampling
 
 
@@ -90,6 +89,18 @@ def _on_pixels(kernel: np.ndarray, samples: float, kind: str) -> np.ndarray:
         return rescaled_kernel(kernel, samples)
     half = max(1, math.floor(len(kernel) // 2 / samples + 1e-9))
     return _interpolated(kernel, samples * np.eye(2), half)
+
+
+def _oversampling(kernel: np.ndarray, quasars: Quasars, kind: str) -> tuple[int, str] | None:
+    """The whole factor and the kind that make a kernel match far sharper quasars, if any."""
+    if not quasars.widths_over(kernel)[:2].max() < SHARPEST:
+        return None
+    misses = {
+        (n, each): abs(quasars.widths_over(_on_pixels(kernel, n, each))[0] - _MATCHING)
+        for n in _USUAL_FACTORS
+        for each in ([kind] if kind else ["optical", "effective"])
+    }
+    return min((x for x in misses if misses[x] < _SCATTER), key=misses.__getitem__, default=None)
 
 
 def _in_cell(plane: Plane, image: Plane, pixel: np.ndarray) -> Plane:
@@ -160,22 +171,25 @@ def read_kernel(
         cause = str(error).removeprefix(f"{plane.source}: ")
         raise InputError(f"{plane.source}: {cause}") from error
     label, assumed = plane.label + f", cell {plane.cell}" * bool(plane.cell), {}
-    if turn is not None:
-        kernel = _interpolated(kernel, turn, len(kernel) // 2)
-        assumed["PSF orientation"] = (
-            f"its WCS is {turn_in_words(turn)} from the image's, so it was resampled to match"
-        )
     kind = entry.psf_kind or ("effective" if plane.numbers("PSF_SAMP") else "optical")
-    if not origin and quasars.width_over(kernel) < SHARPEST:
-        ratios = {n: quasars.width_over(_on_pixels(kernel, n, kind)) for n in _USUAL_FACTORS}
-        if matching := [n for n, x in ratios.items() if _MATCHING[0] < x < _MATCHING[1]]:
-            samples, origin = matching[0], "the quasars' width"
-            assumed["PSF sampling"] = (
-                f"the PSF is {samples} times as wide as the quasars, so it is taken to be "
-                "oversampled, though no card says so; confirm that with psf_oversampling"
-            )
-    if abs(samples - 1) < SCALE_TOLERANCE:
-        description = f"{label}, {'at' if origin else 'taken to be at'} the image's scale"
-        return kernel, {"PSF": description} | assumed
-    description = f"{label}, resampled from {samples:.3g} samples a pixel ({origin}), as {kind}"
-    return _on_pixels(kernel, samples, kind), {"PSF": description} | assumed
+    if not origin and (found := _oversampling(kernel, quasars, entry.psf_kind)):
+        (samples, kind), origin = found, "the quasars' width"
+        assumed["PSF sampling"] = (
+            f"the PSF is {samples} times as wide as the quasars, so it is taken to be oversampled "
+            f"and {kind}, though no card says so; confirm that with psf_oversampling and psf_kind"
+        )
+    description = f"{label}, {'at' if origin else 'taken to be at'} the image's scale"
+    if resampled := abs(samples - 1) >= SCALE_TOLERANCE:
+        description = f"{label}, resampled from {samples:.3g} samples a pixel ({origin}), as {kind}"
+    plain = _on_pixels(kernel, samples, kind) if resampled else kernel
+    if turn is None:
+        return plain, {"PSF": description} | assumed
+    turned = _interpolated(kernel, turn, len(kernel) // 2)
+    turned = _on_pixels(turned, samples, kind) if resampled else turned
+    # The WCS of another field may be nominal, and a PSF from there belongs to the detector's axes.
+    gain = np.nan_to_num(quasars.misshapen(plain) - quasars.misshapen(turned))
+    follow = gain > (-_BETTER_SHAPE if same_field(plane, image) else _BETTER_SHAPE)
+    cause = "the quasars contradict that" if gain < -_BETTER_SHAPE else "lies elsewhere on the sky"
+    action = "so it was resampled to match" if follow else f"but {cause}, so it is used as it is"
+    assumed["PSF orientation"] = f"its WCS is {turn_in_words(turn)} from the image's, {action}"
+    return turned if follow else plain, {"PSF": description} | assumed

@@ -20,7 +20,7 @@ from lensh0.inputs.noise import read_noise
 from lensh0.inputs.peaks import Quasars
 from lensh0.inputs.placement import Placement, place
 from lensh0.inputs.regions import region_mask, region_text
-from lensh0.inputs.sky import relative_turn, turn_in_words
+from lensh0.inputs.sky import relative_turn, same_field, turn_in_words
 from lensh0.inputs.text import check_file
 
 _SPACE_SEEING = 0.3  # arcsec FWHM
@@ -247,7 +247,8 @@ def _check_map(plane: Plane, role: str, science: Plane) -> None:
         sizes = ["{1} x {0}".format(*p.shape) for p in (plane, science)]
         raise InputError(f"{plane.source}: the {role} has {sizes[0]} pixels, the image {sizes[1]}")
     middle = (np.array(science.shape[::-1]) - 1) / 2
-    if role != "psf" and (turn := relative_turn(plane, science, middle)) is not None:
+    turn = None if role == "psf" else relative_turn(plane, science, middle)
+    if turn is not None and same_field(plane, science):
         raise InputError(
             f"{plane.source}: the {role}'s WCS is {turn_in_words(turn)} from the image's; resample "
             "it to the image's pixels, or remove a WCS that is wrong"

@@ -100,8 +100,14 @@ class Quasars(NamedTuple):
         peaks = (peak_at(self.image, self.noise, complex(z), reach, sigma) for z in places)
         return [peak for peak in peaks if peak and peak.significance > CLEAR]
 
-    def width_over(self, kernel: np.ndarray) -> float:
-        """The quasars' median width over a PSF's; NaN if fewer than two can be measured."""
+    def misshapen(self, kernel: np.ndarray) -> float:
+        """How far their mean ellipticity lies from a PSF's; NaN if it cannot be measured."""
         psf, sigma = kernel_peak(kernel)
-        widths = sorted(peak.width for peak in self.peaks(sigma))
-        return widths[len(widths) // 2] / psf.width if psf and len(widths) > 1 else np.nan
+        shapes = [peak.ellipticity for peak in self.peaks(sigma)]
+        return float(abs(np.mean(shapes) - psf.ellipticity)) if psf and shapes else np.nan
+
+    def widths_over(self, kernel: np.ndarray) -> np.ndarray:
+        """Their widths (n,) over a PSF's, rising; one NaN if fewer than two can be measured."""
+        psf, sigma = kernel_peak(kernel)
+        widths = [peak.width for peak in self.peaks(sigma)]
+        return np.sort(widths) / psf.width if psf and len(widths) > 1 else np.full(1, np.nan)

@@ -18,11 +18,11 @@ _MISS = 0.07  # rms by which a quad's images miss one source, over the ring's ra
 
 
 def _psf_doubt(psf: Peak, quasars: list[Peak]) -> str:
-    """Hosts only widen quasars, so all must be too wide to blame the PSF, but most too sharp."""
+    """Hosts only widen quasars, so all must be too wide to blame the PSF, or two too sharp."""
     if len(quasars) < 2:
         return ""
     ratios = np.sort([each.width / psf.width for each in quasars])
-    if (ratio := ratios[len(ratios) // 2]) < SHARPEST:
+    if (ratio := ratios[1]) < SHARPEST:
         return (
             f"the PSF is {1 / ratio:.1f} times as wide as the quasars: it may be oversampled, or "
             "another image's; give psf_oversampling, or the right psf"

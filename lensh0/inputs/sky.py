@@ -185,3 +185,12 @@ def turn_in_words(turn: np.ndarray) -> str:
     if np.linalg.det(turn) < 0:
         return "mirrored"
     return f"turned by {abs(math.degrees(math.atan2(turn[1, 0], turn[0, 0]))):.0f} degrees"
+
+
+def same_field(plane: Plane, image: Plane) -> bool:
+    """Whether two arrays with a WCS lie within a degree. A nominal WCS is usually far away."""
+    centres = [
+        Sky(each).wcs.pixel_to_world(*(np.array(each.shape[::-1]) - 1) / 2)  # type: ignore[union-attr]
+        for each in (plane, image)
+    ]
+    return bool(centres[0].separation(centres[1]).deg < 1)

@@ -8,7 +8,7 @@ import numpy as np
 from helpers.lensing.model import PARAMETERS
 from helpers.mixture import Mixture
 from lensh0.fit.discover.first_psf import guessed_psf, too_wide_to_guess
-from lensh0.inputs.cutouts import crop
+from lensh0.inputs.cutouts import binned, crop
 from lensh0.inputs.observation import Observation
 from lensh0.model.image_data import as_complex
 from lensh0.network import checks
@@ -19,6 +19,7 @@ from lensh0.network.features.stamps import RING, SIDE, fwhm_of, stamp_of
 from lensh0.network.resnet import Chances, TelescopeNetwork
 
 _ROUGH = 1.0  # stamp pixels; positions that were further off than this are measured first
+_FINEST = 0.03  # arcsec: the finest pixels that the network was trained on
 
 
 class Answer(NamedTuple):
@@ -29,6 +30,15 @@ class Answer(NamedTuple):
     posterior: Mixture  # of the 11 parameters, and the k - 1 Fermat potentials less image A's
     chances: Chances
     doubts: tuple[str, ...]
+
+
+def _coarsened(observation: Observation) -> Observation:
+    """Binned, if its pixels are far finer than the network knows and than the stamp needs."""
+    places, scale = as_complex(observation.positions), observation.pixel_scale
+    most = [_FINEST / scale, np.abs(places - places[:, None]).max() / (4 * RING * scale)]
+    if most[0] >= 2 and observation.psf is not None:
+        most.append(fwhm_of(observation.psf) / 2)
+    return binned(observation, int(min(most))) if min(most) >= 2 else observation
 
 
 def _cutout(observation: Observation) -> Observation:
@@ -50,7 +60,7 @@ def _kernel(cutout: Observation) -> np.ndarray:
 
 def answer_of(observation: Observation, network: TelescopeNetwork, seed: int) -> Answer:
     """Raises LensFailure if the quick fit of the image fails. The seed fixes the dropout."""
-    cutout = _cutout(observation)
+    cutout = _cutout(observation := _coarsened(observation))
     kernel = _kernel(cutout)
     fit = QuickFit(stamp := stamp_of(cutout, kernel))
     if np.abs(fit.places - stamp.places).max() > _ROUGH:

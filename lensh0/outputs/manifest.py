@@ -23,11 +23,12 @@ RESULTS = (
     "report.html",
     "models.json",
     "chains.csv",
-    "population.csv",
+    *(f"population.{suffix}" for suffix in ("csv", "txt", "paramnames", "ranges")),
     "hierarc.json",
 )
 CHAINS = ("ddt", "likelihoods")  # the folders of the files that chains.csv names
-FOLDERS = (*CHAINS, "images", "models", "samples", "coolest")
+NETWORK_FOLDERS = (*CHAINS, "coolest")
+FOLDERS = (*NETWORK_FOLDERS, "images", "models", "samples")
 # What describes single lenses, and so stays true whatever `combine` later writes beside it.
 LENS_FILES = (*FOLDERS, "models.json", "chains.csv", "systematics.csv", "companions.csv")
 

@@ -129,6 +129,8 @@ class Outcome:
     companions: tuple[dict[str, Any], ...] = ()
     model_file: str = ""
     solution: np.ndarray | None = None
+    pixel_scale: float = 0.0  # of its image, in arcsec; 0 for a published lens
+    redshifts: tuple[float, ...] = ()  # the catalogue's z_lens and z_source, which may be NaN
 
     def __repr__(self) -> str:
         parts = [repr(self.name), self.status]
@@ -213,7 +215,7 @@ def load_outcome(path: Path) -> Outcome:
     check_version(path, "lens result", content.pop("format_version", None), FORMAT_VERSION)
     for key, kind in (("likelihood", DdtLikelihood), ("panel", _panel)):
         content[key] = content[key] and kind(**content[key])
-    for key in ("notes", "systematics", "companions"):
+    for key in ("notes", "systematics", "companions", "redshifts"):
         content[key] = tuple(content.get(key, ()))
     content["more_panels"] = tuple(_panel(**each) for each in content.get("more_panels", ()))
     families = content.get("constraints", {})

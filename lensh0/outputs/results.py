@@ -22,10 +22,12 @@ from helpers.lensing.model import PARAMETERS, lenstronomy_kwargs
 from helpers.simulation.prior import LABELS
 from lensh0.cosmology.consistency import ddt_quantiles
 from lensh0.inputs.catalogue import FILE_ROLES
+from lensh0.outputs.coolest import BLANK, blank_image, coolest_text
 from lensh0.outputs.distances import write_distances
 from lensh0.outputs.folder import SUMMARY_VERSION, replacing
 from lensh0.outputs.folder import read_summary as read_summary
 from lensh0.outputs.folder import sole_writer as sole_writer
+from lensh0.outputs.getdist import getdist_files
 from lensh0.outputs.hierarc import hierarc_arguments
 from lensh0.outputs.lens_files import write_fit_files
 from lensh0.outputs.manifest import LENS_FILES
@@ -153,11 +155,18 @@ def write_results(out: Path, results: Results, seed: int, inputs: Sequence[Path]
         folder.write("lenses.csv", csv_text(results.lenses))
         if models := _models(outcomes):
             folder.write("models.json", _json({"lenses": models}))
+            folder.write(f"coolest/{BLANK}", blank_image())
+        for lens in (lens for lens in outcomes if lens.name in models and lens.mean is not None):
+            folder.write(
+                f"coolest/{file_stem(lens.name)}.json", coolest_text(lens, models[lens.name])
+            )
         weights, whole = results.family_weights, population is not None
         write_distances(folder, outcomes, weights, seed, results.gamma_prior, whole)
         write_fit_files(folder, outcomes)
         if population is not None:
             folder.write("population.csv", csv_text(population))
+            for name, text in getdist_files(population, summary["settings"]).items():
+                folder.write(name, text)
         if summary["n_dispersions"]:
             folder.write("hierarc.json", _hierarc(results, seed))
         page = report_text(summary, results.lenses, h0, density, outcomes, population)

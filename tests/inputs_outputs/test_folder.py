@@ -21,8 +21,9 @@ from lensh0.outputs.outcome import Outcome
 
 RELEASED = Path(__file__).parents[1] / "released/results_v1"
 LENS_FILES = {"models/{}.yaml", "models/{}.npz", "samples/{}.csv", "images/{}.fits", "ddt/{}.csv"}
+LENS_FILES |= {"coolest/{}.json"}
 TABLES = {"lenses.csv", "chains.csv", "systematics.csv", "companions.csv"}
-OTHERS = {"summary.json", "models.json", "report.html", MANIFEST}
+OTHERS = {"summary.json", "models.json", "report.html", "coolest/blank.fits", MANIFEST}
 
 
 @pytest.fixture
@@ -224,3 +225,28 @@ def test_priors_may_be_a_path_and_results_have_short_reprs(run, tmp_path):
     assert len(repr(results)) < 70 and len(repr(results.outcomes)) < 110
     with pytest.raises(lensh0.InputError, match="none.yaml"):
         run(population=tmp_path / "none.yaml")
+
+
+def test_combine_leaves_the_users_samples_and_what_infer_wrote(run, out):
+    run()
+    np.savetxt(out / "ddt/a.txt", np.random.default_rng(0).normal(2900, 100, 500))
+    edit(out / "t.csv", "name,z_lens,z_source,samples\na,0.5,2,ddt/a.txt\nb,0.5,2,ddt/lens.csv")
+    before = contents(out)
+    assert lensh0.combine(out / "t.csv", out, overwrite=True).summary["n_used"] == 2
+    changed = {name for name, content in before.items() if contents(out).get(name) != content}
+    assert changed == {"summary.json", "lenses.csv", "report.html", MANIFEST}
+    assert not run({"name": "b"}, overwrite=True).notices  # which still knows its own files
+    assert {path.name for path in out.glob("ddt/*")} == {"a.txt", "b.csv"}
+
+
+def test_simulate_keeps_the_users_files_and_its_own_input(out):
+    mine = edit(out / "catalogue.csv")
+    lensh0.simulate(1, out, overwrite=True)
+    assert (out / "catalogue.kept-1.csv").read_bytes() == mine
+    lensh0.simulate(1, out, seed=1, overwrite=True)
+    assert len(list(out.rglob("*kept*"))) == 1
+    simulation = lensh0.Simulation(instrument={"psf": out / "psf.fits"})
+    with pytest.raises(lensh0.InputError, match="would replace this input"):
+        lensh0.simulate(1, out, simulation, overwrite=True)
+    with pytest.raises(lensh0.InputError, match="over the limit of 1,000,000"):
+        lensh0.simulate(10**10, out)

@@ -182,7 +182,6 @@ def test_saturated_pixels_are_masked(read, product, scene, top, cards):
     ("samples", "cards"),
     [
         (2, {"OVERSAMP": 2}),
-        (3, {"PSF_SAMP": 1 / 3}),
         (2.5, {"PIXELSCL": 0.032, "OVERSAMP": 4}),
         (4, TAN | {"CD1_1": -0.02 / 3600, "CD2_2": 0.02 / 3600}),
     ],
