@@ -15,12 +15,13 @@ class _Loader(yaml.SafeLoader):
     def flatten_mapping(self, node: Any) -> None:
         seen = set()
         for key, _ in node.value if not hasattr(node, "checked") else ():
-            if (text := str(key.value)[:100]) in seen:
-                raise yaml.YAMLError(f"line {key.start_mark.line + 1} repeats the key {text!r}")
+            if (text := key.value if isinstance(key.value, str) else None) is None or text in seen:
+                cause = "has a key that is no text" if text is None else f"repeats the key {text!r}"
+                raise yaml.YAMLError(f"line {key.start_mark.line + 1} {cause}")
             seen.add(text)
         node.checked = True  # before `<<` brings in keys, which the mapping's own may replace
         super().flatten_mapping(node)
-        node.value = list({str(key.value): (key, value) for key, value in node.value}.values())
+        node.value = list({key.value: (key, value) for key, value in node.value}.values())
 
 
 def read_yaml(path: str | Path) -> Any:

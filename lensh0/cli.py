@@ -70,6 +70,9 @@ def _clear_errors() -> Iterator[None]:
     except InputError as error:
         typer.echo(f"error: {error}", err=True)
         raise typer.Exit(2) from error
+    except MemoryError as error:
+        typer.echo(f"error: the memory ran out; ask for less, or fewer workers. {error}", err=True)
+        raise typer.Exit(1) from error
     except (OSError, BrokenExecutor) as error:
         typer.echo(f"error: {error}\nFinished work is kept: mend this and run again.", err=True)
         misplaced = isinstance(error, PermissionError | NotADirectoryError | FileExistsError)

@@ -23,8 +23,8 @@ from lensh0.inputs.published import ChainEntry
 from lensh0.outputs.outcome import Outcome
 
 _REDSHIFT_ROUNDING = 1e-3  # by which a spreadsheet may have changed a row
-# An uncertainty is a slip if it is under the first share of D_dt, or under the second and a tenth
-# of the other rows'. The best real distances are known to 2%.
+# An uncertainty is a slip if it is under the first share of D_dt, or if with that of kappa_ext it
+# is under the second and a tenth of the other rows'. The best real distances are known to 2%.
 _LEAST_ERROR, _FORECAST_ERROR = 5e-4, 5e-3
 
 _PULLS = ndtri((np.arange(4000) + 0.5) / 4000)
@@ -53,7 +53,8 @@ def _with_plausible_errors(entries: Sequence[ChainEntry], outcomes: list[Outcome
     }
     usual = float(np.quantile([0.0, *widths.values()], 0.75, method="higher"))
     for i, width in widths.items():
-        if width < max(_LEAST_ERROR, min(_FORECAST_ERROR, usual / 10)):
+        whole = np.hypot(width, (entries[i].kappa or (0, 0))[1])
+        if width < _LEAST_ERROR or whole < min(_FORECAST_ERROR, usual / 10):
             what = "the samples' width" if entries[i].samples else "ddt_err"
             outcomes[i] = outcomes[i].doubted(
                 f"{what} is {100 * width:.2g}% of D_dt, less than any lens allows; check that it "

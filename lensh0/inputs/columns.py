@@ -135,7 +135,8 @@ class Columns:
             elif (first := found.setdefault(name, index)) != index:
                 sides = {f"{name}_{_side(header[i])}": i for i in (first, index)}
                 if len(sides.keys() & self.units.keys() - found.keys()) < 2:
-                    raise InputError(f"{where}: the column {name} appears twice")
+                    hint = f"; name uneven errors {name}_minus and {name}_plus" * ("_err" in name)
+                    raise InputError(f"{where}: the column {name} appears twice{hint}")
                 found = {other: i for other, i in found.items() if other != name} | sides
         absent = {
             column_key(name): name

@@ -117,12 +117,19 @@ def _find_header(path: Path, lines: list[str], columns: Columns) -> tuple[int, s
     return best
 
 
+def _bare(line: str) -> str:
+    return line.strip().rstrip(",;").strip('"')
+
+
 def _is_bare(lines: list[str], columns: Columns) -> bool:
-    """Whether the first line that is no comment is one number, with no header above it."""
-    for line in filter(None, map(str.strip, lines[:MAX_LINES_ABOVE_HEADER])):
-        if not is_comment(line) or column_key(line) in columns.by_key():
-            return is_number(line)
-    return False
+    """Whether the first lines are mostly one number each, and none of them is a header."""
+    first = list(filter(None, map(_bare, lines[:MAX_LINES_ABOVE_HEADER])))
+    if any(
+        columns.split(word)[0] in columns.by_key() for x in first for word in re.split("[,;\t]", x)
+    ):
+        return False
+    numbers = [is_number(line) for line in first if not is_comment(line)]
+    return 2 * sum(numbers) > len(numbers)
 
 
 def _records(path: Path, text: str, columns: Columns) -> tuple[list[tuple[str, list[str]]], str]:
@@ -130,7 +137,7 @@ def _records(path: Path, text: str, columns: Columns) -> tuple[list[tuple[str, l
     lines = io.StringIO(text).readlines() or [""]
     if columns.bare and _is_bare(lines, columns):
         _check_length(path, len(lines) - MAX_LINES_ABOVE_HEADER)
-        body = ((f"{path}, row {n}", [x.strip()]) for n, x in enumerate(lines, 1) if x.strip())
+        body = ((f"{path}, row {n}", [_bare(x)]) for n, x in enumerate(lines, 1) if _bare(x))
         return [(str(path), [columns.required[0]]), *body], " "
     start, delimiter = _find_header(path, lines, columns)
     if delimiter == " ":

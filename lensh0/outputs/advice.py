@@ -53,9 +53,10 @@ def verdict(counts: Mapping[str, int], n_warnings: int) -> str:
             return "The lens" if n == 1 else f"All {n} lenses"
         return f"{n} of {total} lenses"
 
+    checks = "the checks of single lenses" if n_warnings else "every check"
     sentences = [
         "No result here can be trusted." * (ok + modelled == 0),
-        f"{lenses(ok)} passed every check and gave the H₀ below." * bool(ok),
+        f"{lenses(ok)} passed {checks} and gave the H₀ below." * bool(ok),
         f"{lenses(modelled)} gave a trusted model but no H₀, for lack of time delays."
         * bool(modelled),
         f"{lenses(flagged)} gave a doubtful result, which is left out." * bool(flagged),

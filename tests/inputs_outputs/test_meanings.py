@@ -10,6 +10,7 @@ from scipy.special import ndtri
 import lensh0
 from helpers.files import InputError
 from helpers.settings import read_yaml
+from lensh0.analysis.published import published_outcomes
 from lensh0.cosmology.apertures import response
 from lensh0.inputs.catalogue import read_catalogue
 from lensh0.inputs.convergence import read_kappa_samples
@@ -156,7 +157,8 @@ def test_samples_of_kappa_need_no_header(tmp_path_factory, values):
     for header in ("kappa_ext\n", "", "# From ray tracing\n\n"):
         path.write_text(header + "\n".join(f"{value:.5f}" for value in values))
         found.append(read_kappa_samples(path))
-    assert found[0] == found[1] == found[2]
+    path.write_text("\n".join(f'"{value:.5f}",' for value in values))
+    assert found[0] == found[1] == found[2] == read_kappa_samples(path)
 
 
 def test_samples_of_kappa_have_one_weight_and_are_no_bare_grid(write):
@@ -171,6 +173,7 @@ def test_samples_of_kappa_have_one_weight_and_are_no_bare_grid(write):
     [
         ("a: 1\nb: 2\na: 3", "line 3 repeats the key 'a'"),
         ("a: {low: 1, low: 2}", "repeats the key 'low'"),
+        ("[a]: 1", "a key that is no text"),
         ("[" * 600 + "]" * 600, "nested too deeply"),
     ],
 )
@@ -191,3 +194,9 @@ def test_an_enormous_cell_is_refused(write, filler):
     assert not is_number(cell)
     (lens,) = read_chain_table(write(HEADER, f'a,0.5,2,"{cell}","{cell}"'))
     assert "not a finite number" in lens.error
+
+
+@pytest.mark.parametrize("name", ["kinematics/rung3", "kinematics/tdcosmo", "chains/lenses"])
+def test_no_published_distance_is_taken_for_a_slip(reference, name):
+    outcomes, _ = published_outcomes(read_chain_table(reference / f"{name}.csv"), "normal", None)
+    assert all(lens.used for lens in outcomes)
