@@ -55,6 +55,9 @@ Config = Annotated[Path | None, Option(help="YAML file of settings.")]
 Workers = Annotated[int | None, Option(min=1, help="Local processes. Default: one a core.")]
 Scheduler = Annotated[str | None, Option(help="Address of a Dask scheduler to run on.")]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace earlier results.")]
+Blind = Annotated[
+    bool, Option("--blind", help="Show no H0, distance or mass sheet, but only their ratios.")
+]
 Noise = Annotated[Path | None, Option(help="For one image: its FITS map of 1-sigma errors.")]
 Psf = Annotated[Path | None, Option(help="For one image: its PSF, as a FITS kernel.")]
 Mask = Annotated[Path | None, Option(help="For one image: a FITS mask, or DS9 regions.")]
@@ -80,6 +83,8 @@ def _clear_errors() -> Iterator[None]:
 
 
 def _h0(numbers: Mapping[str, Any]) -> str:
+    if "h0_relative_std" in numbers:
+        return f"H0 is blinded, with an uncertainty of {numbers['h0_relative_std']:.1%}"
     median, low, high = (numbers[f"h0_{key}"] for key in ("median", "p16", "p84"))
     return f"H0 = {median:.2f} +{high - median:.2f} -{median - low:.2f} km/s/Mpc"
 
@@ -113,6 +118,12 @@ def _report(results: "Results", out: Path) -> None:
         typer.echo(f"No lens gave a result that can be trusted. See {out / 'lenses.csv'}", err=True)
         raise typer.Exit(1)
     verdict = []
+    if summary.get("blind"):
+        typer.echo(
+            "note: whether the prior of H0, the mass sheet or kappa_ext cuts its posterior off is "
+            "said only without --blind, so make those priors wide",
+            err=True,
+        )
     if summary["n_used"]:
         verdict.append(f"{_h0(summary)} from {summary['n_used']} of {summary['n_lenses']} lenses.")
     if "families" in summary:
@@ -184,6 +195,7 @@ def infer(
     workers: Workers = None,
     scheduler: Scheduler = None,
     overwrite: Overwrite = False,
+    blind: Blind = False,
     noise: Noise = None,
     psf: Psf = None,
     mask: Mask = None,
@@ -211,6 +223,7 @@ def infer(
             scheduler=scheduler,
             overwrite=overwrite,
             isolate=True,
+            blind=blind,
             noise=noise,
             psf=psf,
             mask=mask,
@@ -266,6 +279,7 @@ def combine(
     ] = None,
     seed: Seed = 0,
     overwrite: Overwrite = False,
+    blind: Blind = False,
 ) -> None:
     """Combine published distances and dispersions into H0."""
     from lensh0 import pipeline
@@ -280,6 +294,7 @@ def combine(
             population=population,
             seed=seed,
             overwrite=overwrite,
+            blind=blind,
         )
     _report(results, out)
 

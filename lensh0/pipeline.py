@@ -94,6 +94,7 @@ def infer(
     scheduler: str | None = None,
     overwrite: bool = False,
     isolate: bool = False,
+    blind: bool = False,
     **cells: str | float | os.PathLike | None,
 ) -> Results:
     """H0 from a catalogue of lenses, written to the folder `out`.
@@ -113,6 +114,9 @@ def infer(
 
     With `isolate`, as on the command line, even one worker is a separate process, so that a lens
     that crashes it fails alone.
+
+    A `blind` run returns and writes no H0, distance or mass sheet, but only their ratios. The same
+    call without it then gives the answer from the cache.
 
     The same call resumes an interrupted run. Raises InputError for bad input that is not one
     lens's alone.
@@ -153,7 +157,9 @@ def infer(
         outcomes = [lens.doubted(doubts.get(i, "")) for i, lens in enumerate(outcomes)]
         settings = {"catalogue": str(catalogue), **settings}
         unused, warnings = entries[0].unused, warnings + _idle_dispersions(entries, kinematics)
-        results = joint_results(outcomes, settings, digest, warnings, unused, interim, population)
+        results = joint_results(
+            outcomes, settings, digest, warnings, unused, interim, population, blind
+        )
         if bare:
             write_template(out, {"image": catalogue, **cells}, outcomes[0])
         return write_results(out, results, seed, inputs)
@@ -177,6 +183,7 @@ def combine(
     population: Population | str | os.PathLike | None = None,
     seed: int = 0,
     overwrite: bool = False,
+    blind: bool = False,
 ) -> Results:
     """H0 from a table of published distances and dispersions, written to the folder `out`.
 
@@ -184,6 +191,7 @@ def combine(
     may be the path of a YAML file, frees the mass sheet. Published lenses are taken for power laws.
     The chains.csv of `infer` brings that run's families of mass, and for a population also its
     lenses' dispersions and slopes, so that the same priors give the same H0.
+    `blind` is as in `infer`.
     """
     table, out = Path(table), Path(out)
     population, inputs = _population(population)
@@ -213,6 +221,6 @@ def combine(
         claim(out, inputs, digest, overwrite, folders=())
         settings = {"table": str(table), **settings}
         results = joint_results(
-            outcomes, settings, digest, warnings, entries[0].unused, interim, population
+            outcomes, settings, digest, warnings, entries[0].unused, interim, population, blind
         )
         return write_results(out, results, seed, inputs)

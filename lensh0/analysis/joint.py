@@ -9,8 +9,10 @@ import numpy as np
 
 from helpers.distribution import Distribution
 from helpers.h0.joint import SUMMARY_KEYS, joint_h0
+from lensh0.analysis.blinding import blinded
 from lensh0.analysis.weighting import with_family_weights, with_mixed_distance
 from lensh0.cosmology.consistency import absurd_distance, disagreement
+from lensh0.cosmology.disclosure import Revealing, worded
 from lensh0.cosmology.families import Families, fit_families, modelled_dispersions
 from lensh0.cosmology.lenses import COMPOSITE, POWER_LAW_FAMILY, Constraints
 from lensh0.cosmology.outliers import outliers
@@ -129,14 +131,17 @@ def joint_results(
     unused: Sequence[str],
     interim: Distribution | None = None,
     population: Population | None = None,
+    blind: bool = False,
 ) -> Results:
     """Combine the lenses that are ok. `interim` is the prior on gamma of their analysis.
 
-    `warnings` are those of the input, and `unused` lists its columns that were not read.
+    `warnings` are those of the input, and `unused` lists its columns that were not read. A
+    `blind` result holds neither H0, nor a distance, nor the mass sheet.
     """
     cosmology = {key: settings[key] for key in ("omega_m", "h0_prior")}
+    published = "table" in settings
     outcomes = [
-        lens.doubted(absurd_distance(lens.likelihood, "table" in settings, **cosmology))
+        lens.doubted(worded(absurd_distance(lens.likelihood, published, **cosmology), blind))
         if lens.likelihood
         else lens
         for lens in outcomes
@@ -168,31 +173,39 @@ def joint_results(
         elif np.isfinite(shift := _leaning(outcomes, interim, **cosmology)):
             summary["h0_shift_from_prior"] = shift
             if abs(shift) > 0.5 * plain["h0_std"]:
-                warnings.append(
+                sentence = (
                     f"H0 leans on the prior of gamma: raising its mean by {_SLOPE_SHIFT} moves H0 "
-                    f"by {shift:+.2f} km/s/Mpc. --hierarchical infers that mean from the lenses"
+                    "by {}. --hierarchical infers that mean from the lenses"
                 )
+                sizes = f"{shift:+.2f} km/s/Mpc", f"{shift / plain['h0_median']:+.1%}"
+                warnings.append(Revealing(*map(sentence.format, sizes)))
         summary |= joint.summary()
-        if floor := _bias_floor(outcomes, settings.get("network", "")):
-            summary["h0_bias_floor"] = floor = floor * summary["h0_median"]
-            warnings += [
-                f"the statistical error is below the network's bias floor of {floor:.2f} km/s/Mpc, "
-                "which mock lenses show; add that to the error"
-            ] * (summary["h0_std"] < floor)
+        if share := _bias_floor(outcomes, settings.get("network", "")):
+            summary["h0_bias_floor"] = floor = share * summary["h0_median"]
+            sentence = (
+                "the statistical error is below the network's bias floor of {}, which mock lenses "
+                "show; add that to the error"
+            )
+            sizes = f"{floor:.2f} km/s/Mpc", f"{share:.1%}"
+            warnings += [Revealing(*map(sentence.format, sizes))] * (summary["h0_std"] < floor)
         gap = min(abs(summary["h0_median"] - edge) for edge in settings["h0_prior"])
         if gap < 1.5 * summary["h0_std"]:
-            warnings.append("the H0 prior's edge cuts the posterior off; widen --h0-prior")
+            warnings.append(
+                Revealing("the H0 prior's edge cuts the posterior off; widen --h0-prior")
+            )
     weights = _family_weights(summary, settings)
     outcomes = [with_family_weights(lens, weights) for lens in outcomes]
-    lenses = lens_table([with_mixed_distance(lens, weights) for lens in outcomes], **cosmology)
+    mixed = [with_mixed_distance(lens, weights) for lens in outcomes]
+    lenses = lens_table(mixed, **cosmology)
     if influence is not None:
         lenses.loc[[lens.used for lens in outcomes], "influence"] = influence
     summary |= _counts(outcomes) | {
         "assumes": _assumption(settings["mass"], population),
-        "warnings": warnings,
+        "warnings": list(filter(None, (worded(text, blind) for text in warnings))),
         "unused_columns": list(unused),
         "settings": settings,
         "versions": versions(),
         "digest": digest,
     }
-    return Results(summary, lenses, outcomes, joint, samples, weights, interim)
+    results = Results(summary, lenses, outcomes, joint, samples, weights, interim)
+    return blinded(results, mixed) if blind else results

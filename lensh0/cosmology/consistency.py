@@ -10,6 +10,7 @@ from scipy.stats import chi2
 from helpers.h0.joint import unit_distances
 from helpers.h0.likelihood import NODES, DdtLikelihood, nodes
 from helpers.lensing.distances import time_delay_distance
+from lensh0.cosmology.disclosure import Revealing
 
 _LOWEST_H0 = 25.0  # km/s/Mpc, where the flat prior on D_dt ends, as for the stored samples
 _FAR = 1.2  # factor beyond the prior's edge, from which a lens's H0 may be absurd
@@ -68,10 +69,9 @@ def absurd_distance(
     question = min(slips, key=lambda slip: abs(math.log(h0 / slips[slip] / 70)))
     check = "that the samples are D_dt in Mpc" if is_chain else "the delays' unit, the pixel scale"
     hint = f" ({question}?)" if 45 < h0 / slips[question] < 110 else ""
-    return (
-        f"{'the samples' if is_chain else 'the delays'} need H0 = {h0:.3g} km/s/Mpc, far outside "
-        f"the prior of {low:g} to {high:g}{hint}; check {check} and the redshifts"
-    )
+    data = "the samples" if is_chain else "the delays"
+    rest = f"far outside the prior of {low:g} to {high:g}{hint}; check {check} and the redshifts"
+    return Revealing(f"{data} need H0 = {h0:.3g} km/s/Mpc, {rest}", f"{data} need an H0 {rest}")
 
 
 def disagreement(likelihoods: Sequence[DdtLikelihood], names: Sequence[str], omega_m: float) -> str:

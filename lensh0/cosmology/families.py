@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import softmax
 
+from lensh0.cosmology.disclosure import Revealing
 from lensh0.cosmology.jeans import C
 from lensh0.cosmology.kinematics import ANISOTROPIES
 from lensh0.cosmology.lenses import Constraints
@@ -68,7 +69,9 @@ def fit_families(
             f"{name} ({weights[name]:.0%}, H0 = {fit.samples['h0'].median():.1f})"
             for name, fit in fits.items()
         )
-        warnings.append(f"the data cannot choose between {listed}, so the error covers both")
+        shares = " and ".join(f"{name} ({weights[name]:.0%})" for name in fits)
+        sentence = "the data cannot choose between {}, so the error covers both"
+        warnings.append(Revealing(sentence.format(listed), sentence.format(shares)))
     return Families(fits, weights, PopulationFit(pd.concat(parts, ignore_index=True), warnings))
 
 

@@ -15,6 +15,7 @@ import pandas as pd
 from scipy import linalg, stats
 
 from lensh0.cosmology.consistency import ddt_quantiles
+from lensh0.cosmology.disclosure import Revealing
 from lensh0.cosmology.jeans import C
 from lensh0.cosmology.kinematics import ANISOTROPIES
 from lensh0.cosmology.lenses import Constraints
@@ -140,11 +141,15 @@ def _sentence(block: _Block, u: np.ndarray, pull: float, offset: float) -> str:
         what += f" in aperture {i + 1 - block.has_distance}" * (stars > 1)
     if u.sum() > 1:
         what = "first dispersion, like all its others,"
-    value = block.values[i]
-    return (
-        f"{block.name!r} is an outlier: its {what} is {value:.0f} {unit}, {abs(pull):.1f} sigma "
-        f"from the {value * np.exp(-offset):.0f} {unit} that the other measurements and the priors "
-        f"predict. It may decide H0; check {check}, or allow for scatter in --population"
+    value, start = block.values[i], f"{block.name!r} is an outlier: its {what} is"
+    end = (
+        f"the other measurements and the priors predict. It may decide H0; check {check}, or allow "
+        "for scatter in --population"
+    )
+    return Revealing(
+        f"{start} {value:.0f} {unit}, {abs(pull):.1f} sigma from the "
+        f"{value * np.exp(-offset):.0f} {unit} that {end}",
+        f"{start} {np.expm1(offset):+.0%}, or {abs(pull):.1f} sigma, from what {end}",
     )
 
 

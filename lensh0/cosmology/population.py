@@ -15,6 +15,7 @@ from helpers.h0.joint import H0_PRIOR, H0Posterior
 from helpers.h0.likelihood import DdtLikelihood
 from helpers.settings import Settings
 from lensh0.cosmology import sampling, slopes
+from lensh0.cosmology.disclosure import BLINDED, Revealing
 from lensh0.cosmology.edges import edge_warning
 from lensh0.cosmology.hierarchy import Hierarchy
 from lensh0.cosmology.jeans import Anisotropy
@@ -211,12 +212,13 @@ class PopulationModel:
         if not steps:
             points, log_evidence = sampling.refined(self.log_likelihood, chain, rng)
         samples = pd.DataFrame(self.values(points))
-        edges = (
-            edge_warning(name, prior, self._domain(name), own)
+        edges = {
+            name: edge_warning(name, prior, self._domain(name), own)
             for (name, prior), own in zip(self.priors.items(), points.T, strict=True)
             if name != "h0"  # whose edge is checked with or without a population
-        )
-        doubts = self._degenerate(samples), self._loose_sheet(samples), *edges
+        }
+        marked = (Revealing(text) if name in BLINDED else text for name, text in edges.items())
+        doubts = self._degenerate(samples), self._loose_sheet(samples), *marked
         warnings = list(filter(None, doubts))
         if not chain.converged:
             warnings.append(

@@ -41,7 +41,7 @@ def advice(reason: str) -> list[str]:
     return ["Mend that row or file, and try lensh0 check." if ", row " in reason else _OTHERWISE]
 
 
-def verdict(counts: Mapping[str, int], n_warnings: int) -> str:
+def verdict(counts: Mapping[str, int], n_warnings: int, blind: bool = False) -> str:
     """A few sentences on how far a run can be trusted, from its number of lenses by status."""
     ok, modelled, flagged, failed = (
         counts.get(status, 0) for status in ("ok", "modelled", "flagged", "failed")
@@ -54,9 +54,10 @@ def verdict(counts: Mapping[str, int], n_warnings: int) -> str:
         return f"{n} of {total} lenses"
 
     checks = "the checks of single lenses" if n_warnings else "every check"
+    h0 = "an H₀, which is blinded" if blind else "the H₀ below"
     sentences = [
         "No result here can be trusted." * (ok + modelled == 0),
-        f"{lenses(ok)} passed {checks} and gave the H₀ below." * bool(ok),
+        f"{lenses(ok)} passed {checks} and gave {h0}." * bool(ok),
         f"{lenses(modelled)} gave a trusted model but no H₀, for lack of time delays."
         * bool(modelled),
         f"{lenses(flagged)} gave a doubtful result, which is left out." * bool(flagged),

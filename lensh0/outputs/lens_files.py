@@ -45,7 +45,9 @@ def write_fit_files(folder: Folder, outcomes: Sequence[Outcome]) -> None:
     if not any(lens.model_file or lens.systematics or lens.companions for lens in outcomes):
         return
     rows = [row | {"name": lens.name} for lens in outcomes for row in lens.systematics]
-    _write(folder, "systematics", ".csv", csv_text(pd.DataFrame(rows, columns=_SYSTEMATICS)))
+    distance = "ddt_ratio" if rows and "ddt_ratio" in rows[0] else "ddt"  # a blind run has ratios
+    columns = [name.replace("ddt", distance) for name in _SYSTEMATICS]
+    _write(folder, "systematics", ".csv", csv_text(pd.DataFrame(rows, columns=columns)))
     rows = [
         row | {"name": lens.name, "companion": row["name"]}
         for lens in outcomes

@@ -26,12 +26,13 @@ def _filled(columns: Table) -> Table:
 def _scaled_delays(row: Mapping[Any, Any], outcome: Outcome, labels: str) -> list[str]:
     """The model's delays at the distance that best matches the measured ones, in days."""
     assert outcome.delays is not None
+    kind = "fermat_ratio" if "fermat_ratio_B" in outcome.details else "fermat"
     fermat, spread = (
-        np.array([row.get(f"fermat_{label}{end}", math.nan) for label in labels], dtype=float)
+        np.array([row.get(f"{kind}_{label}{end}", math.nan) for label in labels], dtype=float)
         for end in ("", "_std")
     )
     if (
-        "fermat_B" not in outcome.details
+        f"{kind}_B" not in outcome.details
         and outcome.mean is not None
         and outcome.positions is not None
     ):
@@ -48,7 +49,8 @@ def quasar_table(row: Mapping[Any, Any], outcome: Outcome) -> Table:
     if outcome.delays is not None:
         labels = "".join(LABELS[: outcome.delays.shape[1] + 1])
     else:
-        labels = "A" + "".join(x for x in LABELS[1:] if is_finite(row.get(f"fermat_{x}")))
+        known = {key.replace("_ratio", "") for key, x in outcome.details.items() if is_finite(x)}
+        labels = "A" + "".join(x for x in LABELS[1:] if f"fermat_{x}" in known)
     delays: Table = {}
     if outcome.delays is not None:
         delays["Delay, measured"] = list(map(with_uncertainty, *outcome.delays))
@@ -81,8 +83,9 @@ def systematics_table(outcome: Outcome) -> Table:
         return {}
     first, shifts = rows[0], {"gamma": list[str](), "ddt": list[str]()}
     places = decimals(first["gamma_std"]) if is_finite(first["gamma_std"]) else 3
+    ddt, heading = ("ddt", "D_dt (Mpc)") if "ddt" in first else ("ddt_ratio", "D_dt over the first")
     for row in rows:
-        slope, distance = row["gamma"] - first["gamma"], row["ddt"] / first["ddt"] - 1
+        slope, distance = row["gamma"] - first["gamma"], row[ddt] / first[ddt] - 1
         for key, shift, form in (("gamma", slope, f"+z.{places}f"), ("ddt", distance, "+z.1%")):
             shifts[key].append(
                 format(shift, form) if row is not first and is_finite(shift) else "–"
@@ -94,7 +97,7 @@ def systematics_table(outcome: Outcome) -> Table:
             "Weight": [f"{row['weight']:.0%}" for row in rows],
             "γ": [measurement(row, "gamma") for row in rows],
             "Shift in γ": shifts["gamma"],
-            "D_dt (Mpc)": [measurement(row, "ddt") for row in rows],
+            heading: [measurement(row, ddt) for row in rows],
             "Shift in D_dt": shifts["ddt"],
         }
     )

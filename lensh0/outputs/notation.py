@@ -17,6 +17,7 @@ _LABELS = {
     "shear": r"$\gamma_\mathrm{ext}$",
     "shear_phi": r"$\phi_\mathrm{ext}$ (°)",
     "ddt": r"$D_{\Delta t}$ (Mpc)",
+    "ddt_ratio": r"$D_{\Delta t}$ / median",
     **{f"fermat_{x}": rf"$\Delta\phi_\mathrm{{{x}}}$ (arcsec²)" for x in "BCD"},
     **{f"mu_{x}": rf"$\mu_\mathrm{{{x}}}$" for x in "ABCD"},
     "h0": "$H_0$",

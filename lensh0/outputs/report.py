@@ -36,7 +36,7 @@ _DETAILS = {
     "dark_fraction": "dark share within θE",
     "influence": "influence",
 }
-_CORNER = ("theta_E", "gamma", "q", "shear", "ddt")
+_CORNER = ("theta_E", "gamma", "q", "shear", "ddt", "ddt_ratio")
 
 
 def report_text(
@@ -76,12 +76,13 @@ def report_text(
         summary=summary,
         joint=joint,
         posterior=posterior,
+        offsets=population_plots.offsets_uri(lenses),
         cards=cards,
         alternatives=_alternatives(summary),
         corner=population_plots.corner_uri(population) if population is not None else None,
         dispersions=population_plots.dispersions_uri(outcomes),
         counts=counts,
-        verdict=verdict(counts, len(summary.get("warnings", ()))),
+        verdict=verdict(counts, len(summary.get("warnings", ())), "blind" in summary),
         abridged=len(drawn) > MOST_IN_FULL and (MOST_IN_FULL, MOST_DRAWN),
         group_size=LENSES_PER_GROUP,
         has_residuals=any(o.panel and o.panel.residual is not None for o in outcomes),
@@ -91,7 +92,7 @@ def report_text(
 
 def _alternatives(summary: Mapping[str, Any]) -> dict[str, Any]:
     """H0 without the population, and under each of several families, by caption."""
-    if "without_population" not in summary:
+    if "without_population" not in summary or "blind" in summary:
         return {}
     plain = "Composite" if summary["settings"].get("mass") == "composite" else "Power law"
     shown = {f"{plain}, with no sheet and no population": summary["without_population"]}
@@ -117,6 +118,10 @@ def _card(row: Mapping[Any, Any], outcome: Outcome, rank: int) -> dict[str, Any]
     details = {}
     if ddt := _interval(row, "ddt"):
         details["D_dt (Mpc)"] = "{median} +{plus} −{minus}".format(**ddt)
+    if is_finite(std := row.get("h0_relative_std", math.nan)):
+        details["Uncertainty of H0"] = f"{std:.1%}"
+    if is_finite(offset := row.get("h0_offset", math.nan)):
+        details["Offset from the others"] = f"{offset:+.1%} ± {row['h0_offset_std']:.1%}"
     if outcome.method:
         details["Method"] = {"bnn": "network", "fit": "pixel fit"}[outcome.method]
     for key, label in _DETAILS.items():

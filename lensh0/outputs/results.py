@@ -47,7 +47,7 @@ class Results:
     summary: dict[str, Any]  # as in summary.json
     lenses: pd.DataFrame  # as in lenses.csv
     outcomes: list[Outcome]  # one for each row
-    joint: H0Posterior | None  # None if no lens is ok
+    joint: H0Posterior | None  # None if no lens is ok, or if the run is blind
     population: pd.DataFrame | None = None  # samples of the hierarchical posterior
     family_weights: dict[str, float] = field(default_factory=dict)  # by the family of mass
     gamma_prior: Distribution | None = None  # that the lenses were analysed under
@@ -56,6 +56,8 @@ class Results:
     def __repr__(self) -> str:
         counts = Counter(lens.status for lens in self.outcomes if lens.status != "band")
         lenses = ", ".join(f"{n} {status}" for status, n in counts.items())
+        if std := self.summary.get("h0_relative_std"):
+            return f"<Results with H0 blinded, and uncertain by {std:.1%}; lenses: {lenses}>"
         if self.summary.get("h0_median") is None:
             return f"<Results with no joint H0; lenses: {lenses}>"
         median, low, high = (self.summary[f"h0_{key}"] for key in ("median", "p16", "p84"))
@@ -147,7 +149,7 @@ def write_results(out: Path, results: Results, seed: int, inputs: Sequence[Path]
     h0, density = (
         (results.joint.h0, results.joint.density) if results.joint else (np.empty(0), None)
     )
-    if population is not None:  # a histogram of samples
+    if population is not None and density is not None:  # a histogram of samples
         density = ndimage.gaussian_filter1d(density, 1)
     with replacing(out, inputs, _json(summary, SUMMARY_VERSION), summary["digest"]) as folder:
         if "table" in summary["settings"]:  # combine has nothing to replace these with
@@ -160,14 +162,15 @@ def write_results(out: Path, results: Results, seed: int, inputs: Sequence[Path]
             folder.write(
                 f"coolest/{file_stem(lens.name)}.json", coolest_text(lens, models[lens.name])
             )
-        weights, whole = results.family_weights, population is not None
-        write_distances(folder, outcomes, weights, seed, results.gamma_prior, whole)
+        if not (blind := summary.get("blind")):
+            weights, whole = results.family_weights, population is not None
+            write_distances(folder, outcomes, weights, seed, results.gamma_prior, whole)
         write_fit_files(folder, outcomes)
         if population is not None:
             folder.write("population.csv", csv_text(population))
             for name, text in getdist_files(population, summary["settings"]).items():
                 folder.write(name, text)
-        if summary["n_dispersions"]:
+        if summary["n_dispersions"] and not blind:
             folder.write("hierarc.json", _hierarc(results, seed))
         page = report_text(summary, results.lenses, h0, density, outcomes, population)
         folder.write("report.html", page)
