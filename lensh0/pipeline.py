@@ -215,7 +215,8 @@ def combine(
     inputs += [table, *(path for entry in entries for path in entry.files)]
     stars = [(x.dispersions, x.theta_E, x.gamma, x.r_eff, x.kappa) for x in entries if population]
     whole = [file_digest(x.likelihood) for x in entries if population and x.likelihood]
-    digest = _digest(settings, contents, [*stars, *whole])
+    errors = [x.redshift_errors for x in entries if any(x.redshift_errors)]
+    digest = _digest(settings, contents, [*stars, *whole, *errors])
     warnings = _idle_dispersions(entries, bool(population and population.uses_dispersions))
     with sole_writer(out):
         claim(out, inputs, digest, overwrite, folders=())

@@ -129,6 +129,7 @@ def with_inputs(outcome: Outcome, observation: Observation) -> Outcome:
         assumed=observation.assumed | outcome.assumed,
         pixel_scale=float(observation.pixel_scale),
         redshifts=(float(observation.z_lens), float(observation.z_source)),
+        redshift_errors=observation.redshift_errors,
     )
     if not len(observation.positions):  # any that were found are already there
         return outcome

@@ -37,6 +37,7 @@ def _log_h0(likelihood: DdtLikelihood, omega_m: float) -> tuple[float, float]:
 
 def _offsets(lenses: Sequence[Outcome], omega_m: float) -> dict[str, np.ndarray]:
     """Each lens's uncertainty in ln H0, and its offset from the mean of the other ok lenses."""
+    lenses = [lens.at_stated_redshifts(omega_m) for lens in lenses]
     value, std = np.transpose(
         [_log_h0(x.likelihood, omega_m) if x.likelihood else (np.nan, np.nan) for x in lenses]
     )

@@ -139,7 +139,8 @@ def joint_results(
     `blind` result holds neither H0, nor a distance, nor the mass sheet.
     """
     cosmology = {key: settings[key] for key in ("omega_m", "h0_prior")}
-    published = "table" in settings
+    published, given = "table" in settings, outcomes
+    outcomes = [lens.at_stated_redshifts(settings["omega_m"]) for lens in given]
     outcomes = [
         lens.doubted(worded(absurd_distance(lens.likelihood, published, **cosmology), blind))
         if lens.likelihood
@@ -194,6 +195,10 @@ def joint_results(
                 Revealing("the H0 prior's edge cuts the posterior off; widen --h0-prior")
             )
     weights = _family_weights(summary, settings)
+    outcomes = [  # with the distances as they were measured
+        replace(own, status=x.status, reason=x.reason, modelled_sigma_v=x.modelled_sigma_v)
+        for own, x in zip(given, outcomes, strict=True)
+    ]
     outcomes = [with_family_weights(lens, weights) for lens in outcomes]
     mixed = [with_mixed_distance(lens, weights) for lens in outcomes]
     lenses = lens_table(mixed, **cosmology)

@@ -20,6 +20,7 @@ from lensh0.inputs.columns import column_key
 from lensh0.inputs.convergence import Convergence
 from lensh0.inputs.entry import file_digest
 from lensh0.inputs.published import ChainEntry
+from lensh0.inputs.rows import redshifts_in_words
 from lensh0.outputs.outcome import Outcome
 
 _REDSHIFT_ROUNDING = 1e-3  # by which a spreadsheet may have changed a row
@@ -227,6 +228,9 @@ def published_outcomes(
                 )
             except InputError as error:
                 outcome = Outcome(entry.name, "failed", f"{entry.where}: {error}")
+        if any(errors := entry.redshift_errors):
+            stated = {"redshifts": redshifts_in_words(entry.z_lens, entry.z_source, errors)}
+            outcome = replace(outcome, redshift_errors=errors, assumed=outcome.assumed | stated)
         outcomes.append(outcome)
         priors += [prior] * outcome.used
     outcomes = _with_plausible_errors(entries, outcomes)

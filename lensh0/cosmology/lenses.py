@@ -51,6 +51,13 @@ def with_kappa(likelihood: DdtLikelihood, kappa: Convergence) -> DdtLikelihood:
     shifts = np.log1p(-(means + stds * steps).ravel().clip(max=0.99))
     centre = likelihood.centre - np.log1p(-mean)
     width = float(np.hypot(likelihood.width, std / (1 - mean)))
+    return convolved(likelihood, shifts, weights, centre, width)
+
+
+def convolved(
+    likelihood: DdtLikelihood, shifts: np.ndarray, weights: np.ndarray, centre: float, width: float
+) -> DdtLikelihood:
+    """Its weighted mean at ln D_dt + `shifts` (n,), tabulated about a new `centre` and `width`."""
     own, at = nodes(likelihood.centre, likelihood.width), nodes(centre, width)[:, None] + shifts
     terms = np.exp(np.interp(at, own, likelihood.table)) * weights + 1e-300
     total, slope = terms.sum(1), None
@@ -59,4 +66,4 @@ def with_kappa(likelihood: DdtLikelihood, kappa: Convergence) -> DdtLikelihood:
         first, second = ((terms * each).sum(1) / total for each in (gamma, variance + gamma**2))
         slope = np.array([first, np.maximum(second - first**2, 1e-10)])
     table = np.log(total / total.max())
-    return replace(likelihood, centre=centre, width=width, table=table, slope=slope)
+    return replace(likelihood, centre=float(centre), width=float(width), table=table, slope=slope)

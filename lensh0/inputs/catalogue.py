@@ -26,10 +26,13 @@ from lensh0.inputs.kinematics import (
 )
 from lensh0.inputs.rows import (
     KAPPA_SPELLINGS,
+    REDSHIFT_ERRORS,
+    REDSHIFT_SPELLINGS,
     Row,
     convergence,
     further_tables,
     parse_rows,
+    redshift_errors,
     redshifts,
     unused_columns,
 )
@@ -63,7 +66,7 @@ _COMPANION_UNITS = {
     for kind, unit in (_AXES | {"theta_E": "arcsec", "theta_E_err": "arcsec", "z": ""}).items()
 }
 _OTHER_UNITS = {"ra": "deg", "dec": "deg", "mask_bits": "", "dt_A": "d"}
-_OTHER_UNITS |= {"psf_oversampling": "", "sky_level": ""}
+_OTHER_UNITS |= {"psf_oversampling": "", "sky_level": ""} | dict.fromkeys(REDSHIFT_ERRORS, "")
 # The columns that one image with no catalogue may have, as options of the command.
 LONE_COLUMNS = ("noise", "psf", "mask", "exposure_time", "pixel_scale", "zero_point")
 _DELAY = r"(?:dt|td|deltat|(?:t|time)?(?:delay|lag)s?)"
@@ -102,7 +105,8 @@ COLUMNS = Columns(
         r"redshiftg(\d)": r"z_G\1",
         **KAPPA_SPELLINGS,
     },
-    unrelated=("height", "zlenserr", "zsourceerr"),
+    unrelated=("height",),
+    aliases=REDSHIFT_SPELLINGS,
     hints=dict.fromkeys(("dt_B", "dt_C", "dt_D", "dt_err"), SIGN_CONVENTION),
     refused=meanings.CATALOGUE,
 )
@@ -241,6 +245,7 @@ def _with_lens(entry: Entry, row: Row, folder: Path) -> Entry:
         entry,
         z_lens=z_lens,
         z_source=z_source,
+        redshift_errors=redshift_errors(row),
         delays=delays,
         delay_covariance=covariance,
         kappa_ext=kappa_ext,
@@ -369,6 +374,7 @@ def _mismatch(band: Entry, row: Row, lens: Entry, lens_row: Row) -> str:
     for column in (
         *_LENS_UNITS,
         *_COMPANION_UNITS,
+        *REDSHIFT_ERRORS,
         "source",
         "kappa_samples",
         "sigma_v",

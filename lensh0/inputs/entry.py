@@ -67,6 +67,7 @@ class Entry:
             "effective"; None and "" for what its header says.
         sky_level: the sky that is left in the image, in its own unit; None to measure it.
         lone: whether it is one image with no catalogue, whose cells are the command's options.
+        redshift_errors: the 1σ uncertainties of z_lens and z_source.
     """
 
     name: str
@@ -104,6 +105,7 @@ class Entry:
     psf_kind: str = ""
     sky_level: float | None = None
     lone: bool = False
+    redshift_errors: tuple[float, float] = (0.0, 0.0)
 
     @property
     def solution(self) -> Path | None:

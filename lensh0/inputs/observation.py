@@ -20,6 +20,7 @@ from lensh0.inputs.noise import read_noise
 from lensh0.inputs.peaks import Quasars
 from lensh0.inputs.placement import Placement, place
 from lensh0.inputs.regions import region_mask, region_text
+from lensh0.inputs.rows import redshifts_in_words
 from lensh0.inputs.sky import relative_turn, same_field, turn_in_words
 from lensh0.inputs.text import check_file
 
@@ -52,6 +53,7 @@ class Observation:
         doubts: reasons that the files give not to trust a result.
         model_path: the lens's model file, if the catalogue names one.
         frame: the WCS and the flux unit of the image's file; None if there is no file.
+        redshift_errors: the 1σ uncertainties of z_lens and z_source.
 
     The delays may all be NaN, and then so may the redshifts.
     """
@@ -80,6 +82,7 @@ class Observation:
     r_eff: tuple[float, float] | None = None
     model_path: Path | None = None
     frame: FileFrame | None = None
+    redshift_errors: tuple[float, float] = (0.0, 0.0)
 
     def __repr__(self) -> str:
         rows, columns = self.image.shape
@@ -213,6 +216,7 @@ def _load(entry: Entry, planes: dict[str, Plane], regions: str | None) -> Observ
         dispersions=entry.dispersions,
         r_eff=entry.r_eff,
         model_path=entry.model,
+        redshift_errors=entry.redshift_errors,
         frame=FileFrame(
             wcs=at.wcs,
             columns=science.shape[1],
@@ -229,6 +233,10 @@ def _load(entry: Entry, planes: dict[str, Plane], regions: str | None) -> Observ
     if lens.has_delays:
         assumed["κ_ext"] = f"{entry.kappa_ext:.3g} ± {entry.kappa_ext_err:.3g}"
         assumed["κ_ext"] += ", from samples" * bool(entry.kappa)
+    if any(entry.redshift_errors):
+        assumed["redshifts"] = redshifts_in_words(
+            entry.z_lens, entry.z_source, entry.redshift_errors
+        )
     if entry.uneven:
         assumed["uneven errors"] = entry.uneven
     if entry.dispersions:

@@ -10,10 +10,13 @@ from lensh0.inputs.columns import Columns
 from lensh0.inputs.convergence import Convergence, sampled_convergence
 from lensh0.inputs.rows import (
     KAPPA_SPELLINGS,
+    REDSHIFT_ERRORS,
+    REDSHIFT_SPELLINGS,
     Row,
     convergence,
     further_tables,
     parse_rows,
+    redshift_errors,
     redshifts,
     unused_columns,
 )
@@ -22,7 +25,7 @@ from lensh0.inputs.tables import read_table
 _UNITS = {
     **dict.fromkeys(("ddt", "ddt_err", "ddt_p16", "ddt_p84"), "Mpc"),
     **dict.fromkeys(("theta_E", "theta_E_err"), "arcsec"),
-    **dict.fromkeys(("gamma", "gamma_err", "composite_weight", "burn_in"), ""),
+    **dict.fromkeys(("gamma", "gamma_err", "composite_weight", "burn_in", *REDSHIFT_ERRORS), ""),
 }
 _COLUMNS = Columns(
     required=("name", "z_lens", "z_source"),
@@ -32,6 +35,7 @@ _COLUMNS = Columns(
     | _UNITS
     | kinematics.KINEMATIC_UNITS,
     mistaken=KAPPA_SPELLINGS | {"n?burn|nburnin|discard|ignorerows": "burn_in"},
+    aliases=REDSHIFT_SPELLINGS,
     refused=meanings.PUBLISHED,
 )
 
@@ -58,6 +62,7 @@ class ChainEntry:
         samples_column: which column of `samples` holds D_dt, if the file does not say.
         burn_in: the share of that chain to drop.
         uneven: how uneven errors were evened, for the user.
+        redshift_errors: the 1σ uncertainties of z_lens and z_source.
     """
 
     name: str
@@ -81,6 +86,7 @@ class ChainEntry:
     samples_column: str = ""
     burn_in: float | None = None
     uneven: str = ""
+    redshift_errors: tuple[float, float] = (0.0, 0.0)
 
     @property
     def files(self) -> tuple[Path, ...]:
@@ -146,6 +152,7 @@ def _entry(row: Row, folder: Path) -> ChainEntry:
         samples_column=row.text("samples_column"),
         burn_in=row.optional("burn_in", 0, 0.9, "(the share of the chain to drop)"),
         uneven=row.uneven,
+        redshift_errors=redshift_errors(row),
     )
     if row.text("likelihood"):
         entry = replace(entry, likelihood=row.path("likelihood", folder))

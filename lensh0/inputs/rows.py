@@ -22,6 +22,15 @@ KAPPA_SPELLINGS = {
     rf".*{_KAPPA}.*{_ERROR}.*|.*{_ERROR}.*(kappa|convergence|kext).*": "kappa_ext_err",
     rf".*{_KAPPA}.*": "kappa_ext",
 }
+REDSHIFT_ERRORS = ("z_lens_err", "z_source_err")
+# Further keys that are read as those, as in `Columns.aliases`.
+REDSHIFT_SPELLINGS = {
+    key: f"z_{name}_err"
+    for name, stems in (("lens", ("zlens", "zl", "zd")), ("source", ("zsource", "zs", "zsrc")))
+    for stem in stems
+    for word in ("err", "error", "std", "sigma", "unc")
+    for key in (stem + word, word + stem)
+}
 _SEXAGESIMAL = re.compile(r"[+-]?\d{1,3}\s*[:hd° ]\s*\d{1,2}\s*[:m'′ ].{1,20}")
 _SUMMARY = re.compile(r"((grand|sub) ?)?(totals?|sums?|mean|average|avg|median):?", re.IGNORECASE)
 
@@ -190,6 +199,17 @@ def redshifts(row: Row) -> tuple[float, float]:
     if z_source <= z_lens:
         raise InputError(f"z_source ({z_source:g}) must be greater than z_lens ({z_lens:g})")
     return z_lens, z_source
+
+
+def redshift_errors(row: Row) -> tuple[float, float]:
+    """The row's z_lens_err and z_source_err, which are 0 by default."""
+    z_lens_err, z_source_err = (row.within(name, 0, 2, default=0.0) for name in REDSHIFT_ERRORS)
+    return z_lens_err, z_source_err
+
+
+def redshifts_in_words(z_lens: float, z_source: float, errors: tuple[float, float]) -> str:
+    """What is assumed of uncertain redshifts, for the user."""
+    return f"{z_lens:g} ± {errors[0]:g} and {z_source:g} ± {errors[1]:g}, marginalised"
 
 
 def convergence(row: Row) -> tuple[float, float]:

@@ -15,6 +15,7 @@ from helpers.lensing.model import GAMMA, PARAMETERS, THETA_E
 from lensh0.cosmology.consistency import ddt_quantiles
 from lensh0.cosmology.kinematics import Kinematics
 from lensh0.cosmology.lenses import Constraints
+from lensh0.cosmology.redshifts import marginal_constraints, marginal_distance
 from lensh0.inputs.convergence import Convergence
 from lensh0.inputs.frames import FileFrame
 
@@ -131,6 +132,7 @@ class Outcome:
     solution: np.ndarray | None = None
     pixel_scale: float = 0.0  # of its image, in arcsec; 0 for a published lens
     redshifts: tuple[float, ...] = ()  # the catalogue's z_lens and z_source, which may be NaN
+    redshift_errors: tuple[float, float] = (0.0, 0.0)  # their 1σ uncertainties
 
     def __repr__(self) -> str:
         parts = [repr(self.name), self.status]
@@ -164,6 +166,20 @@ class Outcome:
     def under(self, family: str) -> Constraints | None:
         """Its constraints under a family of mass. A lens's only model stands in every family."""
         return self.constraints.get(family) or next(iter(self.constraints.values()), None)
+
+    def at_stated_redshifts(self, omega_m: float) -> "Outcome":
+        """What a cosmology is held against: this lens, averaged over its uncertain redshifts."""
+        if not any(errors := self.redshift_errors):
+            return self
+        return replace(
+            self,
+            likelihood=self.likelihood and marginal_distance(self.likelihood, errors, omega_m),
+            constraints={
+                family: marginal_constraints(own, errors, omega_m)
+                for family, own in self.constraints.items()
+            },
+            redshift_errors=(0.0, 0.0),
+        )
 
     def doubted(self, *doubts: str) -> "Outcome":
         """This outcome with further reasons not to trust it, which flag a trusted one."""
@@ -217,6 +233,7 @@ def load_outcome(path: Path) -> Outcome:
         content[key] = content[key] and kind(**content[key])
     for key in ("notes", "systematics", "companions", "redshifts"):
         content[key] = tuple(content.get(key, ()))
+    content["redshift_errors"] = tuple(content.get("redshift_errors", (0.0, 0.0)))
     content["more_panels"] = tuple(_panel(**each) for each in content.get("more_panels", ()))
     families = content.get("constraints", {})
     content["constraints"] = {name: _constraints(**each) for name, each in families.items()}

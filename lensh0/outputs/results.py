@@ -73,8 +73,8 @@ def lens_table(
     for outcome in outcomes:
         row: dict[str, Any] = {key: getattr(outcome, key) for key in ("name", "status", "reason")}
         row |= dict.fromkeys((*SUMMARY_KEYS, *_DDT_KEYS), math.nan)
-        if outcome.likelihood is not None:
-            row |= joint_h0([outcome.likelihood], omega_m, h0_prior).summary()
+        if outcome.likelihood and (stated := outcome.at_stated_redshifts(omega_m).likelihood):
+            row |= joint_h0([stated], omega_m, h0_prior).summary()
             row |= dict(zip(_DDT_KEYS, ddt_quantiles(outcome.likelihood), strict=True))
         if outcome.mean is not None and outcome.std is not None:
             for name, mean, std in zip(PARAMETERS, outcome.mean, outcome.std, strict=True):
@@ -110,12 +110,15 @@ def _models(outcomes: Sequence[Outcome]) -> dict[str, Any]:
 def _hierarc(results: Results, seed: int) -> str:
     """The lenses of the population, under each family of mass."""
     radius = "anisotropy_radius" in results.summary["settings"]["population"]
+    lenses = [
+        x.at_stated_redshifts(results.summary["settings"]["omega_m"]) for x in results.outcomes
+    ]
     families = {
         family: [
             hierarc_arguments(
                 lens.name, own, "radius" if radius else "constant", lens_rng(lens.name, seed)
             )
-            for lens in results.outcomes
+            for lens in lenses
             if (own := lens.under(family)) and (lens.used or lens.modelled_sigma_v is not None)
         ]
         for family in results.summary["families"]

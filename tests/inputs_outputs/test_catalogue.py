@@ -137,7 +137,7 @@ def test_a_broken_band_fails_its_lens(catalogue, change, cause):
 
 
 def test_other_columns_are_listed_and_change_nothing(entry):
-    others = ("notes", "theta_E", "id", "h0", "mag", "z_lens_err", "band", "source_id", "mag_G1")
+    others = ("notes", "theta_E", "id", "h0", "mag", "z_lens_ref", "band", "source_id", "mag_G1")
     found = entry(**dict.fromkeys(others, 1), source="Wong et al. 2017")
     assert found.fingerprint() == entry().fingerprint()
     assert found.unused == (*others, "source")
