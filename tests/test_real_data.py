@@ -3,8 +3,10 @@
 import hashlib
 import io
 import socket
+import sqlite3
 import urllib.error
 import urllib.request
+from contextlib import closing
 
 import h5py
 import numpy as np
@@ -27,10 +29,28 @@ def no_network(monkeypatch):
     monkeypatch.delenv("LENSH0_MIRROR", raising=False)
 
 
-def write_mirror(mirror, arrays_of):
+CURVE = b"mjd,image,mag,mag_err,seeing,telescope\n1.5,A,19.0,0.02,1.0,VST\n"
+
+
+def write_curves(mirror, curves, data):
+    """A copy of a file, or its rows in a database, among rows that the authors' cuts remove."""
+    (path := mirror / curves["file"]).parent.mkdir(parents=True, exist_ok=True)
+    if "lens" not in curves:
+        path.write_bytes(data)
+        return
+    good = pd.read_csv(io.BytesIO(data))
+    error = good.pop("mag_err")
+    good = good.assign(lens=curves["lens"], mag_scatter=error / 2, mag_fisher=1.5 * error)
+    table = pd.concat([good[::-1], good[:1].assign(seeing=2.9), good[:1].assign(mag_scatter=0.2)])
+    with closing(sqlite3.connect(path)) as database:
+        table.to_sql("photometry", database, if_exists="append", index=False)
+
+
+def write_mirror(mirror, arrays_of, curves_of=lambda name: CURVE):
     """Write every source in its own format, and return the facts with the hashes of these files."""
     facts, contents = real_data.read_facts(), {}
     for name, lens in facts["lenses"].items():
+        write_curves(mirror, lens["curves"], curves_of(name))
         for colour, band in lens["images"].items():
             image, noise, psf = arrays_of(f"{name}_{colour}")
             arrays = contents.setdefault(band["pixels"], {"image_data": image})
@@ -50,7 +70,8 @@ def write_mirror(mirror, arrays_of):
         else:
             with h5py.File(path, "w") as file:
                 file.update(arrays)
-        facts["sha256"][name] = hashlib.sha256(path.read_bytes()).hexdigest()
+    for name in facts["sha256"]:
+        facts["sha256"][name] = hashlib.sha256((mirror / name).read_bytes()).hexdigest()
     return facts
 
 
@@ -59,6 +80,7 @@ def test_a_mirror_gives_a_catalogue_and_a_damaged_one_is_refused(tmp_path):
     facts = write_mirror(tmp_path, lambda name: (image, np.full(image.shape, 0.25), np.eye(3)))
     table = pd.read_csv(real_data.build(tmp_path / "out", tmp_path, facts))
     assert (len(table), table["band_of"].count()) == (9, 3)
+    assert (tmp_path / "out/curves/J1606.csv").read_bytes() == CURVE
     noise = {name: fits.getdata(tmp_path / "out" / name) for name in table["noise"]}
     assert_allclose(noise["DES0408_F160W/noise.fits"] ** 2, 0.25 + image.clip(0) / 4, rtol=1e-6)
     assert_allclose(noise["WFI2033_F115W/noise.fits"], 0.25)
@@ -78,11 +100,27 @@ def test_the_result_equals_the_reference_files(reference, tmp_path):
         roles = ("image", "noise", "psf")
         return [fits.getdata(reference / "real" / name / f"{r}.fits").astype(float) for r in roles]
 
-    facts, out = write_mirror(tmp_path, arrays_of), tmp_path / "out"
+    curves = {path.stem: path for path in (reference / "curves/real").iterdir()}
+    facts = write_mirror(tmp_path, arrays_of, lambda name: curves[name].read_bytes())
+    out = tmp_path / "out"
     real_data.build(out, tmp_path, facts)
-    for name in ("tdcosmo.csv", "published.csv"):
+    for name in ("tdcosmo.csv", "published.csv", "sample.csv"):
         ours, theirs = (pd.read_csv(f / name, index_col="name") for f in (out, reference / "real"))
+        theirs = theirs.replace(r"^\.\./curves/real/", "curves/", regex=True)
         pd.testing.assert_frame_equal(ours, theirs, check_like=True, check_exact=True)
+    known, sources = real_data.read_facts(), pd.read_csv(reference / "curves/sources.csv")
+    for name, path in ours["light_curves"].dropna().items():
+        (row,) = sources[sources["file"] == curves[name].name].fillna("").itertuples()
+        assert known["lenses"][name]["curves"]["file"] == f"{row.repository}/{row.path}"
+        assert known["lenses"][name]["curves"].get("lens", "") == row.lens
+        assert known["repositories"][row.repository] == row.commit
+        assert known["sha256"][f"{row.repository}/{row.path}"] == row.sha256
+        if row.lens:
+            tables = map(pd.read_csv, (out / path, curves[name]))
+            tables = (x.sort_values(list(x), ignore_index=True) for x in tables)
+            pd.testing.assert_frame_equal(*tables, check_exact=True)
+        else:
+            assert hashlib.sha256((out / path).read_bytes()).hexdigest() == row.sha256
     for path in out.glob("*/*.fits"):
         ours, header = fits.getdata(path, header=True)
         theirs, expected = fits.getdata(reference / "real" / path.relative_to(out), header=True)
@@ -93,11 +131,11 @@ def test_the_result_equals_the_reference_files(reference, tmp_path):
         assert not cards[0]
         if not path.match("DES0408*/noise.fits"):  # the mirror's exposure maps are made up
             assert_allclose(ours, theirs, rtol=1e-6)
-    sources, published = pd.read_csv(reference / "real/sources.csv"), real_data.read_facts()
+    sources = pd.concat(pd.read_csv(reference / f"real/{x}sources.csv") for x in ("", "sample_"))
     for row in sources.itertuples():
-        assert published["repositories"][row.repository] == row.commit
-        assert published["sha256"][f"{row.repository}/{row.image_path}"] == row.image_sha256
-        assert published["sha256"][f"{row.repository}/{row.psf_path}"] == row.psf_sha256
+        assert known["repositories"][row.repository] == row.commit
+        assert known["sha256"][f"{row.repository}/{row.image_path}"] == row.image_sha256
+        assert known["sha256"][f"{row.repository}/{row.psf_path}"] == row.psf_sha256
     assert len(lensh0.pipeline.check(out / "tdcosmo.csv").lenses) == 6
 
 

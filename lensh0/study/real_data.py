@@ -1,4 +1,4 @@
-"""`make real-data`: six real lenses as a catalogue with FITS files, from their public sources.
+"""`make real-data`: catalogues of real lenses, with their public FITS files and light curves.
 
 real_data.yaml says where the pixels are, and holds everything else that is known of the lenses.
 """
@@ -9,12 +9,15 @@ import hashlib
 import http.client
 import io
 import os
+import sqlite3
 import sys
 import urllib.error
 import urllib.request
+from contextlib import closing
 from functools import cache
 from importlib.resources import files
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import h5py
@@ -27,6 +30,11 @@ from helpers.files import InputError, atomic, write_text
 _HOST = "https://raw.githubusercontent.com"
 _MAX_BYTES = 2**27
 _FILES = ("image", "noise", "psf")
+# Dux et al. (2025) keep these measurements, and take the mean of their two uncertainties.
+_PHOTOMETRY = """
+    SELECT mjd, image, mag, (mag_scatter + mag_fisher) / 2 AS mag_err, seeing, telescope
+    FROM photometry WHERE lens = ? AND mag_scatter < 0.2 AND seeing < 2.9 ORDER BY mjd, image
+"""
 
 
 def read_facts() -> dict[str, Any]:
@@ -144,15 +152,45 @@ def _write_table(path: Path, rows: list[dict[str, Any]]) -> None:
     write_text(path, text.getvalue())
 
 
+def _photometry(name: str, data: bytes, lens: str) -> list[dict[str, Any]]:
+    """One lens's measurements in an SQLite file, rounded to four decimals."""
+    try:
+        with TemporaryDirectory() as folder:
+            (path := Path(folder, "photometry.db")).write_bytes(data)
+            with closing(sqlite3.connect(path)) as database:
+                database.row_factory = sqlite3.Row
+                rows = list(map(dict, database.execute(_PHOTOMETRY, (lens,))))
+    except sqlite3.Error as error:
+        raise InputError(f"{name}: cannot read its photometry: {error}") from error
+    if not rows:
+        raise InputError(f"{name}: holds no photometry of {lens}")
+    return [{k: round(x, 4) if isinstance(x, float) else x for k, x in r.items()} for r in rows]
+
+
+def _write_curves(out: Path, name: str, curves: dict[str, Any], data: bytes) -> dict[str, str]:
+    """Write a lens's light curves, and return their cells of the catalogue."""
+    path = f"curves/{name}.{'csv' if 'lens' in curves else 'rdb'}"
+    if "lens" in curves:
+        _write_table(out / path, _photometry(curves["file"], data, curves["lens"]))
+    else:
+        with atomic(out / path) as scratch:
+            scratch.write_bytes(data)
+    labels = zip("ABCD", curves["labels"], strict=True)
+    return {"light_curves": path} | {f"curve_{image}": label for image, label in labels}
+
+
 def build(out: Path, mirror: Path | None = None, facts: dict[str, Any] | None = None) -> Path:
-    """Write the FITS files, published.csv and lastly tdcosmo.csv, whose path is returned.
+    """Write the lenses' files, sample.csv, published.csv and tdcosmo.csv, whose path is returned.
+
+    sample.csv has every lens, with light curves. tdcosmo.csv has those with a published distance,
+    with their published delays.
 
     `mirror` is a folder that holds OWNER/REPOSITORY/PATH, in place of the network. `facts` stands
     in for real_data.yaml.
     """
     known = facts or read_facts()
     contents = cache(lambda name: fetch(name, known, mirror))
-    rows, published = [], []
+    rows, sample, published = [], [], []
     for name, lens in known["lenses"].items():
         for number, (colour, band) in enumerate(lens["images"].items()):
             folder, (image, noise) = f"{name}_{colour}", _pixels(band, contents(band["pixels"]))
@@ -168,11 +206,17 @@ def build(out: Path, mirror: Path | None = None, facts: dict[str, Any] | None = 
                 row[f"x_{label}"], row[f"y_{label}"] = x, y
             for cells in () if number else lens["columns"]:
                 row |= cells
-            rows.append(row)
-        result = lens["published"]
+            rows += [row] * ("published" in lens)
+            sample.append({key: x for key, x in row.items() if not key.startswith("dt_")})
+            if not number:
+                curves = lens["curves"]
+                sample[-1] |= _write_curves(out, name, curves, contents(curves["file"]))
+        if not (result := lens.get("published")):
+            continue
         keys = ("name", "ddt_p16", "ddt_median", "ddt_p84", "gamma", "gamma_err", "source")
         values = (name, *result["ddt"], *result["gamma"], result["source"])
         published.append(dict(zip(keys, values, strict=True)))
+    _write_table(out / "sample.csv", sample)
     _write_table(out / "published.csv", published)
     _write_table(out / "tdcosmo.csv", rows)
     return out / "tdcosmo.csv"
@@ -182,7 +226,7 @@ def main(out: str = "data/real") -> None:
     """Build the files, from LENSH0_MIRROR if that is set. Exits with a message on failure."""
     mirror = os.environ.get("LENSH0_MIRROR")
     try:
-        print(f"Wrote {build(Path(out), Path(mirror) if mirror else None)}")
+        print(f"Wrote {build(Path(out), Path(mirror) if mirror else None)} and sample.csv")
     except (InputError, OSError) as error:
         sys.exit(f"error: {error}")
 
