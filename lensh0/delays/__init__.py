@@ -1,0 +1,1 @@
+"""Time delays from the light curves of a lens's images."""

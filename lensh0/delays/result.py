@@ -1,0 +1,137 @@
+"""What is measured for one lens, and how it is kept in the cache."""
+
+import json
+import zipfile
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+
+from helpers.files import InputError, atomic, check_version
+
+FORMAT_VERSION = 1
+Status = Literal["ok", "flagged", "failed"]
+
+
+@dataclass(frozen=True)
+class Peak:
+    """A peak of one delay's posterior: its mean and width in days, and its probability."""
+
+    dt: float
+    dt_err: float
+    probability: float
+
+
+@dataclass(frozen=True)
+class Delay:
+    """The days by which the curve `second` arrives after `first`.
+
+    Attributes:
+        dt, dt_err: the mean and standard deviation of the most probable peak; NaN if it failed.
+        peaks: every peak of some weight, the most probable first.
+        unrelated: the probability that the two curves show no common variations at any delay.
+    """
+
+    first: str
+    second: str
+    dt: float
+    dt_err: float
+    status: Status
+    reason: str = ""
+    peaks: tuple[Peak, ...] = ()
+    unrelated: float = np.nan
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class LensDelays:
+    """The time delays of one lens.
+
+    Attributes:
+        labels: the k curves that were fitted.
+        pairs: the delay of each pair of the file's curves.
+        samples: (n, k) equally weighted arrival times in days after the first curve's, from all the
+            peaks. Where a curve may be unrelated, its share of the samples is spread evenly.
+        peak: (n,) the joint peak that each sample is from.
+        quasars: (peaks, k) in each peak, curves with one number show one quasar.
+        covariance: (k, k) of the arrival times in days², within the peak of every `ok` delay.
+        points: a row for each nightly point, with the best model's parts in magnitudes.
+        parameters: the best model's other parameters, by name.
+        failure: why the lens has no result, or "".
+    """
+
+    name: str
+    labels: tuple[str, ...] = ()
+    pairs: tuple[Delay, ...] = ()
+    samples: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))
+    peak: np.ndarray = field(default_factory=lambda: np.zeros(0, int))
+    quasars: np.ndarray = field(default_factory=lambda: np.zeros((0, 0), int))
+    covariance: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))
+    points: pd.DataFrame = field(default_factory=pd.DataFrame)
+    parameters: dict[str, list[float]] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
+    failure: str = ""
+
+    def __repr__(self) -> str:
+        delays = (
+            f"{x.first}→{x.second} {x.dt:.1f} ± {x.dt_err:.1f} d"
+            + ("" if x.status == "ok" else f" ({x.status})")
+            for x in self.pairs
+            if x.first == self.pairs[0].first
+        )
+        return f"<LensDelays {self.name!r}: {self.failure or ', '.join(delays)}>"
+
+    @property
+    def status(self) -> Status:
+        """`ok` if every delay is, `failed` if the lens has no result, and otherwise `flagged`."""
+        if self.failure:
+            return "failed"
+        return "ok" if all(pair.status == "ok" for pair in self.pairs) else "flagged"
+
+    def delay(self, first: str, second: str) -> Delay:
+        """The delay of `second` after `first`, in either order of the two labels."""
+        for pair in self.pairs:
+            if (pair.first, pair.second) == (first, second):
+                return pair
+            if (pair.second, pair.first) == (first, second):
+                peaks = tuple(Peak(-x.dt, x.dt_err, x.probability) for x in pair.peaks)
+                rest = (pair.dt_err, pair.status, pair.reason, peaks, pair.unrelated)
+                return Delay(first, second, -pair.dt, *rest)
+        raise InputError(f"{self.name}: has no delay between {first!r} and {second!r}")
+
+
+def save_delays(lens: LensDelays, path: Path) -> None:
+    """Write a lens's result atomically, as arrays and JSON."""
+    plain = {key: getattr(lens, key) for key in ("name", "labels", "parameters", "notes")}
+    plain |= {"format_version": FORMAT_VERSION, "pairs": list(map(asdict, lens.pairs))}
+    arrays = {key: getattr(lens, key) for key in ("samples", "peak", "quasars", "covariance")}
+    arrays |= {f"points.{key}": np.array(column.tolist()) for key, column in lens.points.items()}
+    with atomic(path) as scratch, scratch.open("wb") as file:
+        np.savez(file, json=json.dumps(plain), **arrays)
+
+
+def load_delays(path: Path) -> LensDelays:
+    """Read what `save_delays` wrote. Raises InputError if the file is missing or damaged."""
+    try:
+        with np.load(path) as stored:
+            arrays = dict(stored)
+        plain = json.loads(str(arrays.pop("json")))
+        check_version(path, "file of delays", plain.get("format_version"), FORMAT_VERSION)
+        pairs = (x | {"peaks": tuple(Peak(**each) for each in x["peaks"])} for x in plain["pairs"])
+        return LensDelays(
+            plain["name"],
+            tuple(plain["labels"]),
+            tuple(Delay(**pair) for pair in pairs),
+            arrays.pop("samples"),
+            arrays.pop("peak"),
+            arrays.pop("quasars"),
+            arrays.pop("covariance"),
+            pd.DataFrame({key.removeprefix("points."): x for key, x in arrays.items()}),
+            plain["parameters"],
+            tuple(plain["notes"]),
+        )
+    except InputError:
+        raise
+    except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile) as error:
+        raise InputError(f"{path}: not a readable file of delays: {error}") from error
