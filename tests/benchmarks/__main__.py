@@ -10,7 +10,7 @@ import torch
 
 from lensh0.study.profiles import ROOT
 from lensh0.study.records import record
-from tests.benchmarks import kinematics, real, rendering, scale, stages
+from tests.benchmarks import delays, kinematics, real, rendering, scale, stages
 
 BENCHMARKS = {
     "rendering": rendering.run,
@@ -22,6 +22,7 @@ BENCHMARKS = {
     "pixels": real.pixels,
     "dispersion": kinematics.dispersion,
     "population": kinematics.population,
+    "delays": delays.run,
     "training": stages.training,
     "scale": scale.run,
 }
