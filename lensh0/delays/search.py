@@ -126,7 +126,10 @@ class Search:
         start[self._at] -= start[self._at][list(quasars)]
         model = self._model(quasars, start[self._at])
         free = np.concatenate([model.indices(*VARIED), model.free_delays])
-        return maximise(model, start, free, give_up=give_up)
+        fit = maximise(model, start, free, give_up=give_up)
+        if (nearer := self._model(quasars, fit.delays)) is not model:  # the climb crossed _NEAR
+            return maximise(nearer, fit.parameters, free, give_up=give_up)
+        return fit
 
     def _scan(self, quasars: Images, start: np.ndarray, moved: Images) -> np.ndarray:
         """The parameters at the highest peaks, as the `moved` images shift against the rest."""
