@@ -15,6 +15,7 @@ from typer import Argument, Option
 
 from helpers import __version__
 from helpers.files import InputError
+from lensh0.delays.command import delays
 
 if TYPE_CHECKING:
     from lensh0.outputs.results import Results
@@ -196,6 +197,9 @@ def infer(
     scheduler: Scheduler = None,
     overwrite: Overwrite = False,
     blind: Blind = False,
+    max_delay: Annotated[
+        float, Option(help="Longest delay to search light curves for, in days.")
+    ] = 365,
     noise: Noise = None,
     psf: Psf = None,
     mask: Mask = None,
@@ -203,7 +207,7 @@ def infer(
     pixel_scale: PixelScale = None,
     zero_point: ZeroPoint = None,
 ) -> None:
-    """Infer H0 from images and time delays."""
+    """Infer H0 from images, with time delays or light curves."""
     from lensh0 import pipeline
     from lensh0.cosmology.population import Population
 
@@ -223,6 +227,7 @@ def infer(
             scheduler=scheduler,
             overwrite=overwrite,
             isolate=True,
+            max_delay=max_delay,
             blind=blind,
             noise=noise,
             psf=psf,
@@ -232,6 +237,9 @@ def infer(
             zero_point=zero_point,
         )
     _report(results, out)
+
+
+app.command()(delays)
 
 
 @app.command()
@@ -317,6 +325,9 @@ def simulate(
     dispersion_error: Annotated[
         float | None, Option(help="Measure dispersions to this share, such as 0.05.")
     ] = None,
+    light_curves: Annotated[
+        bool, Option("--light-curves", help="Write Rubin-like light curves in place of delays.")
+    ] = False,
     workers: Workers = None,
     scheduler: Scheduler = None,
     overwrite: Overwrite = False,
@@ -340,6 +351,7 @@ def simulate(
             seed=seed,
             drizzled=drizzled,
             galaxies=Galaxies.checked(given, "simulate") if given else None,
+            light_curves=light_curves,
             workers=workers,
             scheduler=scheduler,
             overwrite=overwrite,

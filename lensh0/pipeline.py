@@ -17,6 +17,8 @@ from lensh0.analysis.published import family_weights, published_outcomes
 from lensh0.analysis.weighting import with_mixed_distance
 from lensh0.cosmology.lenses import POWER_LAW_FAMILY, Mass
 from lensh0.cosmology.population import UNKNOWN_SHAPE, Population
+from lensh0.delays.batch import check_settings
+from lensh0.delays.measure import MAX_DELAY
 from lensh0.fit.discover.listed import model_of, with_catalogue
 from lensh0.fit.priors import BROAD
 from lensh0.inputs.catalogue import LONE_COLUMNS, read_lenses
@@ -95,6 +97,7 @@ def infer(
     overwrite: bool = False,
     isolate: bool = False,
     blind: bool = False,
+    max_delay: float = MAX_DELAY,
     **cells: str | float | os.PathLike | None,
 ) -> Results:
     """H0 from a catalogue of lenses, written to the folder `out`.
@@ -115,6 +118,8 @@ def infer(
     With `isolate`, as on the command line, even one worker is a separate process, so that a lens
     that crashes it fails alone.
 
+    A row's `light_curves` are searched for delays of up to `max_delay` days.
+
     A `blind` run returns and writes no H0, distance or mass sheet, but only their ratios. The same
     call without it then gives the answer from the cache.
 
@@ -131,6 +136,9 @@ def infer(
     own_prior = isinstance(trained, Network) and (network != "general" or method == "auto")
     options["prior"] = "network" if own_prior else "broad"
     cosmology, entries = _cosmology(omega_m, h0_prior), _lenses(catalogue, cells)
+    if any(entry.light_curves for entry in entries):
+        check_settings(max_delay, seed)
+        options["max_delay"] = float(max_delay)
     kinematics = bool(population and population.uses_dispersions)
     both = kinematics and method == "fit" and any(entry.dispersions for entry in entries)
     options["mass"] = mass or ("both" if both else POWER_LAW_FAMILY)

@@ -133,3 +133,19 @@ def test_python_gets_no_answer_and_a_priors_edge_is_not_named(tmp_path):
     for words in ("mass_sheet is pressed", "prior's edge"):
         assert words in str(told.summary["warnings"])
         assert words not in str(hidden.summary["warnings"])
+
+
+def test_two_families_of_mass_show_only_their_offsets(tmp_path):
+    pulls, out, blind = np.random.default_rng(0).normal(size=400), tmp_path / "out", []
+    (table := tmp_path / "table.csv").write_text(
+        "name,z_lens,z_source,samples,composite_weight\na,0.45,1.7,a.csv,0.5"
+    )
+    for factor in (1, FACTOR):
+        ddt = factor * np.r_[2700 + 90 * pulls, 2900 + 90 * pulls]
+        samples = {"ddt": ddt, "weight": 1, "family": np.repeat(["power-law", "composite"], 400)}
+        pd.DataFrame(samples).to_csv(tmp_path / "a.csv", index=False)
+        screen = run("combine", table, "--out", out, "--blind", "--overwrite")
+        blind.append(shown(out, screen))
+    assert "cannot choose between" in screen and not revealing(*blind)
+    first, second = json.loads((out / "summary.json").read_text())["families"].values()
+    assert first["h0_offset"] - second["h0_offset"] == pytest.approx(np.log(29 / 27), abs=0.01)

@@ -137,6 +137,8 @@ def test_the_result_equals_the_reference_files(reference, tmp_path):
         assert known["sha256"][f"{row.repository}/{row.image_path}"] == row.image_sha256
         assert known["sha256"][f"{row.repository}/{row.psf_path}"] == row.psf_sha256
     assert len(lensh0.pipeline.check(out / "tdcosmo.csv").lenses) == 6
+    sample = lensh0.pipeline.check(out / "sample.csv").lenses
+    assert len(sample) == 11 and all("light curves" in lens.assumed for lens in sample)
 
 
 def test_a_download_is_pinned_to_its_commit(monkeypatch):

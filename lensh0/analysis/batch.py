@@ -23,11 +23,14 @@ from helpers.failure import LensFailure
 from helpers.files import InputError, code_digest
 from helpers.settings import Settings
 from lensh0.analysis.by_fit import by_fit
+from lensh0.analysis.by_light_curves import by_light_curves
 from lensh0.analysis.by_network import by_network
 from lensh0.analysis.workers import default_workers, run_jobs, worth_workers
 from lensh0.cosmology.lenses import Mass
+from lensh0.delays.batch import measure_many
+from lensh0.delays.measure import MAX_DELAY
 from lensh0.fit.priors import BROAD
-from lensh0.inputs.entry import Entry
+from lensh0.inputs.entry import Entry, file_digest
 from lensh0.inputs.observation import Observation, load
 from lensh0.inputs.quasars import quasar_doubts
 from lensh0.network.loading import DEFAULT, AnyNetwork, load_network, network_path
@@ -37,6 +40,7 @@ from lensh0.outputs.outcome import Outcome, load_outcome, save_outcome
 log = logging.getLogger(__name__)
 PIXEL_FITS = "pixels"  # the cache's folder of fits, which outlast a change of delays or priors
 _LARGE = 10_000  # pixels, from which a fit takes longer than starting a worker does
+_CURVES_AT_ONCE = 1000  # lenses whose measured light curves are held in memory
 _LESS_MEMORY = "give a smaller cutout, or use fewer --workers"
 
 
@@ -51,6 +55,7 @@ class Analysis(Settings):
     prior: Literal["broad", "network"] = "broad"  # the fit's own prior, or the network's
     mass: Mass = "power-law"  # the fit's family
     kinematics: bool = False  # whether dispersions are predicted, for a free mass sheet
+    max_delay: float = MAX_DELAY  # days, to which light curves are searched
 
     def digest(self) -> str:
         """SHA-256 of the settings, the code and the network's file, which names the cache."""
@@ -137,32 +142,38 @@ def with_inputs(outcome: Outcome, observation: Observation) -> Outcome:
     return replace(outcome, positions=observation.positions + observation.origin, delays=delays)
 
 
-def _analyse(
-    lens: Observation | Entry, analysis: Analysis, digest: str, fits: Path | None
-) -> Outcome:
+def _by_method(lens: Observation, analysis: Analysis, digest: str, fits: Path | None) -> Outcome:
     def by(method: str) -> Outcome:
-        work = partial(_measure, observation, method, analysis, digest, fits)
+        work = partial(_measure, lens, method, analysis, digest, fits)
         return replace(_attempt(lens.name, work), method=method)
 
+    fitted = analysis.method == "fit" or (analysis.method == "auto" and lens.model_path)
+    outcome = by("fit" if fitted else "bnn")
+    if lens.model_path and not fitted:
+        note = "its model file is not used by the network; use --method fit or auto"
+        outcome = replace(outcome, notes=(*outcome.notes, note))
+    if analysis.method == "auto" and not fitted and outcome.reason:
+        cause = re.sub(r"; (use )?--method fit( finds them)?", "", outcome.reason)
+        outcome = by("fit")
+        outcome = replace(outcome, notes=(*outcome.notes, f"not by the network: {cause}"))
+    return with_inputs(outcome, lens)
+
+
+def _analyse(
+    lens: Observation | Entry, analysis: Analysis, digest: str, cache: Path | None
+) -> Outcome:
     with one_thread():
         observation = _attempt(lens.name, partial(load, lens)) if isinstance(lens, Entry) else lens
         if isinstance(observation, Outcome):
             return observation
         if analysis.kinematics and isinstance(lens, Entry) and lens.kinematics_error:
             outcome = Outcome(lens.name, "failed", f"{lens.where}: {lens.kinematics_error}")
-        else:
-            fitted = analysis.method == "fit" or (
-                analysis.method == "auto" and observation.model_path
-            )
-            outcome = by("fit" if fitted else "bnn")
-            if observation.model_path and not fitted:
-                note = "its model file is not used by the network; use --method fit or auto"
-                outcome = replace(outcome, notes=(*outcome.notes, note))
-            if analysis.method == "auto" and not fitted and outcome.reason:
-                cause = re.sub(r"; (use )?--method fit( finds them)?", "", outcome.reason)
-                outcome = by("fit")
-                outcome = replace(outcome, notes=(*outcome.notes, f"not by the network: {cause}"))
-    return with_inputs(outcome, observation)
+            return with_inputs(outcome, observation)
+        work = partial(
+            _by_method, analysis=analysis, digest=digest, fits=cache and cache / PIXEL_FITS
+        )
+        settings = analysis.max_delay, analysis.seed, cache
+        return _attempt(lens.name, lambda: by_light_curves(observation, work, *settings))
 
 
 def _analyse_as_read(lens: Observation | Entry, *settings: Any) -> tuple[Outcome, str]:
@@ -194,6 +205,7 @@ def fingerprint(lens: Observation | Entry) -> str:
     known = {field.name: getattr(lens, field.name) for field in fields(lens)}
     known |= {"bands": list(map(fingerprint, lens.bands)), "companions": repr(lens.companions)}
     known |= {name: repr(known[name]) for name in ("assumed", "kappa", "dispersions")}
+    known["light_curves"] = lens.light_curves and file_digest(lens.light_curves)
     values = map(np.asarray, known.values())
     parts = (b"none" if v.dtype == object else str(v.shape).encode() + v.tobytes() for v in values)
     return hashlib.sha256(b"".join(parts)).hexdigest()
@@ -229,6 +241,11 @@ def analyse(
         with suppress(InputError):  # missing or damaged: do it again
             outcomes[i] = load_outcome(path)
     left = [i for i in range(len(lenses)) if i not in outcomes]
+    # The light curves come first, with a progress bar of their own. The cache hands them on.
+    curves = dict.fromkeys((x.stem, x) for i in left if cache and (x := lenses[i].light_curves))
+    for start in range(0, len(curves), _CURVES_AT_ONCE):
+        some = list(curves)[start : start + _CURVES_AT_ONCE]
+        measure_many(some, analysis.max_delay, analysis.seed, cache, workers, scheduler)
     slow = False
     if analysis.method != "bnn":  # the slowest first, so that no worker is left with one at the end
         sizes = {i: _pixels(lenses[i]) for i in left}
@@ -242,8 +259,8 @@ def analyse(
         reason = f"its worker died again and again, perhaps for lack of memory; {_LESS_MEMORY}"
         return Outcome(lenses[left[j]].name, "failed", reason), ""
 
-    fits = cache and cache.absolute() / PIXEL_FITS
-    jobs, title = [(lenses[i], analysis, digest, fits) for i in left], f"lenses ({analysis.method})"
+    jobs = [(lenses[i], analysis, digest, cache and cache.absolute()) for i in left]
+    title = f"lenses ({analysis.method})"
     finished = run_jobs(_analyse_as_read, jobs, title, workers, scheduler, crashed, isolate)
     for j, (outcome, key) in finished:
         if fingerprints and outcome.status != "failed":

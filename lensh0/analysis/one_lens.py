@@ -15,8 +15,10 @@ from helpers.files import InputError
 from helpers.h0.joint import H0_PRIOR
 from lensh0.analysis.batch import one_thread, with_inputs
 from lensh0.analysis.by_fit import measured
+from lensh0.analysis.by_light_curves import by_light_curves
 from lensh0.analysis.pixel_results import pixel_result, pixels_alone
 from lensh0.cosmology.lenses import POWER_LAW_FAMILY
+from lensh0.delays.measure import MAX_DELAY
 from lensh0.fit.posterior.alternatives import BASELINE
 from lensh0.fit.posterior.exact import log_probability
 from lensh0.fit.priors import BROAD
@@ -172,11 +174,15 @@ def fit_lens(
 
     Raises:
         InputError: for a mistake in the model.
-        LensFailure: if no lens model resembles the image.
+        LensFailure: if no lens model resembles the image, or its light curves cannot be measured.
     """
     given = _model(observation, model)
     with one_thread():
         fit = fit_pixels(pixels_alone(observation), BROAD, multipoles, given)
-        rng = lens_rng(observation.name, seed)
-        outcome = measured(pixel_result(fit), observation, POWER_LAW_FAMILY, False, rng)
-    return LensFit(fit, with_inputs(replace(outcome, method="fit"), observation))
+        pixels = pixel_result(fit)
+
+        def analyse(lens: Observation) -> Outcome:
+            outcome = measured(pixels, lens, POWER_LAW_FAMILY, False, lens_rng(lens.name, seed))
+            return with_inputs(replace(outcome, method="fit"), lens)
+
+        return LensFit(fit, by_light_curves(observation, analyse, MAX_DELAY, seed))

@@ -67,6 +67,7 @@ _COMPANION_UNITS = {
 }
 _OTHER_UNITS = {"ra": "deg", "dec": "deg", "mask_bits": "", "dt_A": "d"}
 _OTHER_UNITS |= {"psf_oversampling": "", "sky_level": ""} | dict.fromkeys(REDSHIFT_ERRORS, "")
+_CURVE_COLUMNS = ("light_curves", *(f"curve_{label}" for label in LABELS))
 # The columns that one image with no catalogue may have, as options of the command.
 LONE_COLUMNS = ("noise", "psf", "mask", "exposure_time", "pixel_scale", "zero_point")
 _DELAY = r"(?:dt|td|deltat|(?:t|time)?(?:delay|lag)s?)"
@@ -75,7 +76,7 @@ COLUMNS = Columns(
     optional=("noise", "weight", "psf", "mask", *_LENS_UNITS, *_IMAGE_UNITS),
     exact=(
         *("variance", "exposure_map", "band_of", "source", "kappa_samples", "model", "psf_kind"),
-        *(*_OTHER_UNITS, *_COMPANION_UNITS, *KINEMATIC_COLUMNS),
+        *(*_OTHER_UNITS, *_COMPANION_UNITS, *KINEMATIC_COLUMNS, *_CURVE_COLUMNS),
     ),
     units=_LENS_UNITS | _IMAGE_UNITS | _COMPANION_UNITS | _OTHER_UNITS | KINEMATIC_UNITS,
     mistaken={
@@ -231,8 +232,9 @@ def _with_stars(entry: Entry, row: Row, folder: Path) -> Entry:
 def _with_lens(entry: Entry, row: Row, folder: Path) -> Entry:
     """Add what belongs to the lens, and not to one image of it."""
     delays, covariance = _delays(row, len(entry.positions))
+    curves, curve_labels = _light_curves(row, len(entry.positions), folder)
     z_lens = z_source = math.nan
-    if np.isfinite(delays).any() or (row.text("z_lens") and row.text("z_source")):
+    if np.isfinite(delays).any() or curves or (row.text("z_lens") and row.text("z_source")):
         z_lens, z_source = redshifts(row)
     if (source := _SOURCES.get(column_key(row.text("source")))) is None:
         raise InputError(f"source is {row.text('source')[:40]!r}, not quasar or supernova")
@@ -247,6 +249,8 @@ def _with_lens(entry: Entry, row: Row, folder: Path) -> Entry:
         z_source=z_source,
         redshift_errors=redshift_errors(row),
         delays=delays,
+        light_curves=curves,
+        curve_labels=curve_labels,
         delay_covariance=covariance,
         kappa_ext=kappa_ext,
         kappa_ext_err=kappa_ext_err,
@@ -339,6 +343,20 @@ def _delays(row: Row, n_images: int) -> tuple[tuple[float, ...], tuple[tuple[flo
     return tuple(delays), tuple(map(tuple, covariance.tolist()))
 
 
+def _light_curves(row: Row, n_images: int, folder: Path) -> tuple[Path | None, tuple[str, ...]]:
+    """The file of light curves and each image's label in it. Beside delays, labels are a remark."""
+    if not row.text("light_curves"):
+        return None, ()
+    if given := [column for column in _DELAY_UNITS if row.text(column)]:
+        raise InputError(f"give light_curves or {given[0]}, not both")
+    if not n_images:
+        raise InputError("positions are given for no image, so the light curves belong to none")
+    labels = tuple(row.text(f"curve_{label}") for label in LABELS)
+    if any(labels[n_images:]):
+        raise InputError("a double has curve_A and curve_B, but the row gives curve_C or curve_D")
+    return row.path("light_curves", folder), labels[:n_images]
+
+
 def _with_bands(entries: list[Entry], rows: list[Row]) -> list[Entry]:
     """Give each lens its `band_of` rows. A broken band fails its lens; a stray one fails alone."""
     entries = list(entries)
@@ -375,6 +393,7 @@ def _mismatch(band: Entry, row: Row, lens: Entry, lens_row: Row) -> str:
         *_LENS_UNITS,
         *_COMPANION_UNITS,
         *REDSHIFT_ERRORS,
+        *_CURVE_COLUMNS,
         "source",
         "kappa_samples",
         "sigma_v",

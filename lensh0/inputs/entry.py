@@ -68,6 +68,8 @@ class Entry:
         sky_level: the sky that is left in the image, in its own unit; None to measure it.
         lone: whether it is one image with no catalogue, whose cells are the command's options.
         redshift_errors: the 1σ uncertainties of z_lens and z_source.
+        light_curves: the file to measure the delays from, if the row names one.
+        curve_labels: the cells curve_A and so on, one for each image.
     """
 
     name: str
@@ -106,6 +108,8 @@ class Entry:
     sky_level: float | None = None
     lone: bool = False
     redshift_errors: tuple[float, float] = (0.0, 0.0)
+    light_curves: Path | None = None
+    curve_labels: tuple[str, ...] = ()
 
     @property
     def solution(self) -> Path | None:
@@ -122,7 +126,7 @@ class Entry:
     def files(self) -> tuple[Path, ...]:
         """Every file that the lens and its bands read, once each."""
         images = (source.path for row in (self, *self.bands) for _, source in row.sources)
-        paths = (*images, self.model, self.solution, *self.tables)
+        paths = (*images, self.model, self.solution, self.light_curves, *self.tables)
         return tuple(dict.fromkeys(filter(None, paths)))
 
     def in_memory(self) -> "Entry":
@@ -148,6 +152,8 @@ class Entry:
         values = {f.name: getattr(self, f.name) for f in fields(self)}
         del values["where"], values["unused"], values["tables"]
         values["model"] = [file_digest(path) for path in (self.model, self.solution) if path]
+        if self.light_curves:  # the file's name seeds their measurement
+            values["light_curves"] = self.light_curves.stem, file_digest(self.light_curves)
         values["sources"] = [(role, s.extension, _source_digest(s)) for role, s in self.sources]
         values["companions"] = list(map(astuple, self.companions))
         values["bands"] = [band.fingerprint() for band in self.bands]

@@ -48,7 +48,7 @@ def inspect_lenses(
             read_model(lens := load(entry))
             assumed, problems = lens.assumed, [*lens.doubts, *map(_dark, (lens, *lens.bands))]
             problems += quasar_doubts(lens)
-            if not lens.has_delays:
+            if not lens.has_delays and not lens.light_curves:
                 assumed["delays"] = "none, so the lens gets a model and no H0"
         except InputError as error:
             assumed, problems = {}, [str(error)]
@@ -104,6 +104,9 @@ def repeated_lenses(entries: Sequence[Entry]) -> tuple[dict[int, str], list[str]
 
 def _delay_key(entry: Entry) -> Hashable:
     """The delays whatever the labels, or None. One delay may well recur, so redshifts join it."""
+    if entry.light_curves:
+        digest = file_digest(entry.light_curves)
+        return None if digest == "unreadable" else (digest, frozenset(entry.curve_labels))
     times = sorted([0.0, *(delay for delay in entry.delays if math.isfinite(delay))])
     gaps = tuple(round(time - times[0], 6) for time in times[1:])
     return (gaps, entry.z_lens, entry.z_source) if len(gaps) == 1 else gaps or None

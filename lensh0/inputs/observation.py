@@ -10,6 +10,7 @@ from helpers.files import InputError
 from lensh0.inputs import masks
 from lensh0.inputs.background import sky_level
 from lensh0.inputs.convergence import Convergence
+from lensh0.inputs.curve_labels import curve_labels
 from lensh0.inputs.entry import MAX_MODEL_BYTES, Companion, Entry
 from lensh0.inputs.fitsfiles import NOISE_ROLES, Plane, open_planes
 from lensh0.inputs.flux import read_flux, unread_zero_point
@@ -54,6 +55,8 @@ class Observation:
         model_path: the lens's model file, if the catalogue names one.
         frame: the WCS and the flux unit of the image's file; None if there is no file.
         redshift_errors: the 1σ uncertainties of z_lens and z_source.
+        light_curves: the file to measure the delays from, which are NaN until then.
+        curve_labels: that file's label for each quasar image, or "" if it has none.
 
     The delays may all be NaN, and then so may the redshifts.
     """
@@ -83,6 +86,8 @@ class Observation:
     model_path: Path | None = None
     frame: FileFrame | None = None
     redshift_errors: tuple[float, float] = (0.0, 0.0)
+    light_curves: Path | None = None
+    curve_labels: tuple[str, ...] = ()
 
     def __repr__(self) -> str:
         rows, columns = self.image.shape
@@ -230,7 +235,10 @@ def _load(entry: Entry, planes: dict[str, Plane], regions: str | None) -> Observ
         assumed=assumed,
         doubts=tuple(filter(None, doubts)),
     )
-    if lens.has_delays:
+    if entry.light_curves:
+        labels, assumed["light curves"] = curve_labels(entry.light_curves, entry.curve_labels)
+        lens = replace(lens, light_curves=entry.light_curves, curve_labels=labels)
+    if lens.has_delays or lens.light_curves:
         assumed["κ_ext"] = f"{entry.kappa_ext:.3g} ± {entry.kappa_ext_err:.3g}"
         assumed["κ_ext"] += ", from samples" * bool(entry.kappa)
     if any(entry.redshift_errors):

@@ -10,9 +10,10 @@ import numpy as np
 from helpers.files import InputError, code_digest, write_text
 from helpers.simulation.datasets import Simulation, shard_folder
 from lensh0.analysis.workers import run_jobs
-from lensh0.mocks import catalogue_rows
+from lensh0.mocks import catalogue_curves, catalogue_rows
 from lensh0.mocks import observations as mocks
 from lensh0.mocks.galaxies import Galaxies
+from lensh0.mocks.light_curves import Monitoring
 from lensh0.outputs.folder import set_aside, sole_writer
 from lensh0.outputs.manifest import COPYING
 
@@ -29,6 +30,7 @@ def simulate_catalogue(
     seed: int = 0,
     drizzled: bool = False,
     galaxies: Galaxies | str | os.PathLike | None = None,
+    light_curves: bool | Monitoring | str | os.PathLike = False,
     workers: int | None = None,
     scheduler: str | None = None,
     overwrite: bool = False,
@@ -36,12 +38,17 @@ def simulate_catalogue(
     """Write n lenses as catalogue.csv, truth.csv and FITS files, and return the catalogue's path.
 
     `drizzled` makes dithered and drizzled images whose PSF files are only a guess. `galaxies` adds
-    dispersions, mass sheets, or stars in a halo. Either kind of settings may be a YAML file's path.
+    dispersions, mass sheets, or stars in a halo. With `light_curves`, which is True for Rubin's
+    or the settings of a campaign, the catalogue names light curves in place of delays. Any settings
+    may be a YAML file's path.
     """
     if isinstance(simulation, str | os.PathLike):
         simulation = Simulation.from_yaml(Path(simulation))
     if isinstance(galaxies, str | os.PathLike):
         galaxies = Galaxies.from_yaml(Path(galaxies))
+    if isinstance(light_curves, str | os.PathLike):
+        light_curves = Monitoring.from_yaml(Path(light_curves))
+    monitoring = Monitoring() if light_curves is True else light_curves or None
     out, simulation = Path(out).absolute(), simulation or Simulation()
     if n < 1 or seed < 0:
         raise InputError(f"n must be positive and seed not negative; got {n} and {seed}")
@@ -53,19 +60,20 @@ def simulate_catalogue(
     if psf and psf.is_file() and (out / "psf.fits").exists() and psf.samefile(out / "psf.fits"):
         raise InputError(f"{psf}: the results would replace this input; choose another --out")
     with sole_writer(out):
-        return _simulate(
-            n, out, simulation, galaxies, kernel, seed, drizzled, workers, scheduler, overwrite
-        )
+        settings = simulation, galaxies, monitoring
+        return _simulate(n, out, *settings, kernel, seed, drizzled, workers, scheduler, overwrite)
 
 
-def _users_files(out: Path) -> list[Path]:
+def _users_files(out: Path, curves: bool) -> list[Path]:
     """The files in a simulation's way that no simulation wrote, or that were edited since.
 
-    A run dates simulation.json last, so a later table has been edited.
+    A run dates simulation.json last, so a later table has been edited. With `curves`, the
+    simulation writes light curves too.
     """
     record, paths = out / "simulation.json", [out / "catalogue.csv", out / "truth.csv"]
     if not record.is_file():
         paths += [out / "psf.fits", *out.glob("images/lens[0-9]*_*.fits")]
+    paths += out.glob("curves/lens[0-9]*.csv") if curves else ()
     written = record.stat().st_mtime + COPYING if record.is_file() else -np.inf
     return [path for path in paths if path.is_file() and path.stat().st_mtime > written]
 
@@ -75,6 +83,7 @@ def _simulate(
     out: Path,
     simulation: Simulation,
     galaxies: Galaxies | None,
+    monitoring: Monitoring | None,
     kernel: np.ndarray,
     seed: int,
     drizzled: bool,
@@ -85,6 +94,9 @@ def _simulate(
     run = {"n": n, "seed": seed, "drizzled": drizzled, **simulation.model_dump(mode="json")}
     run |= {"galaxies": galaxies.model_dump(mode="json")} if galaxies else {}
     code = shard_folder(Path(), simulation, seed).name + code_digest(catalogue_rows.__name__)[:12]
+    if monitoring:
+        run["light_curves"] = monitoring.model_dump(mode="json")
+        code += code_digest(catalogue_curves.__name__)[:12]
     text = json.dumps({"format_version": mocks.FORMAT_VERSION, **run, "digest": code}, indent=1)
     record, catalogue = out / "simulation.json", out / "catalogue.csv"
     same = record.is_file() and record.read_text() == text
@@ -98,7 +110,7 @@ def _simulate(
     if same and catalogue.exists() and not overwrite:
         return catalogue
     lenses = catalogue_rows.draw_truth(n, seed, simulation, galaxies)
-    for path in _users_files(out):
+    for path in _users_files(out, bool(monitoring)):
         log.warning("%s was not as a run had written it, and is now %s", path, set_aside(path).name)
     starts = range(0, n, _CHUNK)
     parts = [out / "images" / f"rows{start:05d}.json" for start in starts]
@@ -107,8 +119,9 @@ def _simulate(
     write_text(record, text)
     mocks.write_fits(out / "psf.fits", kernel, simulation.instrument.pixel_scale, "")
     left = [i for i, part in enumerate(parts) if not part.exists()]
-    jobs = [(lenses[starts[i] : starts[i] + _CHUNK], simulation, out, drizzled) for i in left]
-    for j, rows in run_jobs(catalogue_rows.write_images, jobs, "simulating", workers, scheduler):
+    settings = simulation, out, drizzled, monitoring
+    jobs = [(lenses[starts[i] : starts[i] + _CHUNK], *settings) for i in left]
+    for j, rows in run_jobs(catalogue_curves.write_lenses, jobs, "simulating", workers, scheduler):
         write_text(parts[left[j]], json.dumps(rows))
     rows = [row for part in parts for row in json.loads(part.read_text())]
     mocks.write_tables(out, catalogue_rows.with_dispersions(rows, lenses, galaxies), lenses)

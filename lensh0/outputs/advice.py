@@ -5,6 +5,7 @@ from collections.abc import Mapping
 
 # For the reasons that do not themselves say what to do, by a pattern of their words.
 _ADVICE = {
+    "light curves give no delay": "Look at the curves with lensh0 delays, or give the delays.",
     "delays contradict|reproduce the delays": (
         "Check that each delay belongs to the image of its label, and that dt_B is the arrival "
         "time at B minus that at A, in days."

@@ -30,6 +30,7 @@ _REMARKED = (
     "zero point",
     "uneven errors",
     "chain",
+    "delays left out",
 )
 
 
