@@ -9,11 +9,13 @@ import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from typer.testing import CliRunner
 
 import lensh0
 from helpers.h0.delays import Delays
 from helpers.lensing.distances import DAYS_PER_MPC_ARCSEC2
 from lensh0.analysis import by_light_curves
+from lensh0.cli import app
 from lensh0.delays import batch
 from lensh0.delays.images import ImageDelays, JointPeak
 from lensh0.delays.result import Delay, LensDelays
@@ -166,3 +168,17 @@ def test_a_bad_row_fails_alone(folder, quad, cells, cause):
     assert bad.status == "failed" and "failed" not in [lens.status for lens in others]
     assert pd.Series(bad.reason).str.contains(f"row 2.*{cause}").all(), bad.reason
     assert lensh0.check(folder / "edited.csv").lenses[0].problems == [bad.reason]
+
+
+def test_the_commands_write_and_measure_curves(tmp_path):
+    def run(*arguments):
+        return CliRunner().invoke(app, [*map(str, arguments), "--workers", "1"]).exit_code
+
+    assert run("simulate", "--n", 1, "--seed", 1, "--light-curves", "--out", tmp_path) == 0
+    curves = pd.read_csv(path := tmp_path / "curves/lens00000.csv")
+    assert np.ptp(curves["mjd"]) > 3000 and curves["filter"].nunique() == 3
+    curves[curves["image"] < "C"].to_csv(path, index=False)
+    assert run("delays", path, "--out", tmp_path / "delays") == 0
+    table = lensh0.measure_delays(path, tmp_path / "delays").table
+    lens = lensh0.infer(tmp_path / "catalogue.csv", tmp_path / "delays", overwrite=True).lenses
+    assert lens["dt_B"][0] == pytest.approx(table["dt"][0])

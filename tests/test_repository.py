@@ -24,9 +24,9 @@ LAYERS = [
     for package, names in {
         "helpers": "aliases __init__ files compilation failure settings distribution mixture "
         "lensing simulation bnn h0 plots",
-        "lensh0": "__init__ analysis.workers inputs model fit mocks network cosmology "
-        "mocks.dispersions mocks.catalogue_rows outputs analysis pipeline mocks.catalogues "
-        "network.train cli study",
+        "lensh0": "__init__ analysis.workers inputs model fit delays mocks network cosmology "
+        "mocks.dispersions mocks.catalogue_rows mocks.catalogue_curves outputs delays.batch "
+        "delays.run delays.command analysis pipeline mocks.catalogues network.train cli study",
     }.items()
     for name in names.split()
 ]
@@ -107,7 +107,7 @@ def test_the_pixel_fits_digest_covers_the_fit_and_not_what_follows_it():
 
 def test_the_notebooks_are_committed_executed():
     notebooks = sorted((ROOT / "notebooks").glob("[01]*.ipynb"))
-    assert len(notebooks) == 11
+    assert len(notebooks) == 12
     for path in notebooks:
         cells = json.loads(path.read_text())["cells"]
         assert all(cell["execution_count"] for cell in cells if cell["cell_type"] == "code"), path
