@@ -129,9 +129,10 @@ def systematics(
 def companion_rows(posterior: FitPosterior, draws: Draws) -> tuple[dict[str, Any], ...]:
     """Each companion's position and Einstein radius given the pixels, in arcsec."""
     columns, rows = _in_file_frame(posterior, draws.models), []
+    unknown = np.full(len(draws.weights), np.nan)  # a group's halo need have no Einstein radius
     for member in posterior.mass.members[1:]:
         (x, _), (y, _), (mean, std) = (
-            _moments(columns[column_name(member.name, key)], draws.weights)
+            _moments(columns.get(column_name(member.name, key), unknown), draws.weights)
             for key in ("x", "y", "theta_E")
         )
         row = {"name": member.name, "x": x, "y": y, "z": member.redshift or np.nan}

@@ -30,6 +30,15 @@ HOST_CENTRE = 0.015  # arcsec along each axis between a quasar and the centre of
 PAPER_HOST_CENTRE = 0.002  # the same without multipoles
 HALO_RADIUS = (7.0, 0.4)  # an NFW scale radius over theta_E, and its scatter in ln (Gavazzi 2007)
 COMPANION_SCATTER = 0.6  # of a companion's theta_E, over that expected from its light
+COMPANION_SLOPE = Parameter(2.0, 0.1, 1.5, 2.5)  # of an elliptical companion
+COMPANION_SHAPE = 0.08  # rms between each component of its mass's ellipticity and its light's
+# An NFW halo of some 1e13 to 1e14 solar masses at a lens's redshift. r_s is in arcsec.
+GROUP = {"kappa_s": Parameter(0.06, 0.05, 0, 2), "r_s": Parameter(20, 8, 1, 300)}
+RATIO = Parameter(1, 0.3, 0.2, 3)  # D_ls / D_s of a further source, over the quasar's
+# Where a redshift gives that ratio r, it is uncertain by the first number, as the nearer source has
+# mass, and by the second times r (r - 1), as a mass sheet of that size would change it.
+RATIO_TOLERANCE = (0.01, 0.1)
+BEHIND_DUST = Parameter(0.5, 0.2, 0.05, 1)  # the share of the lens's own light that its dust dims
 # The probability that an object found in the image has mass: a resolved galaxy that stands clear of
 # the ring, a blob that blends with the ring or a quasar, and a point.
 HAS_MASS = {"galaxy": 0.9, "blend": 0.5, "point": 0.12}

@@ -22,19 +22,22 @@ from lensh0.model.band import Band
 from lensh0.model.binned_image_data import BinnedImageData
 from lensh0.model.corrections import smooth_blocks
 from lensh0.model.deflectors import MAIN, Deflector, Deflectors
+from lensh0.model.dust import DustMap
 from lensh0.model.file import Model, Setting
 from lensh0.model.host import HostPixels, SourceGrid, SourceScale
 from lensh0.model.image_data import ImageData, as_complex
 from lensh0.model.lens import EXACT, Lens
 from lensh0.model.light import Galaxy
-from lensh0.model.mass import Multipole, PowerLaw, Shear, Sphere
+from lensh0.model.mass import Halo, Multipole, PowerLaw, Shear, Sphere
 from lensh0.model.parameters import Parameter, Parameters
 from lensh0.model.psf import QuasarPixels
 from lensh0.model.storage import pack, unpack
 
 FORMAT_VERSION = 1
-MASS_KINDS = (Parameter, Parameters, Deflector, Deflectors, PowerLaw, Shear, Sphere, Multipole)
-_KINDS = (*MASS_KINDS, Distribution, Galaxy, HostPixels, QuasarPixels, SourceGrid, SourceScale)
+_PARTS = (PowerLaw, Shear, Sphere, Halo, Multipole)
+MASS_KINDS = (Parameter, Parameters, Deflector, Deflectors, *_PARTS)
+_BLOCKS = (HostPixels, DustMap, QuasarPixels)  # the linear terms that cannot be made again
+_KINDS = (*MASS_KINDS, *_BLOCKS, Distribution, Galaxy, SourceGrid, SourceScale)
 _TOLERANCES = ("astrometry", "misalignment")
 
 
@@ -60,7 +63,7 @@ def _band_state(band: Band, first: Band) -> dict[str, Any]:
     """All of a band that cannot be made again. Its PSF is left out if it is the `first` one's."""
     return {
         "fields": _fields(band, "imaging", "blocks") | {"variance": band.variance.astype("f4")},
-        "blocks": [block for block, _ in band.terms(HostPixels, QuasarPixels)],
+        "blocks": [block for block, _ in band.terms(*_BLOCKS)],
         "masked": np.isinf(band.imaging.variance) if band is first else None,
         "kernel": band.imaging.kernel if band is first else None,
         "binned": isinstance(band.imaging, BinnedImageData),
@@ -106,10 +109,13 @@ def _band(state: dict[str, Any], imaging: ImageData) -> Band:
 def _parts(model: Model) -> dict[str, Any]:
     """All of a model that decides which parts a lens has, and which priors are its own."""
     parts: dict[str, Any] = {key: model.section(key) for key in ("galaxies", "stars")}
-    for name in {MAIN, *model.section("deflectors")}:
-        own, settings = model.section("deflectors").get(name, {}), model.settings(name)
-        parts[f"deflector {name}"] = (
+    parts["dust"] = model.content.get("dust", False)
+    massive_or_lensed = {MAIN: {}} | model.section("deflectors") | model.section("sources")
+    for name, own in massive_or_lensed.items():
+        settings = model.settings(name)
+        parts[f"object {name}"] = (
             {key: value for key, value in own.items() if key not in (*settings, "kind")},
+            model.kind(name),
             [settings.get(axis, Setting()).fixed for axis in "xy"],
         )
     return parts
@@ -119,7 +125,7 @@ def _edited(lens: Lens, old: Model, new: Model, origin: complex) -> Lens:
     """With the priors, fixed values and starts that the user has changed since `old`."""
     if new.search or _parts(old) != _parts(new):
         raise Unusable("the model's objects have changed")
-    for name in old.section("deflectors"):
+    for name in (*old.section("deflectors"), *old.section("sources")):
         before, after = old.settings(name), new.settings(name)
         if any(each.prior and not after.get(key, Setting()).prior for key, each in before.items()):
             raise Unusable("a prior has been removed")

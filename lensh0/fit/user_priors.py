@@ -7,7 +7,7 @@ import numpy as np
 from helpers.distribution import Distribution
 from helpers.files import InputError
 from helpers.lensing.model import PARAMETERS
-from lensh0.model.deflectors import CENTRE, MAIN, POWER_LAW, SHEAR, SOURCE
+from lensh0.model.deflectors import CENTRE, MAIN, POWER_LAW, SHEAR, SOURCE, source_block
 from lensh0.model.file import Model, Setting
 from lensh0.model.lens import EXACT, Lens
 from lensh0.model.mass import Multipole
@@ -17,14 +17,17 @@ _SHARES = (np.arange(200) + 0.5) / 200  # quantiles from which a prior's moments
 
 
 def addresses(lens: Lens, name: str) -> dict[str, tuple[str, str]]:
-    """The block and name of each parameter of one deflector, by its key in the model file."""
+    """The block and name of each parameter of a deflector or a source, by its key in the file."""
     member, p = lens.mass.member(name), lens.parameters
+    if name in lens.mass.sources:
+        keys = {"ratio": "ratio", "source_x": "x", "source_y": "y"}
+        return {key: (source_block(name), own) for key, own in keys.items()}
     if member is None:
         return {}
     if name != MAIN:
-        return {axis: (member.centre, axis) for axis in "xy"} | {
-            "theta_E": (member.parts[0].block, "theta_E")
-        }
+        block = member.parts[0].block
+        own = {key: (block, key) for key in p.blocks[block]}
+        return {axis: (member.centre, axis) for axis in "xy"} | own
     multipoles = (part for part in member.parts if isinstance(part, Multipole))
     return {
         **{key: (block, key) for block in (POWER_LAW, SHEAR) for key in p.blocks[block]},
@@ -41,11 +44,11 @@ def column_name(deflector: str, key: str) -> str:
 
 
 def column_rows(lens: Lens) -> dict[str, int]:
-    """The rows of the paper's 11 parameters, and then of the rest of the mass, by their names."""
+    """The rows of the paper's 11 parameters, then of the other mass and sources, by name."""
     rows = {
-        column_name(member.name, key): lens.parameters.row(*at)
-        for member in lens.mass.members
-        for key, at in addresses(lens, member.name).items()
+        column_name(name, key): lens.parameters.row(*at)
+        for name in (*(member.name for member in lens.mass.members), *lens.mass.sources)
+        for key, at in addresses(lens, name).items()
     }
     return {name: rows[name] for name in PARAMETERS} | rows
 
@@ -94,7 +97,7 @@ def with_settings(
     where: str = "the model",
     jump: bool = True,
 ) -> Lens:
-    """With what the model file `where` says of one deflector. `origin` is the cutout's, in arcsec.
+    """With what the model file `where` says of one object. `origin` is the cutout's, in arcsec.
 
     Without `jump` only the priors change, and the optimiser moves all the parameters together.
     """

@@ -11,8 +11,9 @@ import numpy as np
 
 from helpers.compilation import f4
 from helpers.simulation.quadrature import Samples
-from lensh0.model.deflectors import Deflectors, Derivatives
-from lensh0.model.host import HOST_GRID, HOST_OFFSET, HostPixels
+from lensh0.model.deflectors import HOST, Deflectors, Derivatives
+from lensh0.model.dust import DUST, DustMap
+from lensh0.model.host import HOST_GRID, HOST_OFFSET, HostPixels, has_offset
 from lensh0.model.image_data import ImageData
 from lensh0.model.light import (
     Galaxy,
@@ -27,6 +28,7 @@ from lensh0.model.psf import PsfModes, PsfPixels, QuasarPixels
 
 BLUR = "quasar blur"  # after a band's name: variance added to the point sources' PSF, over its own
 _NUDGE = 1e-3  # arcsec, for derivatives with a point source's position
+_DEPTHS = (-1.0, 6.0)  # the range of optical depths
 
 
 class Rendering(NamedTuple):
@@ -34,10 +36,10 @@ class Rendering(NamedTuple):
 
     total: np.ndarray
     galaxies: np.ndarray  # unlensed
-    host: np.ndarray
+    host: np.ndarray  # with the further sources
     points: np.ndarray  # quasars and stars
     scene: Scene
-    host_flux: np.ndarray  # at each of scene.rays
+    source_fluxes: Mapping[str, np.ndarray]  # at each of scene.rays
     rows: np.ndarray  # (m,) the parameters that the image depends on
     jacobian: np.ndarray  # (m, pixels); empty unless asked for
 
@@ -54,6 +56,7 @@ class Band:
     host: str
     sky: str
     stars: Mapping[str, str] = field(default_factory=dict)  # their blocks, by name
+    sources: Mapping[str, str] = field(default_factory=dict)  # further ones' profiles, by name
     frame: str | None = None  # x, y, angle and ln scale, from this band to the first
     mirrored: bool = False
     depth: int = 2  # finer lattices at the host's cusp
@@ -69,6 +72,20 @@ class Band:
             rows = slice(start, start := start + len(block.typical))
             if not kinds or isinstance(block, kinds):
                 yield block, rows
+
+    @property
+    def lensed(self) -> dict[str, str]:
+        """The blocks of the Sersic profiles of the host and the further sources, by name."""
+        return {HOST: self.host, **self.sources}
+
+    def host_pixels(self, source: str = HOST) -> list[tuple[HostPixels, slice]]:
+        """The `terms` of one source's pixels."""
+        return [(block, rows) for block, rows in self.terms(HostPixels) if block.source == source]
+
+    def optical_depth(self, axis: np.ndarray) -> np.ndarray | None:
+        """The dust's (n, n), where x and y are `axis` (n,) in arcsec; None without dust."""
+        maps = [block.depth(self.coefficients[rows], axis) for block, rows in self.terms(DustMap)]
+        return np.sum(maps, 0).clip(*_DEPTHS) if maps else None
 
     def to_lens_frame(self, p: Parameters, z: np.ndarray) -> tuple[np.ndarray, Derivatives]:
         """Points of this band in the mass's frame, and their derivatives with the frame's block."""
@@ -126,9 +143,12 @@ class Band:
             total = total + layer
             for row, other in zip(fluxes, others, strict=True):
                 changes[row] = changes.get(row, 0) + other
-        for block, rows in self.terms(Layers):
-            total = total + np.tensordot(self.coefficients[rows].astype(f4), block.layers, 1)
-        return total, changes
+        return total + self._patterns(galaxies=True), changes
+
+    def _patterns(self, galaxies: bool) -> Any:
+        """The layer of those fixed patterns that belong to the galaxies, or of the others."""
+        blocks = ((block, rows) for block, rows in self.terms(Layers) if block.galaxies == galaxies)
+        return sum(np.tensordot(self.coefficients[r].astype(f4), b.layers, 1) for b, r in blocks)
 
     def through_rays(
         self, p: Parameters, mass: Deflectors, rays: Samples, fixed: Any, growing: np.ndarray
@@ -136,37 +156,40 @@ class Band:
         """Each parameter's row, and the derivative with it of a quantity at each of n rays.
 
         The quantity's gradient (2, n) in the source plane has a `fixed` part, and a `growing` part
-        that belongs to the host's pixels, whose grids grow with the source plane.
+        that belongs to the source's pixels, whose grids grow with the source plane.
         """
         along_x, along_y = fixed[0] + growing[0], fixed[1] + growing[1]
         outward = growing[0] * rays.source_x + growing[1] * rays.source_y
-        rates = next((block.grid.scale.rates(p) for block, _ in self.terms(HostPixels)), None)
+        rates = next((x.grid.scale.rates(p) for x, _ in self.host_pixels(mass.target)), None)
         sky, seeds = self.to_lens_frame(p, rays.x + 1j * rays.y)
         changes, by_place = mass.pull_back(p, sky, along_x + np.complex64(1j) * along_y)
         changes |= {row: (by_place.conj() * move).real for row, move in seeds.items()}
-        for block, own in ((HOST_OFFSET, (-along_x, -along_y)), (HOST_GRID, (0 * along_x,))):
-            changes.update(enumerate(own, p.rows[block].start) if block in p.blocks else ())
+        if has_offset(mass, p):
+            changes.update(enumerate((-along_x, -along_y), p.rows[HOST_OFFSET].start))
+        if HOST_GRID in p.blocks:
+            changes[p.rows[HOST_GRID].start] = 0 * along_x
         for row, change in changes.items():
             yield row, change if rates is None else change - f4(rates[row]) * outward
 
-    def _host(self, p: Parameters, mass: Deflectors, vary: bool) -> tuple:
-        """The host's layer, the layers of its derivatives, its rays and their fluxes."""
-        offset = p.point(HOST_OFFSET) if HOST_OFFSET in p.blocks else 0j
+    def _source(self, p: Parameters, mass: Deflectors, vary: bool) -> tuple:
+        """Of the target of `mass`: its layer, those of its derivatives, its rays and their fluxes."""
+        offset = p.point(HOST_OFFSET) if has_offset(mass, p) else 0j
+        profile = self.lensed[mass.target]
 
         def land(z: np.ndarray) -> np.ndarray:
             return mass.trace(p, self.to_lens_frame(p, z[None])[0]).miss[0] - offset
 
         points, beyond = self._at_edge(p, lensed_samples(land, self.imaging.grid, self.depth))
         x, y = points.source_x, points.source_y
-        smooth, pixels = sersic_flux(p[self.host], points), np.zeros((3, len(x)), f4)
-        for block, rows in self.terms(HostPixels):
+        smooth, pixels = sersic_flux(p[profile], points), np.zeros((3, len(x)), f4)
+        for block, rows in self.host_pixels(mass.target):
             pixels += block.brightness(self.coefficients[rows], x, y, p)
         pixels *= points.area
         flux = smooth + pixels[0]
         fluxes: Derivatives = {}
         if vary:
-            along_x, along_y, *rest = (smooth * s for s in sersic_jacobian(p[self.host], points))
-            fluxes.update(enumerate(rest, p.rows[self.host].start))
+            along_x, along_y, *rest = (smooth * s for s in sersic_jacobian(p[profile], points))
+            fluxes.update(enumerate(rest, p.rows[profile].start))
             fluxes[p.row(self.sky, "beyond")] = flux * beyond
             fluxes.update(self.through_rays(p, mass, points, (along_x, along_y), pixels[1:]))
         layer, *others = self.imaging.spread(points, [flux.copy(), *fluxes.values()], quick=True)
@@ -184,7 +207,7 @@ class Band:
 
     def host_images(self, models: Iterable[Parameters], mass: Deflectors) -> np.ndarray:
         """Images (n, pixels) of the lensed host alone, for n sets of parameters."""
-        layers = np.array([self._host(p, mass, False)[0] for p in models])
+        layers = np.array([self._source(p, mass, False)[0] for p in models])
         return self.imaging.convolve(layers, self.transfers()[1])
 
     def quasar_pixels(self, places: np.ndarray) -> np.ndarray:
@@ -203,7 +226,24 @@ class Band:
         softening = (float(p.values[blur.start]) * imaging.blur_rate).exp() if blur else 1
         sharp = sharp * softening
         galaxies, changes = self._galaxies(p, jacobian)
-        host, host_changes, rays, host_flux = self._host(p, mass, jacobian)
+        host: Any = 0
+        host_changes, rays, source_fluxes = dict[int, np.ndarray](), {}, {}
+        for name in self.lensed:
+            layer, own, rays[name], source_fluxes[name] = self._source(
+                p, mass.towards(name), jacobian
+            )
+            host = host + layer
+            host_changes |= {row: host_changes.get(row, 0) + x for row, x in own.items()}
+        behind, transmissions = f4(p[DUST][0] if DUST in p.blocks else 0.5), None
+        dimmed = host + behind * galaxies
+        if (depth := self.optical_depth(imaging.layer_axis)) is not None:
+            through = np.exp(-depth)
+            transmissions = through, 1 + behind * (through - 1)
+            changes = {row: x * transmissions[1] for row, x in changes.items()}
+            changes[p.rows[DUST].start] = galaxies * (through - 1)
+            host_changes = {row: x * through for row, x in host_changes.items()}
+            host, galaxies, dimmed = host * through, galaxies * transmissions[1], dimmed * through
+        galaxies = galaxies + self._patterns(galaxies=False)
         sources = np.array([p[block] for block in (*self.quasars, *self.stars.values())])
         places, fluxes = sources[:, 0] + 1j * sources[:, 1], sources[:, 2]
         units, fine = imaging.spread_points(places), self.quasar_pixels(places)
@@ -211,7 +251,8 @@ class Band:
         extended = imaging.pixels(spectra[:2] * blurred).astype(float)
         points = imaging.pixels(spectra[2:] * sharp)[0] + fine.sum(0)
         total = extended.sum(0) + points + p.get(self.sky, "level")
-        scene = Scene(rays, spectra[0] + spectra[1], spectra[2] * softening, blurred, sources, p)
+        light = spectra[0] + spectra[1], spectra[2] * softening
+        scene = Scene(rays, *light, blurred, sources, p, dimmed, transmissions)
         images: dict[int, np.ndarray] = {}
         if jacobian:
             layers = np.array([*changes.values(), *host_changes.values()])
@@ -234,4 +275,6 @@ class Band:
                 images.update(zip(firsts + axis, moved / _NUDGE, strict=True))
             images.update(zip(firsts + 2, imaging.convolve(units, sharp), strict=True))
         rows, matrix = np.array(list(images), int), np.array(list(images.values()), float)
-        return Rendering(total, extended[0], extended[1], points, scene, host_flux, rows, matrix)
+        return Rendering(
+            total, extended[0], extended[1], points, scene, source_fluxes, rows, matrix
+        )

@@ -60,7 +60,7 @@ def round_convergence(amounts: np.ndarray, cores: np.ndarray, radius: np.ndarray
     return np.array([amounts / (2 * far**3), amounts / (cores * far * (far + cores))]).sum(-1)
 
 
-def _fitted(profile: Profile, inner: float, outer: float) -> tuple[np.ndarray, np.ndarray]:
+def cored_terms(profile: Profile, inner: float, outer: float) -> tuple[np.ndarray, np.ndarray]:
     """Amounts and cores that give a round profile between two radii."""
     radii = np.geomspace(inner, outer, 120)
     cores = np.exp(np.arange(np.log(inner / 1.5), np.log(4 * outer), np.log(_SPACING)))
@@ -81,7 +81,7 @@ def _nfw(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 @cache
 def nfw_terms() -> tuple[np.ndarray, np.ndarray]:
     """Amounts and cores of an NFW halo of unit scale radius, from 0.003 to 4 of those."""
-    return _fitted(_nfw, 3e-3, 4)
+    return cored_terms(_nfw, 3e-3, 4)
 
 
 def sersic_terms(radius: float, index: float) -> tuple[np.ndarray, np.ndarray]:
@@ -95,4 +95,4 @@ def sersic_terms(radius: float, index: float) -> tuple[np.ndarray, np.ndarray]:
             np.pi * radii**2
         )
 
-    return _fitted(profile, 0.01, 8)
+    return cored_terms(profile, 0.01, 8)

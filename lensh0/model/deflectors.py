@@ -3,14 +3,19 @@
 A ray seen at z meets plane j at z - sum of w_ij alpha_i over the planes i before it. Deflections
 alpha are those for the lens's source, and w_ij = D_ij D_s / (D_j D_is). A deflector's centre is
 given where it is seen on the sky, and is traced to its plane like any other ray.
+
+For a further source, the main lens deflects by `ratio` times as much. In a flat universe any other
+plane then deflects by 1 + (ratio - 1) t times as much, where t is its time-delay distance over the
+main lens's. The sources themselves have no mass.
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import optimize
 
 from helpers.lensing.distances import time_delay_distance
 from lensh0.model.mass import MassPart
@@ -18,14 +23,21 @@ from lensh0.model.parameters import Parameters
 
 CENTRE, POWER_LAW, SHEAR, SOURCE = "lens centre", "power law", "shear", "source"
 MAIN = "main"  # the main lens's name
+HOST = "host"  # the name of the quasar's host among the sources
 ALONG_X, ALONG_Y = -1, -2  # keys of the derivatives with the ray's own position
 OMEGA_M = 0.3  # for ratios of distances between planes, which hardly depend on it
+_FURTHEST = 12.0  # redshift of any source
 _OFF_CENTRE = 1e-9  # arcsec: no ray meets a singular centre
 _STEEPEST = (
     30.0  # convergence; a sample beside a singular centre would dominate an image's Jacobian
 )
 
 Derivatives = dict[int, Any]  # by the parameter's row
+
+
+def source_block(name: str) -> str:
+    """The block of a source's x and y from the lens's centre, and of a further one's `ratio`."""
+    return SOURCE if name == HOST else f"{name} source"
 
 
 @dataclass(frozen=True)
@@ -61,11 +73,37 @@ def inverse_magnification(derivatives: Derivatives) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Deflectors:
-    """All the mass in front of one source. The first member is the main lens."""
+    """All the mass in front of the quasar. The first member is the main lens."""
 
     members: tuple[Deflector, ...]
     z_lens: float = np.nan
     z_source: float = np.nan
+    sources: tuple[str, ...] = ()  # the names of the further sources
+    target: str = HOST  # the source to which rays are traced
+
+    def towards(self, name: str) -> "Deflectors":
+        """The same mass, with rays that are traced to the plane of another source."""
+        if name == self.target:
+            return self
+        other = replace(self, target=name)
+        vars(other)["_planes"] = self._planes
+        return other
+
+    def ratio_at(self, redshift: float) -> float:
+        """D_ls / D_s of a source at a redshift, over that of the quasar."""
+        own, first = time_delay_distance(
+            np.full(2, self.z_lens), np.array([redshift, self.z_source]), omega_m=OMEGA_M
+        )
+        return float(first / own)
+
+    def redshift_at(self, ratio: float) -> float | None:
+        """The inverse of `ratio_at`; None without redshifts, or if no redshift gives the ratio."""
+        if not np.isfinite(self.z_lens + self.z_source):
+            return None
+        ends = 1.001 * self.z_lens, _FURTHEST
+        if not self.ratio_at(ends[0]) < ratio < self.ratio_at(ends[1]):
+            return None
+        return float(optimize.brentq(lambda z: self.ratio_at(z) - ratio, *ends))
 
     @cached_property
     def blocks(self) -> list[str]:
@@ -96,6 +134,16 @@ class Deflectors:
         main = distance[list(redshifts).index(self.z_lens), -1]
         return planes, distance[:, -1:] / distance, distance[:, -1] / main
 
+    def _last_weights(self, rows: Mapping[str, slice], models: np.ndarray) -> tuple[list, list]:
+        """Each plane's share (m, 1) of its deflection at the target, and its rate with `ratio`."""
+        scales = self._planes[2].tolist()
+        if self.target == HOST:
+            return [1.0] * len(scales), []
+        excess = models[:, rows[source_block(self.target)].stop - 1, None] - 1
+        shares = [np.maximum(1 + excess * scale, 0) for scale in scales]
+        pairs = zip(shares, scales, strict=True)
+        return shares, [np.sign(share) * scale for share, scale in pairs]
+
     def _follow(
         self,
         rows: Mapping[str, slice],
@@ -114,7 +162,13 @@ class Deflectors:
         bends: list[tuple[Any, Derivatives]] = []
         for j in range(len(planes) + 1):
             place, moves = z, dict(seeds or {})
-            for weight, (alpha, changes) in zip(weights[:, j].tolist(), bends, strict=False):
+            shares, rates = weights[:, j].tolist(), list[Any]()
+            if j == len(planes):
+                shares, rates = self._last_weights(rows, models)
+            if rates and seeds is not None:
+                by_ratio = (-rate * alpha for rate, (alpha, _) in zip(rates, bends, strict=True))
+                moves[rows[source_block(self.target)].stop - 1] = sum(by_ratio)
+            for weight, (alpha, changes) in zip(shares, bends, strict=False):
                 place = place - weight * alpha
                 for row, change in changes.items():
                     moves[row] = moves.get(row, 0) - weight * change
@@ -180,10 +234,12 @@ class Deflectors:
         models = parameters.values[None].astype(z.real.dtype)
         centres = self._centres(rows, models, True)
         places = self._follow(rows, models, z[None], None, centres)[0] if planes[1:] else [z[None]]
-        gradients, own = {len(planes): gradient}, dict[int, np.ndarray]()
+        gradients, own = dict[int, np.ndarray](), dict[int, Any]()
+        (shares, rates), source = self._last_weights(rows, models), rows[source_block(self.target)]
         by_centre, shifts = list[np.ndarray](), list[Derivatives]()
         for j in reversed(range(len(planes))):
             by_alpha: Any = -sum(float(weights[j, k]) * each for k, each in gradients.items())
+            by_alpha = by_alpha - float(np.squeeze(shares[j])) * gradient
             gradients[j], back = np.zeros_like(gradient), by_alpha.conj()
             for member in planes[j]:
                 (centre, moves), kappa, shear = centres[member], 0, 0
@@ -194,12 +250,15 @@ class Deflectors:
                     kappa, shear = kappa + fields.kappa, shear + fields.shear
                     for row, change in enumerate(fields.derivatives, rows[part.block].start):
                         own[row] = (back * change[0]).real
+                    if rates:
+                        along = (gradient.conj() * fields.deflection[0]).real
+                        own[source.stop - 1] = own.get(source.stop - 1, 0) - rates[j][0] * along
                 softening = _STEEPEST / np.maximum(np.abs(kappa), _STEEPEST)
                 by_place = ((kappa * by_alpha + shear * back) * softening)[0]
                 gradients[j] += by_place
                 by_centre += [by_place.real, by_place.imag]
                 shifts.append(moves)
-        for x in (rows[CENTRE].start, rows[SOURCE].start):
+        for x in (rows[CENTRE].start, source.start):
             own[x], own[x + 1] = -gradient.real, -gradient.imag
         moved = sorted({row for moves in shifts for row in moves})
         table = np.array(
@@ -207,7 +266,7 @@ class Deflectors:
         )
         for row, change in zip(moved, table.view(z.real.dtype) @ np.array(by_centre), strict=True):
             own[row] = own.get(row, 0) - change
-        return own, np.sum(list(gradients.values()), 0)
+        return own, np.sum([gradient, *gradients.values()], 0)
 
     def trace(
         self,
@@ -219,14 +278,14 @@ class Deflectors:
         """Follow rays seen at z (m, n), for `models` (m, parameters) or the parameters' own values.
 
         Derivatives and arrival times are computed if `seeds` is given, which holds any derivatives
-        of z itself. The calculation has the precision of z.
+        of z itself. The calculation has the precision of z. Arrival times hold for the host alone.
         """
         rows, (_, weights, scale) = parameters.rows, self._planes
         models = (parameters.values[None] if models is None else models).astype(z.real.dtype)
         centres = self._centres(rows, models, seeds is not None)
         places, moves, potentials, _ = self._follow(rows, models, z, seeds, centres)
         source: Any = 0
-        for x in (rows[CENTRE].start, rows[SOURCE].start):
+        for x in (rows[CENTRE].start, rows[source_block(self.target)].start):
             source = source + models[:, x, None] + 1j * models[:, x + 1, None]
             moves[x], moves[x + 1] = moves.get(x, 0) - 1, moves.get(x + 1, 0) - 1j
         miss, fermat = places[-1] - source, 0
@@ -274,4 +333,9 @@ class Deflectors:
         if len(planes) > 1:
             model |= {"multi_plane": True, "lens_redshift_list": redshifts}
             model |= {"z_lens": self.z_lens, "z_source": self.z_source}
+        for name in self.sources:
+            place = parameters.point(CENTRE) + parameters.point(source_block(name)) + origin
+            ratio = parameters.get(source_block(name), "ratio")
+            own_keys = {"source_x": place.real, "source_y": place.imag, "ratio": ratio}
+            model.setdefault("sources", {})[name] = own_keys | {"z": self.redshift_at(ratio)}
         return model

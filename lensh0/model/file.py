@@ -16,7 +16,7 @@ import yaml
 
 from helpers.distribution import Distribution
 from helpers.files import InputError, atomic, check_version, write_text
-from lensh0.model.deflectors import MAIN
+from lensh0.model.deflectors import HOST, MAIN
 
 FORMAT_VERSION = 1
 _ANY = (-math.inf, math.inf)
@@ -30,10 +30,20 @@ MAIN_PARAMETERS = {
     "R_source": (0.02, 3.0),
     **dict.fromkeys(("a3", "b3", "a4", "b4"), _ANY),
 }
-_COMPANION_PARAMETERS = {"x": _ANY, "y": _ANY, "theta_E": (0.0, 50.0)}
+_PLACE = {"x": _ANY, "y": _ANY}
+_SHAPE = {"gamma": (1.5, 2.5), "e1": MAIN_PARAMETERS["e1"], "e2": MAIN_PARAMETERS["e2"]}
+# The parameters of each kind of deflector, and of a further source.
+_PARAMETERS = {
+    "power-law": MAIN_PARAMETERS,
+    "sphere": _PLACE | {"theta_E": (0.0, 50.0)},
+    "ellipsoid": _PLACE | {"theta_E": (0.01, 50.0)} | _SHAPE,
+    "nfw": _PLACE | {"kappa_s": (0.0, 2.0), "r_s": (1.0, 300.0)},
+    "source": {"ratio": (0.2, 3.0)},
+}
+_COMPANION_KINDS = ("sphere", "ellipsoid", "nfw")
 _TOLERANCES = dict.fromkeys(("astrometry", "misalignment"), (0.0, 1.0))
-_SWITCHES = ("search", "multipoles", "alternatives")
-_SECTIONS = ("deflectors", "galaxies", "stars")
+_SWITCHES = ("search", "multipoles", "alternatives", "dust")
+_SECTIONS = ("deflectors", "sources", "galaxies", "stars")
 _PLAIN_NUMBERS = {
     "z": (1e-3, 20.0),
     "probability": (1e-6, 1.0),
@@ -136,11 +146,21 @@ class _Checker:
         return own
 
     def part(self, key: str, content: Any, section: str, main: bool) -> dict[str, Any]:
-        """One deflector, galaxy or star."""
-        massive, kind = section == "deflectors", "power-law" if main else "sphere"
-        parameters = MAIN_PARAMETERS if main else _COMPANION_PARAMETERS if massive else {}
+        """One deflector, source, galaxy or star."""
+        massive, own = section == "deflectors", self.mapping(key, content, None)
+        kinds = ("power-law",) if main else _COMPANION_KINDS
+        kind = own.get("kind", kinds[0]) if massive else section.removesuffix("s")
+        if massive and kind not in kinds:
+            known = f"the nearest valid kind is {nearest(kind, kinds)!r}"
+            self.fail(f"{key}.kind", f"{kind!r:.40} is not known here; {known}")
+        parameters = _PARAMETERS.get(kind, {})
+        for name in own.keys() - parameters.keys() if massive and not main else ():
+            if other := next((each for each in kinds if name in _PARAMETERS[each]), None):
+                self.fail(f"{key}.{name}", f"the kind {kind!r} lacks it; write kind: {other}")
+        light = () if kind == "nfw" else ("radius", "flux", "probability")
         plain = {
-            "deflectors": ("kind",) if main else ("kind", "z", "radius", "flux", "probability"),
+            "deflectors": ("kind",) if main else ("kind", "z", *light),
+            "sources": ("x", "y", "z", "radius", "flux"),
             "galaxies": ("x", "y", "band", "radius", "flux"),
             "stars": ("x", "y", "band", "flux"),
         }[section]
@@ -149,16 +169,15 @@ class _Checker:
             at = f"{key}.{name}"
             if name in parameters:
                 own[name] = self.setting(at, value, parameters[name])
-            elif name == "kind":
-                if value != kind:
-                    self.fail(at, f"{value!r:.40} is not known here; the valid kind is {kind!r}")
             elif name == "band":
                 if type(value) is not int or value < 1:
                     self.fail(at, f"expected a band's number, from 1, not {value!r:.40}")
-            else:
+            elif name != "kind":
                 own[name] = self.number(at, value, _PLAIN_NUMBERS.get(name, _ANY))
         if not massive and not {"x", "y"} <= own.keys():
             self.fail(key, "give its position, x and y")
+        if "z" in own and Setting.of(own.get("ratio", {})).prior:
+            self.fail(key, "give its redshift z or a prior on its ratio, and not both")
         return own
 
     def model(self, content: Any) -> dict[str, Any]:
@@ -183,7 +202,7 @@ class _Checker:
                     at, main = f"{key}.{name}", (key, name) == ("deflectors", MAIN)
                     if not isinstance(name, str) or not _NAME.fullmatch(name):
                         self.fail(at, "a name is a letter and up to 19 letters, digits, _ or -")
-                    if name in names or (name == MAIN and not main):
+                    if name in (*names, HOST) or (name == MAIN and not main):
                         self.fail(at, "another object has this name")
                     if not main and difflib.get_close_matches(name.lower(), [MAIN], cutoff=0.75):
                         self.fail(at, f"unknown key; the nearest valid one is {MAIN!r}")
@@ -192,6 +211,11 @@ class _Checker:
         if len(names) > _MOST_OBJECTS:
             self.fail("", f"a model may have {_MOST_OBJECTS} objects, not {len(names)}")
         return own
+
+
+def limits_of(kind: str) -> Mapping[str, tuple[float, float]]:
+    """The range of each parameter of one kind of deflector, or of a "source"."""
+    return _PARAMETERS[kind]
 
 
 def nearest(name: Any, valid: Collection[str]) -> str:
@@ -277,7 +301,7 @@ class Model:
         return replace(self, content=merged(self.content, changes, 3))
 
     def without(self, *names: str) -> "Model":
-        """A copy without some companions, galaxies or stars."""
+        """A copy without some companions, sources, galaxies or stars."""
         objects = {name: key for key in _SECTIONS for name in self.section(key) if name != MAIN}
         model = self
         for name in names:
@@ -288,7 +312,7 @@ class Model:
         return model
 
     def section(self, key: str) -> dict[str, dict[str, Any]]:
-        """The `deflectors`, `galaxies` or `stars`, by name."""
+        """The `deflectors`, `sources`, `galaxies` or `stars`, by name."""
         return self.content.get(key, {})
 
     @property
@@ -301,13 +325,21 @@ class Model:
         """Of all its objects."""
         return [name for key in _SECTIONS for name in self.section(key)]
 
+    def kind(self, name: str) -> str:
+        """That of a deflector, or "source". A companion is a "sphere" unless it says."""
+        if name in self.section("sources"):
+            return "source"
+        usual = "power-law" if name == MAIN else "sphere"
+        return self.section("deflectors").get(name, {}).get("kind", usual)
+
     def settings(self, name: str) -> dict[str, Setting]:
-        """What it says of one deflector's parameters."""
-        known = MAIN_PARAMETERS if name == MAIN else _COMPANION_PARAMETERS
-        own = self.section("deflectors").get(name, {})
+        """What it says of the parameters of one deflector or source."""
+        known = _PARAMETERS[self.kind(name)]
+        own = (self.section("deflectors") | self.section("sources")).get(name, {})
         return {key: Setting.of(value) for key, value in own.items() if key in known}
 
     def __repr__(self) -> str:
         parts = [f"{key} {', '.join(self.section(key))}" for key in _SECTIONS if self.section(key)]
+        parts += ["dust"] * self.content.get("dust", False)
         parts += ["other objects are sought"] * self.search
         return f"<Model: {'; '.join(parts) or 'the main lens alone'}>"

@@ -1,4 +1,4 @@
-"""The host galaxy in pixels: quadratic B-splines on grids in the source plane.
+"""The host galaxy, or a further source, in pixels: quadratic B-splines on grids in the source plane.
 
 A steeper mass profile enlarges the source plane and leaves the image almost alone. The grids grow
 with it, so that the prior on the host favours no slope. Their size is free as well, or the fit
@@ -14,7 +14,7 @@ import numpy as np
 from helpers.compilation import f4, inlined, vectorised
 from helpers.simulation import quadrature
 from helpers.simulation.quadrature import Grid, Samples
-from lensh0.model.deflectors import Deflectors, Derivatives
+from lensh0.model.deflectors import HOST, Deflectors, Derivatives
 from lensh0.model.image_data import ImageData
 from lensh0.model.linear import LinearBlock, Scene, probing_pattern
 from lensh0.model.parameters import Parameters
@@ -23,6 +23,11 @@ HOST_OFFSET = "host offset"  # of the host's centre from the point source, in th
 HOST_GRID = "host grid"  # the block of ln(size of the pixels), which the evidence chooses
 _CHUNK = 128  # nodes whose layers are held at a time
 _PROBE_PERIOD = 6  # nodes between two that share a probe
+
+
+def has_offset(mass: Deflectors, p: Parameters) -> bool:
+    """Whether the galaxy to which `mass` traces rays lies at HOST_OFFSET from their target."""
+    return mass.target == HOST and HOST_OFFSET in p.blocks
 
 
 @inlined
@@ -139,10 +144,10 @@ class SourceScale:
 
     def _land(self, p: Parameters, seeds: Derivatives | None) -> tuple[np.ndarray, Derivatives]:
         rays = self.mass.trace(p, self.places[None], seeds)
-        offset = p.point(HOST_OFFSET) if HOST_OFFSET in p.blocks else 0
+        offset = p.point(HOST_OFFSET) if has_offset(self.mass, p) else 0
         return rays.miss[0] - offset, rays.derivatives
 
-    @lru_cache(maxsize=1)  # noqa: B019  Every grid of a band asks in turn.
+    @lru_cache(maxsize=4)  # noqa: B019  Every grid of a band asks in turn.
     def size(self, p: Parameters) -> float:
         """The ratio itself."""
         free = np.exp(p[HOST_GRID][0]) if HOST_GRID in p.blocks else 1
@@ -151,7 +156,7 @@ class SourceScale:
     def rates(self, p: Parameters) -> np.ndarray:
         """d ln(size) / d parameter, (parameters,)."""
         (miss, moves), rates = self._land(p, {}), np.zeros(len(p.values))
-        if HOST_OFFSET in p.blocks:
+        if has_offset(self.mass, p):
             moves.update(enumerate((-1, -1j), p.rows[HOST_OFFSET].start))
         pull = self.weights * miss.conj() / (self.weights @ np.abs(miss) ** 2)
         for row, move in moves.items():
@@ -190,15 +195,20 @@ class SourceGrid:
 
 @dataclass(frozen=True, eq=False)
 class HostPixels(LinearBlock):
-    """Surface brightness (e-/s/arcsec^2) at some nodes of one grid, added to the Sersic host."""
+    """Surface brightness (e-/s/arcsec^2) at some nodes of one grid, added to a Sersic source."""
 
     grid: SourceGrid
     used: np.ndarray  # (side, side) bool
 
     @property
+    def source(self) -> str:
+        """The name of its source."""
+        return self.grid.scale.mass.target
+
+    @property
     def family(self) -> Hashable:
-        """Grids of one spacing share their regularisation."""
-        return self.grid.spacing
+        """One source's grids of one spacing share their regularisation."""
+        return self.source, self.grid.spacing
 
     @property
     def _index(self) -> np.ndarray:
@@ -217,11 +227,13 @@ class HostPixels(LinearBlock):
         return out
 
     def columns(self, imaging: ImageData, scene: Scene) -> np.ndarray:
-        rays, n = scene.rays, len(self.typical)
+        rays, n = scene.rays[self.source], len(self.typical)
         u, v = self.grid.locate(rays.source_x, rays.source_y, scene.parameters)
         out = np.empty((n, imaging.size**2), f4)
         for first in range(0, n, _CHUNK):
             layers = _layers(self._index - first, min(_CHUNK, n - first), u, v, rays, imaging.grid)
+            if scene.transmissions:
+                layers *= scene.transmissions[0]
             out[first : first + _CHUNK] = imaging.convolve(layers, scene.transfer)
         return out
 
@@ -242,7 +254,9 @@ class HostPixels(LinearBlock):
 
         Returns its derivatives (2, rays) with where each ray lands, per arcsec.
         """
-        rays, layers = scene.rays, imaging.correlate(images, scene.transfer)
+        rays, layers = scene.rays[self.source], imaging.correlate(images, scene.transfer)
+        if scene.transmissions:
+            layers *= scene.transmissions[0]
         u, v = self.grid.locate(rays.source_x, rays.source_y, scene.parameters)
         jacobian = _ray_jacobian(self._pattern, layers, u, v, rays, imaging.grid)
         return self.grid.per_arcsec(jacobian, scene.parameters)

@@ -52,6 +52,12 @@ class ImageData:
         """x + iy (pixels,) of the pixels' centres, in arcsec from the image's."""
         return (self.axis + 1j * self.axis[:, None]).ravel()
 
+    @cached_property
+    def layer_axis(self) -> np.ndarray:
+        """x or y (side,) of the pixels of a layer, which has a margin, in arcsec."""
+        side = quadrature.blank(self.grid, 0).shape[-1]
+        return (np.arange(side) - (side - 1) / 2) * self.scale
+
     @property
     def sky_variance(self) -> float:
         """That of a typical unmasked pixel, (e-/s)^2."""

@@ -1,6 +1,6 @@
 """Linear blocks: many terms whose coefficients have a normal prior about zero."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -24,15 +24,24 @@ def probing_pattern(side: int, period: int) -> tuple[np.ndarray, np.ndarray]:
     return y % period * period + x % period, signs.astype(np.float32)
 
 
+def quadratic_spline(t: np.ndarray) -> np.ndarray:
+    """The quadratic B-spline, at distances `t` from its node in units of the spacing."""
+    t = np.abs(t)
+    return np.where(t < 0.5, 0.75 - t**2, 0.5 * np.maximum(1.5 - t, 0) ** 2)
+
+
 class Scene(NamedTuple):
     """What a band's last rendering leaves for the columns of its linear blocks."""
 
-    rays: Samples  # of the host, with source positions measured from its centre
+    rays: Mapping[str, Samples]  # by source, with source positions measured from its centre
     galaxies: torch.Tensor  # spectrum of the extended light, before the PSF
     points: torch.Tensor  # the same of the quasars and stars
     transfer: torch.Tensor  # of the PSF that the extended light sees
     quasars: np.ndarray  # (k, 3): x, y and flux
     parameters: Parameters
+    dimmed: np.ndarray  # (side, side) the layer of all the light that dust would dim
+    # The shares (side, side) of the lensed and of the foreground light that any dust lets through.
+    transmissions: tuple[np.ndarray, np.ndarray] | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,9 +68,12 @@ class LinearBlock:
 
 @dataclass(frozen=True, eq=False)
 class Layers(LinearBlock):
-    """Fixed patterns of unlensed light."""
+    """Fixed patterns of unlensed light. Dust dims those that belong to `galaxies`."""
 
     layers: np.ndarray  # (n, side, side)
+    galaxies: bool = False
 
     def columns(self, imaging: Any, scene: Scene) -> np.ndarray:
+        if self.galaxies and scene.transmissions:
+            return imaging.convolve(self.layers * scene.transmissions[1], scene.transfer)
         return imaging.convolve(self.layers, scene.transfer)

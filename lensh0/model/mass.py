@@ -150,6 +150,29 @@ class Sphere(MassPart):
         return "SIS", dict(theta_E=float(values[0]), center_x=centre.real, center_y=centre.imag)
 
 
+class Halo(MassPart):
+    """A round NFW halo (Bartelmann 1996). Parameters: kappa_s, and the scale radius r_s (arcsec)."""
+
+    def fields(self, z: np.ndarray, values: np.ndarray) -> Fields:
+        kappa_s, r_s = values[:, :1].astype(float), values[:, 1:].astype(float)
+        radius = np.abs(z).astype(float)
+        x = radius / r_s
+        x = np.where(np.abs(x - 1) < 1e-6, 1 + 1e-6, x.clip(1e-5))  # the formulas are 0 / 0 there
+        root, log = np.sqrt(np.abs(x**2 - 1)), np.log(x / 2)
+        angle = np.where(x < 1, np.log((1 + root) / x), np.arctan(root))
+        local, mean = 2 * (1 - angle / root) / (x**2 - 1), 4 * (log + angle / root) / x**2
+        potential = 2 * kappa_s * r_s**2 * (log**2 + np.sign(x - 1) * angle**2)
+        excess, real = kappa_s * (local - mean), z.real.dtype
+        derivatives = [mean.astype(real) * z, (-2 * excess / r_s).astype(real) * z]
+        kappa, shear = (kappa_s * local).astype(real), excess.astype(real) * z / z.conj()
+        return Fields(values[:, :1] * derivatives[0], potential, kappa, shear, derivatives)
+
+    def lenstronomy(self, values: np.ndarray, centre: complex) -> tuple[str, dict[str, float]]:
+        kappa_s, r_s = values.tolist()
+        shape = dict(Rs=r_s, alpha_Rs=4 * kappa_s * r_s * (1 - math.log(2)))
+        return "NFW", shape | {"center_x": centre.real, "center_y": centre.imag}
+
+
 @dataclass(frozen=True)
 class Multipole(MassPart):
     """kappa = (a cos m phi + b sin m phi) / 2r (Xu et al. 2015). Parameters: a, b (arcsec).

@@ -14,7 +14,7 @@ from scipy import sparse
 
 from helpers.compilation import f4
 from lensh0.model.image_data import ImageData
-from lensh0.model.linear import LinearBlock, Scene
+from lensh0.model.linear import LinearBlock, Scene, quadratic_spline
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,12 +77,6 @@ class PsfPixels(LinearBlock):
         )
 
 
-def _spline(t: np.ndarray) -> np.ndarray:
-    """The quadratic B-spline."""
-    t = np.abs(t)
-    return np.where(t < 0.5, 0.75 - t**2, 0.5 * np.maximum(1.5 - t, 0) ** 2)
-
-
 @dataclass(frozen=True, eq=False)
 class QuasarPixels(LinearBlock):
     """A share of a quasar's flux at each used node of a grid that is centred on the quasar."""
@@ -95,7 +89,8 @@ class QuasarPixels(LinearBlock):
     def _weights(self, imaging: ImageData, centre: float) -> np.ndarray:
         """(image's side, m): of the nodes at each pixel, along one axis."""
         nodes = np.arange(len(self.used)) - len(self.used) // 2
-        return _spline((imaging.axis[:, None] - centre) / (self.spacing * imaging.scale) - nodes)
+        offsets = (imaging.axis[:, None] - centre) / (self.spacing * imaging.scale)
+        return quadratic_spline(offsets - nodes)
 
     def table(self, coefficients: np.ndarray) -> np.ndarray:
         """The values (m, m) of the nodes."""

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import ndimage
 
 from helpers.compilation import f4
+from lensh0.fit.discover.dust import dust_maps
 from lensh0.fit.discover.rough_noise import first_variance
 from lensh0.fit.priors import HOST_GRID_SIZE
 from lensh0.fit.solve.linear import LinearTerms
@@ -16,7 +17,8 @@ from lensh0.fit.solve.optimise import Optimum
 from lensh0.fit.solve.rounds import refitted_round
 from lensh0.model.band import Band, Rendering
 from lensh0.model.corrections import psf_envelope, smooth_blocks
-from lensh0.model.deflectors import CENTRE, POWER_LAW
+from lensh0.model.deflectors import CENTRE, HOST, POWER_LAW
+from lensh0.model.dust import DustMap
 from lensh0.model.host import HOST_GRID, HostPixels, SourceGrid, SourceScale, collect
 from lensh0.model.image_data import ImageData
 from lensh0.model.lens import Lens
@@ -27,6 +29,7 @@ from lensh0.model.psf import PsfModes, PsfPixels, QuasarPixels
 START = 0.05  # of `typical`: the width of a new block's prior
 _DENSE_VALUES = 6e7  # in the host's images of one lens, at 8 bytes each
 _HOST_TERMS, _SPECKLE_TERMS = 1500, (1200, 800)
+_FURTHER_SOURCE = 0.3  # of the host's budget, for each further source
 _SPIKE = 15.0  # the most by which a spike outshines the PSF's envelope
 _UNDERSAMPLED = 2.6  # the PSF's FWHM in pixels
 _SCALE_RAYS = np.outer(np.linspace(0.3, 1.9, 13), np.exp(2j * np.pi * np.arange(28) / 28)).ravel()
@@ -121,31 +124,37 @@ def _speckles(band: Band, r: Rendering, fluxes: dict[int, float], core: float) -
     return blocks
 
 
-def _source_scale(lens: Lens, band: Band, r: Rendering) -> SourceScale:
+def _source_scale(lens: Lens, band: Band, r: Rendering, source: str) -> SourceScale:
     """From rays on circles about the lens, weighted by the ring's signal to noise."""
     p, imaging = lens.parameters, band.imaging
     ring = np.abs(r.host) / np.sqrt(imaging.variance + (0.1 * r.total) ** 2)
     places = p.point(CENTRE) + p.get(POWER_LAW, "theta_E") * _SCALE_RAYS
     seen = np.array([band.from_lens_frame(p, z) for z in places.tolist()])
     weights = imaging.interpolate(ring, seen) ** 1.5 * np.abs(_SCALE_RAYS) + 1e-30
-    return SourceScale.at(lens.mass, p, places, weights)
+    mass = lens.mass.towards(source)
+    if source != HOST:  # the ring is mostly the host's
+        radius = np.exp(p.get(band.sources[source], "ln_R")) + 0.05
+        weights = 1 / (1 + np.abs(mass.trace(p, places[None]).miss[0] / radius) ** 6)
+    return SourceScale.at(mass, p, places, weights)
 
 
 def _host_pixels(
-    lens: Lens, band: Band, r: Rendering, few: bool, grid_of: HostGrid
+    lens: Lens, band: Band, r: Rendering, few: bool, grid_of: HostGrid, source: str
 ) -> list[LinearBlock]:
-    """Grids from coarse to fine, with the nodes where the host is bright or poorly fitted.
+    """Grids from coarse to fine, with the nodes where a source is bright or poorly fitted.
 
     Each grid has a twin whose nodes lie between its own. One grid alone describes a feature best
     where it falls on a node, and so would hold the mass to wherever the fit had put that feature.
     """
-    imaging, p, rays = band.imaging, lens.parameters, r.scene.rays
+    imaging, p, rays = band.imaging, lens.parameters, r.scene.rays[source]
     seen_at = rays.x + 1j * rays.y
     weight = rays.area * imaging.interpolate(1 / first_variance(band, r), seen_at)
     residual = imaging.interpolate(imaging.data - r.total, seen_at) / imaging.scale**2
-    values = np.array([rays.area, r.host_flux, weight, weight * residual], f4)
-    reach, scale = max(p.get(POWER_LAW, "theta_E"), 0.8), _source_scale(lens, band, r)
-    learnt = [band.prior_std[rows] / block.typical for block, rows in band.terms(HostPixels)]
+    values = np.array([rays.area, r.source_fluxes[source], weight, weight * residual], f4)
+    reach, scale = max(p.get(POWER_LAW, "theta_E"), 0.8), _source_scale(lens, band, r, source)
+    if source != HOST:
+        reach = min(reach, 0.15 + 3 * np.exp(p.get(band.sources[source], "ln_R")))
+    learnt = [band.prior_std[rows] / block.typical for block, rows in band.host_pixels(source)]
     contrast = (
         np.clip(2 * np.median(np.concatenate(learnt)), 0.04, 0.3) if learnt else _HOST_CONTRAST
     )
@@ -174,6 +183,7 @@ def _host_pixels(
     budget = min(
         _HOST_TERMS, imaging.size**2 / 5, _DENSE_VALUES / sum(b.imaging.size**2 for b in lens.bands)
     )
+    budget *= 1 if source == HOST else _FURTHER_SOURCE
     scores = np.concatenate([score.ravel() for _, score, _ in levels])
     chosen = _best(scores, 0.7, _FEW * _HOST_TERMS if few else budget)
     least, blocks = scores[chosen].min(initial=np.inf), list[LinearBlock]()
@@ -199,15 +209,18 @@ def with_basis(
     A band that already has a basis passes on the strengths and coefficients of its smooth blocks.
     `only` names one band, and leaves the others alone. `grid` lays out the host's pixels.
     """
+    before = lens
     for i, (band, r) in enumerate(zip(lens.bands, renderings, strict=True)):
         if only not in (None, i):
             continue
         blocks, core = smooth_blocks(band, lens.parameters, few)
-        blocks += _host_pixels(lens, band, r, few, grid)
+        for source in band.lensed:
+            blocks += _host_pixels(lens, band, r, few, grid, source)
+        blocks += dust_maps(before, i, renderings)
         if not few:
             fluxes = dict(enumerate(r.scene.quasars[: len(band.quasars), 2].tolist()))
             blocks += _quasar_cores(band, fluxes) + _speckles(band, r, fluxes, core)
-        old, std, values = list(band.terms(PsfModes, PsfPixels, Layers)), [], []
+        old, std, values = list(band.terms(PsfModes, PsfPixels, Layers, DustMap)), [], []
         for block in blocks:
             alike = (
                 x for x in old if (x[0].name, len(x[0].typical)) == (block.name, len(block.typical))

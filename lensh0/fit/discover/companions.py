@@ -11,20 +11,24 @@ import numpy as np
 
 from lensh0.fit.discover.detection import Blob
 from lensh0.fit.discover.start import flux_prior
-from lensh0.fit.priors import COMPANION_SCATTER
-from lensh0.model.deflectors import POWER_LAW, Deflector
+from lensh0.fit.priors import COMPANION_SCATTER, COMPANION_SHAPE, COMPANION_SLOPE, GROUP
+from lensh0.model.deflectors import CENTRE, POWER_LAW, Deflector
 from lensh0.model.lens import Lens
 from lensh0.model.light import Galaxy
-from lensh0.model.mass import Sphere
-from lensh0.model.parameters import Parameter, position
+from lensh0.model.mass import Halo, MassPart, PowerLaw, Sphere
+from lensh0.model.parameters import Parameter, Parameters, position
 
 _FIRST_MASS = 0.005  # arcsec of theta_E with which a companion starts, for the fit to raise
+_LEAST_ELLIPSOID = 0.01  # arcsec of theta_E; its deflection has no derivative at zero
+# A companion is elliptical if its theta_E is this share of the main lens's, and it lies this many of
+# the main lens's Einstein radii from that, or nearer.
+_MASSIVE, _NEAR = 0.12, 2.0
 _STELLAR = 0.2  # half-light radius over the PSF's FWHM, below which an object is a star
 
 
 def new_name(lens: Lens, letter: str, reserved: Iterable[str] = ()) -> str:
     """The first of `letter`1, `letter`2, ... that no object has, and that is not `reserved`."""
-    taken = {*reserved, *(member.name for member in lens.mass.members)}
+    taken = {*reserved, *(member.name for member in lens.mass.members), *lens.mass.sources}
     for band in lens.bands:
         taken |= {*band.stars, *(galaxy.name for galaxy in band.galaxies)}
     return next(name for n in count(1) if (name := f"{letter}{n}") not in taken)
@@ -101,9 +105,9 @@ def is_star(lens: Lens, i: int, galaxy: Galaxy) -> bool:
     return radius_of(lens, galaxy) < _STELLAR * lens.bands[i].imaging.fwhm
 
 
-def mass_from_light(lens: Lens, galaxy: Galaxy) -> Parameter:
+def mass_from_light(lens: Lens, galaxy: Galaxy, i: int = 0) -> Parameter:
     """The prior of a companion's theta_E, which goes as the root of its flux (Faber & Jackson)."""
-    ratio = flux_of(lens, galaxy) / flux_of(lens, lens.bands[0].galaxies[0])
+    ratio = flux_of(lens, galaxy) / flux_of(lens, lens.bands[i].galaxies[0])
     expected = lens.parameters.get(POWER_LAW, "theta_E") * min(ratio, 4) ** 0.5
     return Parameter(expected, COMPANION_SCATTER * expected, 0)
 
@@ -127,13 +131,64 @@ def with_mass(
     return lens.replace(parameters=p, mass=mass, log_det_gradient=None)
 
 
+def with_mass_of(lens: Lens, i: int, galaxy: Galaxy, probability: float) -> Lens:
+    """With a sphere at a galaxy of band i, which has any mass with a prior `probability`."""
+    centre, p = galaxy.centre, lens.parameters
+    if i:  # the mass lies in the first band's frame
+        place = lens.bands[i].to_lens_frame(p, np.array([p.point(centre)]))[0].item()
+        p = p.add(centre := f"{galaxy.name} centre", **position(place, 0.01))
+    prior = mass_from_light(lens, galaxy, i)
+    return with_mass(lens.replace(parameters=p), galaxy.name, centre, prior, None, probability)
+
+
+def _with_part(lens: Lens, name: str, part: MassPart, p: Parameters) -> Lens:
+    members = (replace(x, parts=(part,)) if x.name == name else x for x in lens.mass.members)
+    mass = replace(lens.mass, members=tuple(members))
+    return lens.replace(parameters=p, mass=mass, log_det_gradient=None)
+
+
+def as_ellipsoid(lens: Lens, name: str) -> Lens:
+    """With a companion's sphere as an elliptical power law, which starts out the same."""
+    p, block, e = lens.parameters, f"{name} mass", Parameter(0, 0.15, -0.55, 0.55)
+    radius = p.blocks[block]["theta_E"]
+    radius = radius._replace(low=max(radius.low, _LEAST_ELLIPSOID))
+    p = p.add(block, theta_E=radius, gamma=COMPANION_SLOPE, e1=e, e2=e)
+    return _with_part(lens, name, PowerLaw(block), p)
+
+
+def as_halo(lens: Lens, name: str) -> Lens:
+    """With a companion's sphere replaced by the NFW halo of a typical group."""
+    block = f"{name} mass"
+    return _with_part(lens, name, Halo(block), lens.parameters.without(block).add(block, **GROUP))
+
+
+def with_ellipsoids(lens: Lens, kept: Iterable[str]) -> Lens:
+    """With the massive spheres near the ring as ellipsoids, except those named in `kept`."""
+    p, radius = lens.parameters, lens.parameters.get(POWER_LAW, "theta_E")
+    for member in lens.mass.members[1:]:
+        part, near = member.parts[0], abs(p.point(member.centre) - p.point(CENTRE)) < _NEAR * radius
+        if isinstance(part, Sphere) and near and member.name not in kept:
+            own = min(p[part.block][0], 2 * p.blocks[part.block]["theta_E"].mean)
+            if light_of(lens, member.name) and own > _MASSIVE * radius:
+                lens = as_ellipsoid(lens, member.name)
+    return lens
+
+
+def is_weighed_by_light(lens: Lens, member: Deflector) -> bool:
+    """Whether a companion's light gives the prior of its theta_E."""
+    return bool(light_of(lens, member.name)) and "theta_E" not in lens.priors.get(member.name, {})
+
+
 def reweighed(lens: Lens) -> Lens:
-    """With the default priors of the companions' masses brought up to date with their light."""
+    """With the default priors of the companions' masses and shapes following their light."""
     p = lens.parameters
     for member in lens.mass.members[1:]:
-        galaxy = light_of(lens, member.name)
-        if galaxy and "theta_E" not in lens.priors.get(member.name, {}):
-            p = p.add(member.parts[0].block, theta_E=mass_from_light(lens, galaxy))
+        if galaxy := light_of(lens, member.name):
+            block, own = member.parts[0].block, lens.priors.get(member.name, {})
+            wanted = {"theta_E": mass_from_light(lens, galaxy)[:2]}
+            wanted |= {x: (p.get(galaxy.profiles[0], x), COMPANION_SHAPE) for x in ("e1", "e2")}
+            for key in wanted.keys() & p.blocks[block].keys() - own.keys():
+                p = p.add(block, **{key: Parameter(*wanted[key], *p.blocks[block][key][2:])})
     return lens.replace(parameters=p)
 
 

@@ -4,37 +4,38 @@ from typing import Any
 
 import numpy as np
 
-from lensh0.fit.discover import companions
+from lensh0.fit.discover import companions, sources
 from lensh0.fit.user_priors import addresses, to_file
 from lensh0.inputs.observation import Observation
 from lensh0.model.deflectors import MAIN
-from lensh0.model.file import MAIN_PARAMETERS, Model
+from lensh0.model.dust import DUST
+from lensh0.model.file import Model, limits_of
 from lensh0.model.lens import Lens
 from lensh0.model.light import Galaxy
-from lensh0.model.mass import Multipole
+from lensh0.model.mass import Halo, Multipole, PowerLaw, Sphere
+
+_KINDS = {Sphere: "sphere", PowerLaw: "ellipsoid", Halo: "nfw"}
 
 
 def _rounded(value: float) -> float:
     return float(f"{value:.6g}")
 
 
-def _parameters(lens: Lens, name: str, origin: complex) -> dict[str, Any]:
-    """One deflector's parameters, each as a fixed number or as a start beside any prior."""
+def _parameters(lens: Lens, name: str, kind: str, origin: complex) -> dict[str, Any]:
+    """One object's parameters, each as a fixed number or as a start beside any prior."""
     p, priors, content = lens.parameters, lens.priors.get(name, {}), dict[str, Any]()
     for key, (block, own) in addresses(lens, name).items():
-        start = float(to_file(key, np.array(p.get(block, own)), origin))
-        start = (
-            float(np.clip(_rounded(start), *MAIN_PARAMETERS[key]))
-            if name == MAIN
-            else _rounded(start)
-        )
+        if not (limits := limits_of(kind).get(key)):
+            continue
+        start = _rounded(float(to_file(key, np.array(p.get(block, own)), origin)))
+        start = float(np.clip(start, *limits))
         if key in priors and priors[key].std == 0:
             content[key] = priors[key].mean
         elif key in priors:
             content[key] = priors[key].model_dump(exclude_defaults=True) | {"start": start}
         elif name != MAIN and key == "theta_E":
             mean, std = map(_rounded, p.blocks[block][own][:2])
-            content[key] = {"mean": mean, "std": std, "low": 0.0, "start": start}
+            content[key] = {"mean": max(mean, limits[0]), "std": std, "low": 0.0, "start": start}
         else:
             content[key] = {"start": start}
     return content
@@ -48,13 +49,22 @@ def _light(lens: Lens, galaxy: Galaxy) -> dict[str, float]:
 def described(lens: Lens, cutouts: tuple[Observation, ...], given: Model) -> Model:
     """The model of a power-law lens whose bands are `cutouts`, and that was fitted as `given`."""
     p, origin = lens.parameters, complex(*cutouts[0].origin)
-    deflectors = {MAIN: {"kind": "power-law", **_parameters(lens, MAIN, origin)}}
+    deflectors = {MAIN: {"kind": "power-law", **_parameters(lens, MAIN, "power-law", origin)}}
     for member in lens.mass.members[1:]:
-        own = {"kind": "sphere", **_parameters(lens, member.name, origin)}
+        kind = _KINDS[type(member.parts[0])]
+        own = {"kind": kind, **_parameters(lens, member.name, kind, origin)}
         own |= {"z": member.redshift} if member.redshift else {}
         own |= {"probability": member.probability} if member.probability < 1 else {}
         galaxy = companions.light_of(lens, member.name)
         deflectors[member.name] = own | (_light(lens, galaxy) if galaxy else {})
+    lensed = dict[str, Any]()
+    for name, block in lens.bands[0].sources.items():
+        seen, z = sources.seen_at(lens, 0, name) + origin, given.section("sources").get(name, {})
+        lensed[name] = {"x": _rounded(seen.real), "y": _rounded(seen.imag)}
+        lensed[name] |= _parameters(lens, name, "source", origin) | _light(
+            lens, Galaxy("", (block,))
+        )
+        lensed[name] |= {"z": z["z"]} if "z" in z else {}
     galaxies, stars = dict[str, Any](), dict[str, Any]()
     for i, (band, cutout) in enumerate(zip(lens.bands, cutouts, strict=True)):
 
@@ -71,8 +81,10 @@ def described(lens: Lens, cutouts: tuple[Observation, ...], given: Model) -> Mod
         "search": False,
         "multipoles": any(isinstance(part, Multipole) for part in lens.mass.members[0].parts),
         "alternatives": given.content.get("alternatives", True),
+        "dust": DUST in p.blocks,
     }
     for name in ("astrometry", "misalignment"):
         value = _rounded(getattr(lens, name))
         content[name] = {"start": value} if name in lens.least_tolerances else value
-    return Model(content | {"deflectors": deflectors, "galaxies": galaxies, "stars": stars})
+    content |= {"deflectors": deflectors, "sources": lensed}
+    return Model(content | {"galaxies": galaxies, "stars": stars})

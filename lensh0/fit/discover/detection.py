@@ -1,4 +1,4 @@
-"""Find the light in a rough fit's residuals that is neither lensed nor the quasars'."""
+"""Find the light in a fit's residuals that is neither lensed nor the quasars'."""
 
 import logging
 from collections.abc import Iterator
@@ -7,15 +7,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from lensh0.fit.discover.basis import with_basis
-from lensh0.fit.discover.rough_noise import first_variance, rough_errors
-from lensh0.fit.solve.evidence import best_regularisation
-from lensh0.fit.solve.linear import Equations, inverse, linearise
-from lensh0.fit.solve.optimise import Optimum
+from lensh0.fit.discover.leftover import Leftover
+from lensh0.fit.discover.rough_noise import rough_errors
 from lensh0.model.band import Band, Rendering
 from lensh0.model.deflectors import inverse_magnification
+from lensh0.model.image_data import ImageData
 from lensh0.model.lens import Lens
-from lensh0.model.linear import Layers
 
 log = logging.getLogger(__name__)
 _DETECTION = 6.0  # sigma, with the model's own errors counted as noise
@@ -58,7 +55,7 @@ def _peaks(band: Band, r: Rendering) -> tuple[np.ndarray, np.ndarray, np.ndarray
     return moments[1] / moments[0], score.ravel()[peaks], (near - around).ravel()[peaks]
 
 
-def _candidates(lens: Lens, i: int, r: Rendering) -> Iterator[complex]:
+def _new_peaks(lens: Lens, i: int, r: Rendering) -> Iterator[complex]:
     """The clear peaks of band i's residuals that are neither known nor images of one another."""
     band, p = lens.bands[i], lens.parameters
     places, scores, heights = _peaks(band, r)
@@ -74,13 +71,16 @@ def _candidates(lens: Lens, i: int, r: Rendering) -> Iterator[complex]:
     yield from places[new & ~paired.any(1)][:_CANDIDATES].tolist()
 
 
-def _blob_at(band: Band, r: Rendering, place: complex) -> tuple[Blob, np.ndarray]:
-    """The Gaussian that fits the residuals at a place best, and its layer at unit flux."""
-    imaging, widths = band.imaging, np.array([0, 0.4, 1, 2.5]) * band.imaging.fwhm
+def _layer(imaging: ImageData, place: complex, width: float) -> np.ndarray:
+    """That of a Gaussian of unit flux. Its place and its width are in arcsec."""
     point = imaging.spread_points(np.array([place]))[0]
-    layers = np.array(
-        [ndimage.gaussian_filter(point, w / imaging.scale, mode="constant") for w in widths]
-    )
+    return ndimage.gaussian_filter(point, width / imaging.scale, mode="constant")
+
+
+def _blob_at(band: Band, r: Rendering, place: complex) -> Blob:
+    """The Gaussian that fits the residuals at a place best."""
+    imaging, widths = band.imaging, np.array([0, 0.4, 1, 2.5]) * band.imaging.fwhm
+    layers = np.array([_layer(imaging, place, width) for width in widths])
     images = imaging.convolve(layers, r.scene.transfer)
     weighted = images / (imaging.variance + rough_errors(r) + (0.1 * (imaging.data - r.total)) ** 2)
     pulls, norms = weighted @ (imaging.data - r.total), (weighted * images).sum(1) + 1e-30
@@ -90,59 +90,54 @@ def _blob_at(band: Band, r: Rendering, place: complex) -> tuple[Blob, np.ndarray
         flux * images[best, peak] > 3 * (r.host + r.points)[peak]
         and pulls[best] > 15 * norms[best] ** 0.5
     )
-    return Blob(place, float(widths[best]), flux, bool(clear)), layers[best]
+    return Blob(place, float(widths[best]), flux, bool(clear))
 
 
-def find_blobs(optimum: Optimum, i: int) -> tuple[list[Blob], list[Blob]]:
-    """The peaks of band i's residuals that neither a host in pixels nor a free PSF explains.
+def candidates(lens: Lens, i: int, r: Rendering) -> list[Blob]:
+    """The peaks of band i's residuals that may be unlensed objects, best first."""
+    band, found = lens.bands[i], list[Blob]()
+    for place in _new_peaks(lens, i, r):
+        if is_new(place, found, band):
+            found.append(_blob_at(band, r, place))
+    return [blob for blob in found if blob.clear or blob.flux > _least_flux(r) / 5]
+
+
+def is_new(place: complex, blobs: list[Blob], band: Band) -> bool:
+    """Whether a place in a band lies apart from all of some blobs."""
+    return all(abs(place - x.place) > 2 * x.width + 1.5 * band.imaging.fwhm for x in blobs)
+
+
+def _least_flux(r: Rendering) -> float:
+    return float(_FAINTEST * r.galaxies.sum())
+
+
+def worth_a_search(lens: Lens, i: int, r: Rendering) -> bool:
+    """Whether band i's residuals have any peak of note, be it lensed or not."""
+    places, scores, _ = _peaks(lens.bands[i], r)
+    blobs = (_blob_at(lens.bands[i], r, z) for z in places[scores > _DETECTION][:_CANDIDATES])
+    return any(blob.clear or blob.flux > _least_flux(r) for blob in blobs)
+
+
+def confirmed(
+    leftover: Leftover, blobs: list[Blob], blends: bool
+) -> tuple[list[Blob], list[Blob], float]:
+    """The `blobs` that neither a host in pixels nor a free PSF explains.
 
     A knot in the host is stretched along the ring and imaged more than once, and a speckle of the
-    PSF shows beside every quasar. A companion does neither. Returns the sure ones, and then those
-    that are in doubt.
+    PSF shows beside every quasar. A companion does neither. Returns the sure ones, those that are
+    in doubt, and the chi-square that the best sure one gains. Only clear ones are sure, unless
+    `blends` is set.
     """
-    lens, r, found = optimum.lens, optimum.renderings[i], list[tuple[Blob, np.ndarray]]()
-    band = lens.bands[i]
-    for place in _candidates(lens, i, r):
-        if all(abs(place - b.place) > 2 * b.width + 1.5 * band.imaging.fwhm for b, _ in found):
-            found.append(_blob_at(band, r, place))
-    least = _FAINTEST * r.galaxies.sum()
-    if not any(blob.clear or blob.flux > least for blob, _ in found):
-        return [], [blob for blob, _ in found if blob.flux > least / 5]
-    found = [(blob, layer) for blob, layer in found if blob.flux > 0]
-    fluxes, n = np.array([blob.flux for blob, _ in found]), len(found)
-    lens = lens.with_band(i, variance=first_variance(band, r))
-    free = with_basis(lens, optimum.renderings, only=i).bands[i]
-    candidates = Layers("candidates", 4 * fluxes, None, np.array([layer for _, layer in found]))
-    blocks, std = (candidates, *free.blocks), np.r_[fluxes, free.prior_std]
-    lens = lens.with_band(i, blocks=blocks, prior_std=std, coefficients=0 * std)
-    terms = linearise(lens, optimum.renderings)
-    std = best_regularisation(Equations.of(lens, optimum.renderings, terms), i, terms[i], 5, False)[
-        0
-    ]
-    std[:n] = 2 * fluxes
-    lens, terms[i] = lens.with_band(i, prior_std=std), terms[i].with_prior(std)
-    equations = Equations.of(lens, optimum.renderings, terms)
-    (hessian, gradient), own = equations.constrained(), equations.bands[i]
-    covariance = inverse(hessian)[0]
-    amounts = own.step(terms[i], covariance @ gradient)[:n]
-    roots = terms[i].half_solve(np.eye(len(std), n) * std[:n])
-    through = own.reduced[:, :-1].T @ roots
-    errors = np.sqrt(
-        (roots**2).sum(0) + (through * (covariance[np.ix_(own.rows, own.rows)] @ through)).sum(0)
-    )
-    for (blob, _), amount, error in zip(found, amounts, errors, strict=True):
-        log.debug(
-            "%.2f %.2f: flux %.1f, kept %.2f, %.1f sigma",
-            blob.place.real,
-            blob.place.imag,
-            blob.flux,
-            amount / blob.flux,
-            amount / error,
-        )
-    # A missed companion biases H0. A false one costs little: the ring then rules its mass out.
-    real = (amounts > _CONFIRMED * errors) & ((amounts > 0.35 * fluxes) | (amounts > 20 * errors))
-    real &= [blob.clear for blob, _ in found] | (fluxes > least)
+    if not (blobs := [blob for blob in blobs if blob.flux > 0]):
+        return [], [], 0.0
+    imaging, r = leftover.band.imaging, leftover.rendering
+    layers = np.array([blob.flux * _layer(imaging, blob.place, blob.width) for blob in blobs])
+    amounts, errors = leftover.amounts(imaging.convolve(layers, r.scene.transfer))
+    for blob, amount, error in zip(blobs, amounts, errors, strict=True):
+        log.debug("%s: kept %.2f, %.1f sigma", blob, amount, amount / error)
+    real = (amounts > _CONFIRMED * errors) & ((amounts > 0.35) | (amounts > 20 * errors))
+    real &= [blob.clear or (blends and blob.flux > _least_flux(r)) for blob in blobs]
     order = np.argsort(-amounts / errors)
-    sure = [found[j][0] for j in order if real[j]][:_AT_A_TIME]
-    likely = (amounts > 2.5 * errors) & (fluxes > least / 5)
-    return sure, [found[j][0] for j in order if likely[j] and found[j][0] not in sure]
+    sure = [blobs[j] for j in order if real[j]][:_AT_A_TIME]
+    doubtful = [blobs[j] for j in order if amounts[j] > 2.5 * errors[j] and blobs[j] not in sure]
+    return sure, doubtful, float(np.max((amounts / errors) ** 2 * real))

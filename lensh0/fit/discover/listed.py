@@ -7,9 +7,14 @@ from typing import Any
 import numpy as np
 
 from helpers.files import InputError
-from lensh0.fit.discover import companions
+from lensh0.fit.discover import companions, sources
 from lensh0.fit.discover.detection import Blob
+from lensh0.fit.discover.dust import with_dust
 from lensh0.fit.discover.first_mass import fit_positions
+from lensh0.fit.discover.rough import rough_fit
+from lensh0.fit.discover.rough_noise import opened_variance
+from lensh0.fit.priors import RATIO
+from lensh0.fit.solve.optimise import Optimum
 from lensh0.fit.user_priors import with_settings
 from lensh0.inputs.observation import Companion, Observation
 from lensh0.model.deflectors import MAIN
@@ -20,6 +25,7 @@ from lensh0.model.parameters import Parameter, position
 
 _WINGS = 1.3  # arcsec beyond the image's edge from which a listed galaxy's light may reach in
 _LISTED_ERROR = 0.3  # relative uncertainty of an Einstein radius that the catalogue gives none for
+_GROUP_CENTRE = 1.0  # arcsec by which a halo may lie from its listed start, along each axis
 _SAME_OBJECT = 0.1  # arcsec between two listed positions that must be one object's
 
 
@@ -46,7 +52,8 @@ def _merged(model: Model, companion: Companion, origin: np.ndarray) -> Model:
     own |= {"z": companion.z} if companion.z else {}
     own |= model.section("deflectors").get(companion.label, {})
     given = model.settings(companion.label).get("theta_E", Setting())
-    if (mean := companion.theta_E) is not None and not given.prior:
+    halo = model.kind(companion.label) == "nfw"
+    if (mean := companion.theta_E) is not None and not given.prior and not halo:
         std = _LISTED_ERROR * mean if companion.theta_E_err is None else companion.theta_E_err
         own["theta_E"] = {"mean": mean, "std": std, "low": 0.0} | own.get("theta_E", {})
     return model.updated(deflectors={companion.label: own})
@@ -57,7 +64,7 @@ def with_catalogue(model: Model, observation: Observation) -> Model:
 
     Raises InputError if the model does not suit this lens.
     """
-    massless = {*model.section("galaxies"), *model.section("stars")}
+    massless = {*model.section("galaxies"), *model.section("stars"), *model.section("sources")}
     listed = [each for each in observation.companions if each.label not in massless]
     for each in listed:
         model = _merged(model, each, observation.origin)
@@ -70,6 +77,10 @@ def with_catalogue(model: Model, observation: Observation) -> Model:
         for label in labels if name not in labels else ():
             if abs(places[label] - place) < _SAME_OBJECT:
                 raise InputError(f"{at} lies where the catalogue has {label}; give both one name")
+    for name, own in model.section("sources").items():
+        if own.get("z", np.inf) <= observation.z_lens:
+            at = f"{model.where}: sources.{name}.z"
+            raise InputError(f"{at}: it must be above the lens's, {observation.z_lens:g}")
     for key in ("galaxies", "stars"):
         for name, own in model.section(key).items():
             if own.get("band", 1) > 1 + len(observation.bands):
@@ -96,8 +107,11 @@ def _with_deflector(lens: Lens, model: Model, name: str, origin: complex) -> Len
     imaging, own = lens.bands[0].imaging, model.section("deflectors")[name]
     settings, place = model.settings(name), _place(model, name) - origin
     mass, beyond = settings.get("theta_E", Setting()), _beyond(imaging, place)
-    centre = f"{name} centre"
-    if beyond < (_WINGS if mass.prior else 3 * imaging.scale):
+    centre, kind = f"{name} centre", model.kind(name)
+    if kind == "nfw":  # a group has no light of its own, and an uncertain centre
+        p = lens.parameters.add(centre, **position(place, _GROUP_CENTRE))
+        lens = lens.replace(parameters=p)
+    elif beyond < (_WINGS if mass.prior else 3 * imaging.scale):
         lens = companions.with_galaxy(lens, 0, name, _blob(imaging, place, own))
         light = lens.bands[0].galaxies[-1].centre
         if beyond > 0:  # its outskirts say little of where it is
@@ -117,12 +131,34 @@ def _with_deflector(lens: Lens, model: Model, name: str, origin: complex) -> Len
     lens = companions.with_mass(
         lens, name, centre, unknown, own.get("z"), own.get("probability", 1)
     )
+    if kind != "sphere":
+        lens = (companions.as_halo if kind == "nfw" else companions.as_ellipsoid)(lens, name)
     if mass.prior or mass.start:
         settings["theta_E"] = mass._replace(start=mass.guess)
     if mass.start and not mass.prior:
-        prior = Parameter(mass.start, 0.1 * mass.start, 0)
+        least = lens.parameters.blocks[f"{name} mass"]["theta_E"].low
+        prior = Parameter(mass.start, 0.1 * mass.start, least)
         lens = lens.replace(parameters=lens.parameters.add(f"{name} mass", theta_E=prior))
     return with_settings(lens, name, settings, origin)
+
+
+def with_listed_sources(optimum: Optimum, model: Model, cutout: Observation) -> Optimum:
+    """A rough fit of the first band, which is `cutout`, with a model's sources and its dust."""
+    origin = complex(*cutout.origin)
+    for name, own in model.section("sources").items():
+        lens, place = optimum.lens, complex(own["x"], own["y"]) - origin
+        if _beyond(lens.bands[0].imaging, place) > 0:
+            raise InputError(f"{model.where}: sources.{name} lies outside the fitted field")
+        prior, settings = sources.ratio_prior(lens, own.get("z")), model.settings(name)
+        ratio = settings.get("ratio", Setting()).guess or (None if prior is RATIO else prior.mean)
+        arcs = sources.arcs_through(optimum, place, ratio)
+        width = own["radius"] / 1.2 if "radius" in own else arcs.width
+        arcs = arcs._replace(width=width, flux=own.get("flux", arcs.flux))
+        lens = sources.with_source(lens, 0, name, arcs, prior)
+        lens = with_settings(lens, name, settings, origin, model.where, jump=False)
+        variance = opened_variance(lens.bands[0], optimum.renderings[0])
+        optimum = rough_fit(lens.with_band(0, variance=variance), 2, 6)
+    return rough_fit(with_dust(optimum.lens), 1, 0) if model.content.get("dust") else optimum
 
 
 def with_listed(lens: Lens, i: int, model: Model, cutout: Observation) -> Lens:

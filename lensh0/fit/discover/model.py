@@ -11,21 +11,24 @@ import numpy as np
 from helpers.simulation.prior import Prior
 from helpers.simulation.render import depth_for
 from lensh0.fit import priors
-from lensh0.fit.discover import companions, rough, start, weighing
+from lensh0.fit.discover import companions, detection, rough, sources, start, weighing
 from lensh0.fit.discover.basis import on_new_basis, with_basis, with_free_grid
 from lensh0.fit.discover.detection import Blob
 from lensh0.fit.discover.first_mass import fit_positions
 from lensh0.fit.discover.frames import with_band
-from lensh0.fit.discover.listed import with_listed
+from lensh0.fit.discover.leftover import Leftover
+from lensh0.fit.discover.listed import with_listed, with_listed_sources
 from lensh0.fit.discover.rough_noise import first_variance
+from lensh0.fit.discover.search import findings
 from lensh0.fit.solve import rounds
 from lensh0.fit.solve.evidence import DECISIVE, best_regularisation, best_tolerances
-from lensh0.fit.solve.linear import Equations, linearise
+from lensh0.fit.solve.linear import Equations, LinearTerms, linearise
 from lensh0.fit.solve.optimise import Optimum, optimise
 from lensh0.fit.user_priors import with_settings, with_tolerances
 from lensh0.inputs.observation import Observation
 from lensh0.model.binned_image_data import BinnedImageData
 from lensh0.model.deflectors import MAIN, POWER_LAW
+from lensh0.model.dust import DUST
 from lensh0.model.file import Model
 from lensh0.model.host import HOST_OFFSET
 from lensh0.model.image_data import ImageData
@@ -35,6 +38,7 @@ from lensh0.model.parameters import Parameter, position
 log = logging.getLogger(__name__)
 # Reduced chi-squares, of the rough fit and the last, below which Sersic galaxies may be enough.
 _WORTH_A_TRY, _NEARLY_FITS = 8.0, 1.3
+_REVISIONS = 2  # the most times that a trial of the flexible model is repeated
 _HELD = 1e-3  # the standard deviation of gamma while it is held
 
 
@@ -53,8 +57,8 @@ def _rough(
     prior: Prior,
     multipoles: bool,
     model: Model,
-) -> tuple[Optimum, Parameter, list[Blob]]:
-    """Every band and object fitted roughly; the prior of gamma; and the blobs that are in doubt.
+) -> tuple[Optimum, Parameter, list[list[Blob]]]:
+    """Every band and object fitted roughly; the prior of gamma; each band's blobs in doubt.
 
     A Sersic profile in place of a real host would pull the slope astray, so gamma is held.
     """
@@ -73,12 +77,16 @@ def _rough(
     held = slope._replace(mean=gamma, std=min(slope.std, _HELD))
     optimum = rough.with_spikes(rough.rough_fit(start.with_slope(lens, held), 3), 0)
     optimum = rough.best_start(optimum, first.source == "supernova")
-    optimum, doubtful = rough.with_objects(optimum, 0, first, model)
+    optimum = with_listed_sources(optimum, model, first)
+    optimum, blobs = rough.with_objects(optimum, 0, first, model)
+    doubtful = [blobs]
     for i in range(1, len(imagings)):
         lens = with_band(optimum.lens, imagings[i], cutouts[i], first.handedness, prior)
         lens = companions.in_band(start.with_envelope(lens, i) if multipoles else lens, i)
+        lens = sources.in_band(lens, i)
         optimum = rough.with_spikes(rough.rough_fit(with_listed(lens, i, model, cutouts[i])), i)
-        optimum = rough.with_objects(optimum, i, cutouts[i], model)[0]
+        optimum, blobs = rough.with_objects(optimum, i, cutouts[i], model)
+        doubtful.append(blobs)
     return optimum, slope, doubtful
 
 
@@ -105,29 +113,79 @@ def _rigid(lens: Lens) -> Lens | None:
     return optimum.lens if gain < DECISIVE else None
 
 
-def _flexible(optimum: Optimum, slope: Parameter, doubtful: list[Blob], model: Model) -> Lens:
-    """From a rough fit to a model with a host in pixels and corrections to the PSF.
+def _tried(
+    optimum: Optimum, slope: Parameter, model: Model, multipoles: bool
+) -> tuple[Optimum, list[LinearTerms]]:
+    """From a rough fit to one with trial terms for the sources, the PSF and the light.
 
-    Which linear terms the pixels can measure, and which objects have mass, shows only once the ring
-    is fitted well. So trial terms are fitted first, with gamma held until the noise at the quasars
-    is known.
+    gamma is held until the noise at the quasars is known.
     """
-    lens = optimum.lens
+    lens = _sampled_for_host(start.without_blur(optimum.lens))
+    if HOST_OFFSET not in lens.parameters.blocks:
+        std = priors.HOST_CENTRE if multipoles else priors.PAPER_HOST_CENTRE
+        lens = lens.replace(parameters=lens.parameters.add(HOST_OFFSET, **position(0j, std)))
     for i, (band, r) in enumerate(zip(lens.bands, optimum.renderings, strict=True)):
         lens = lens.with_band(i, variance=first_variance(band, r))
-    optimum, terms = on_new_basis(companions.reweighed(lens), optimum.renderings, local=False)
+    optimum, terms = on_new_basis(_following_light(lens, model), optimum.renderings, local=False)
     lens = start.with_slope(rounds.with_noise(optimum, terms, final=False), slope)
     terms.clear()  # they are large
-    optimum, terms = on_new_basis(companions.reweighed(lens), optimum.renderings)
+    return on_new_basis(_following_light(lens, model), optimum.renderings)
+
+
+def _following_light(lens: Lens, model: Model) -> Lens:
+    """With the companions' shapes and priors brought up to date with their light."""
+    given = [name for name, own in model.section("deflectors").items() if "kind" in own]
+    return companions.reweighed(companions.with_ellipsoids(lens, given))
+
+
+def _revised(
+    first: Optimum,
+    trial: Optimum,
+    terms: list[LinearTerms],
+    doubtful: list[list[Blob]],
+    model: Model,
+) -> Optimum | None:
+    """The `first`, rough fit with what the residuals of a `trial` show; None if they show nothing.
+
+    `doubtful` holds each band's blobs that are in doubt, and is brought up to date.
+    """
+    for i, (band, r) in enumerate(zip(trial.lens.bands, trial.renderings, strict=True)):
+        new = detection.candidates(trial.lens, i, r)
+        blobs = doubtful[i] + [x for x in new if detection.is_new(x.place, doubtful[i], band)]
+        leftover = Leftover(trial.equations, i, r, terms[i])
+        found, doubtful[i] = findings(leftover, blobs, model)
+        if found:
+            return rough.with_findings(first, i, found, model)
+    return None
+
+
+def _flexible(
+    first: Optimum, slope: Parameter, doubtful: list[list[Blob]], model: Model, multipoles: bool
+) -> Lens:
+    """From a rough fit to a model with a host in pixels and corrections to the PSF.
+
+    Which linear terms the pixels can measure, and which objects there are, shows only once the ring
+    is fitted well. So trial terms are fitted first. If they leave something that the model lacks,
+    the rough fit gets it, and the trial is repeated.
+    """
+    optimum, terms = _tried(first, slope, model, multipoles)
+    for _ in range(_REVISIONS * model.search):
+        if not (revised := _revised(first, optimum, terms, doubtful, model)):
+            break
+        terms.clear()
+        optimum, terms = _tried(first := revised, slope, model, multipoles)
     lens = with_free_grid(rounds.with_noise(optimum, terms, final=False))
     terms.clear()
     optimum, terms = rounds.one_round(lens, lens.render(jacobian=True))
-    if model.search and (heavier := weighing.with_weighed(optimum.lens, terms, doubtful)):
+    if model.search and (heavier := weighing.with_weighed(optimum.lens, terms, doubtful[0])):
         optimum = rounds.descend(heavier, heavier.render(jacobian=True), terms)
     lens = rounds.with_noise(optimum, terms, final=False)
     lens = weighing.without_empty_masses(lens, optimum, model.names)
     terms.clear()
-    optimum, terms = on_new_basis(companions.reweighed(lens), optimum.renderings)
+    for name in lens.mass.sources:
+        if name not in model.names and sources.is_part_of_host(optimum, name):
+            lens = sources.without_source(lens, name)
+    optimum, terms = on_new_basis(_following_light(lens, model), optimum.renderings)
     return with_free_grid(rounds.with_noise(optimum, terms))
 
 
@@ -149,7 +207,8 @@ def discover(
         least if multipoles else dict.fromkeys(least, EXACT),
         model,
     )
-    alone = len(imagings) == len(lens.bands[0].galaxies) == 1
+    alone = len(imagings) == len(lens.bands[0].galaxies) == len(lens.bands[0].lensed) == 1
+    alone &= DUST not in lens.parameters.blocks
     if alone and optimum.chi2 < _WORTH_A_TRY:
         plain = start.with_slope(start.without_blur(lens), slope)
         binned = BinnedImageData(plain.bands[0].imaging)
@@ -157,8 +216,4 @@ def discover(
             return rigid
     loose = {name: getattr(optimum.lens, name) for name in lens.least_tolerances}
     optimum = rough.with_envelopes(optimum._replace(lens=lens.replace(**loose)))
-    lens = _sampled_for_host(start.without_blur(optimum.lens))
-    if HOST_OFFSET not in lens.parameters.blocks:
-        std = priors.HOST_CENTRE if multipoles else priors.PAPER_HOST_CENTRE
-        lens = lens.replace(parameters=lens.parameters.add(HOST_OFFSET, **position(0j, std)))
-    return _flexible(optimum._replace(lens=lens), slope, doubtful, model)
+    return _flexible(optimum, slope, doubtful, model, multipoles)

@@ -4,24 +4,24 @@ import logging
 
 import numpy as np
 
-from lensh0.fit.discover import companions, detection, start
+from lensh0.fit.discover import companions, detection, dust, sources, start
 from lensh0.fit.discover.detection import Blob
 from lensh0.fit.discover.masks import masked, sharp_pixels
 from lensh0.fit.discover.rough_noise import loose_variance, opened_variance
+from lensh0.fit.discover.search import Findings, rough_leftover
 from lensh0.fit.discover.spikes import spike_kernel
 from lensh0.fit.priors import HAS_MASS
 from lensh0.fit.solve.optimise import Optimum, optimise, penalty
 from lensh0.inputs.observation import Observation
-from lensh0.model.deflectors import POWER_LAW
 from lensh0.model.file import Model
 from lensh0.model.lens import Lens
 
 log = logging.getLogger(__name__)
 SETTLED = 0.003  # arcsec between the quasars and the model's images, after the first steps
-_SEARCHES = 2  # for companions, each after the last one's have been fitted
+_SEARCHES = 3  # of one band, each after what the last one found has been fitted
 _FITS = 1.15  # reduced chi-square below which a rough fit needs no other start and no spikes
 _BETTER_START = 20.0  # gain in chi-square for which another start is preferred
-_RING_WIDTH = 0.35  # Einstein radii on either side
+_FURTHER_SOURCE = 100.0  # gain in chi-square for which a further source is tried in pixels
 _SECOND_PROFILE = 30.0  # gain in chi-square for which the lens light gets another component
 
 
@@ -58,11 +58,11 @@ def with_spikes(optimum: Optimum, i: int) -> Optimum:
     return rough_fit(optimum.lens.with_band(i, imaging=imaging), 1, 2)
 
 
-def _misfit(optimum: Optimum) -> float:
-    """-2 ln posterior of the first band, with errors that do not depend on the model."""
-    lens, imaging = optimum.lens, optimum.lens.bands[0].imaging
+def _misfit(optimum: Optimum, i: int = 0) -> float:
+    """-2 ln posterior of band i, with errors that do not depend on the model."""
+    lens, imaging = optimum.lens, optimum.lens.bands[i].imaging
     allowed = imaging.variance + (0.02 * imaging.data) ** 2
-    squares = (imaging.data - optimum.renderings[0].total) ** 2 / allowed
+    squares = (imaging.data - optimum.renderings[i].total) ** 2 / allowed
     return float(9 * np.log1p(squares / 9).sum()) + penalty(lens)
 
 
@@ -79,16 +79,10 @@ def best_start(optimum: Optimum, supernova: bool) -> Optimum:
     return trials[gains.argmax()] if gains.max() > _BETTER_START else optimum
 
 
-def _off_the_ring(lens: Lens, i: int, blob: Blob) -> bool:
-    p = lens.parameters
-    radius = abs(blob.place - p.point(lens.bands[i].galaxies[0].centre))
-    return abs(radius / p.get(POWER_LAW, "theta_E") - 1) > _RING_WIDTH
-
-
 def _classified(lens: Lens, i: int, found: dict[str, Blob], listed: list[str]) -> Lens:
     """With the objects `found` in band i as stars if they are points, and else as galaxies.
 
-    The first band's galaxies get a mass, whose prior follows from their light.
+    Galaxies get a mass, whose prior follows from their light.
     """
     for galaxy in lens.bands[i].galaxies[1:]:
         if galaxy.name not in found:
@@ -99,46 +93,62 @@ def _classified(lens: Lens, i: int, found: dict[str, Blob], listed: list[str]) -
             lens = companions.with_star(
                 lens, i, companions.new_name(lens, "P", listed), place, flux
             )
-        elif not i and not lens.mass.member(galaxy.name):
-            prior = companions.mass_from_light(lens, galaxy)
+        else:
             chance = HAS_MASS["galaxy" if found[galaxy.name].clear else "blend"]
-            lens = companions.with_mass(lens, galaxy.name, galaxy.centre, prior, None, chance)
+            lens = companions.with_mass_of(lens, i, galaxy, chance)
     return lens
+
+
+def with_findings(optimum: Optimum, i: int, found: Findings, model: Model) -> Optimum:
+    """A rough fit again, with what a search has `found` in band i."""
+    lens, names = optimum.lens, dict[str, Blob]()
+    log.debug("adding %s", found)
+    if found.dust:
+        return optimise(dust.with_dust(lens), 0)
+    if found.source:
+        name = companions.new_name(lens, "S", [*model.names, "S1"])  # the host is the first
+        lens = sources.with_source(lens, i, name, found.source)
+    for blob in found.blobs:
+        names[name := companions.new_name(lens, "C", model.names)] = blob
+        lens = companions.with_galaxy(lens, i, name, blob)
+    variance = opened_variance(lens.bands[i], optimum.renderings[i])
+    lens = rough_fit(lens.with_band(i, variance=variance), 1, 6).lens
+    return rough_fit(_classified(companions.reweighed(lens), i, names, model.names), 2, 6)
 
 
 def with_objects(
     optimum: Optimum, i: int, cutout: Observation, model: Model
 ) -> tuple[Optimum, list[Blob]]:
-    """Add the galaxies and stars of band i, which is `cutout`, and return the blobs in doubt.
+    """Add what stands out clearly in band i, which is `cutout`, and return the blobs in doubt.
 
-    None is added if the `model` forbids the search.
+    Nothing is added if the `model` forbids the search.
     """
-    lens, searches, found = optimum.lens, 0, dict[str, Blob]()
-    unweighed = not i and any(
-        "theta_E" not in lens.priors.get(x.name, {}) for x in lens.mass.members[1:]
-    )
-    while searches < _SEARCHES:
-        optimum = _cleaned(optimum, i)
-        blobs, doubtful = detection.find_blobs(optimum, i) if model.search else ([], [])
-        if not blobs and not unweighed:
+    lens, supernova, doubtful = optimum.lens, cutout.source == "supernova", list[Blob]()
+    if not i and any(companions.is_weighed_by_light(lens, x) for x in lens.mass.members[1:]):
+        optimum = best_start(with_findings(optimum, 0, Findings(), model), supernova)
+    lensed = True  # whether a further source is still sought
+    for n in range(_SEARCHES):
+        optimum, fits = _cleaned(optimum, i), []
+        lens, r = optimum.lens, optimum.renderings[i]
+        if not model.search:
             break
-        # A galaxy that the model lacks bends the ring, and leaves false blobs there.
-        lens, first = optimum.lens, not found and not i
-        apart = [blob for blob in blobs if _off_the_ring(lens, i, blob)]
-        if first and 0 < len(apart) < len(blobs):
-            blobs = apart
-        else:
-            searches += 1
-        for blob in blobs:
-            log.debug("found %s", blob)
-            found[name := companions.new_name(lens, "C", model.names)] = blob
-            lens = companions.with_galaxy(lens, i, name, blob)
-        variance = opened_variance(lens.bands[i], optimum.renderings[i])
-        lens = rough_fit(lens.with_band(i, variance=variance), 1, 6).lens
-        lens, unweighed = _classified(companions.reweighed(lens), i, found, model.names), False
-        optimum = rough_fit(lens, 2, 6)
-        if first:
-            optimum = best_start(optimum, cutout.source == "supernova")
+        doubtful = detection.candidates(lens, i, r)
+        if any(blob.clear for blob in doubtful):
+            sure, doubtful, _ = detection.confirmed(rough_leftover(optimum, i), doubtful, False)
+            fits += [with_findings(optimum, i, Findings(tuple(sure)), model)] if sure else []
+        lensed = lensed and detection.worth_a_search(lens, i, r)
+        if lensed and (arcs := sources.find_source(lens, i, r)):
+            other = with_findings(optimum, i, Findings(source=arcs), model)
+            lensed = not sources.is_part_of_host(other, other.lens.mass.sources[-1])
+            log.debug("the source gains %.0f", _misfit(optimum, i) - _misfit(other, i))
+            lensed &= _misfit(other, i) < _misfit(optimum, i) - _FURTHER_SOURCE
+            fits += [other] * lensed
+        if not fits:
+            break
+        log.debug("gains %s", [_misfit(optimum, i) - _misfit(each, i) for each in fits])
+        optimum = min(fits, key=lambda each: _misfit(each, i))
+        if not n and not i:
+            optimum = best_start(optimum, supernova)
     return optimum, doubtful
 
 

@@ -79,10 +79,9 @@ def with_weighed(lens: Lens, terms: list[LinearTerms], doubtful: list[Blob]) -> 
         return None
     blob = max(gains, key=gains.__getitem__)
     lens = companions.without_star(lens, stars[blob]) if blob in stars else lens
-    lens = companions.with_galaxy(lens, 0, name := companions.new_name(lens, "C"), blob)
-    galaxy, chance = lens.bands[0].galaxies[-1], HAS_MASS["point" if blob in stars else "blend"]
-    prior = companions.mass_from_light(lens, galaxy)
-    return companions.with_mass(lens, name, galaxy.centre, prior, None, chance)
+    lens = companions.with_galaxy(lens, 0, companions.new_name(lens, "C"), blob)
+    chance = HAS_MASS["point" if blob in stars else "blend"]
+    return companions.with_mass_of(lens, 0, lens.bands[0].galaxies[-1], chance)
 
 
 def without_empty_masses(lens: Lens, optimum: Optimum, listed: list[str]) -> Lens:

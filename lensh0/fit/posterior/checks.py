@@ -7,10 +7,9 @@ import numpy as np
 from scipy import ndimage
 
 from helpers.simulation.prior import LABELS
-from lensh0.fit.discover.companions import flux_of
 from lensh0.fit.solve.optimise import Optimum
 from lensh0.inputs.observation import Observation
-from lensh0.model.deflectors import CENTRE, POWER_LAW
+from lensh0.model.deflectors import POWER_LAW
 from lensh0.model.image_data import as_complex
 from lensh0.model.mass import Multipole
 
@@ -26,7 +25,6 @@ _LOOSE_DOUBLE = 0.012
 _UNSETTLED = 0.5  # sigma by which gamma or a Fermat potential still moves
 _SLOPES = (1.65, 2.55)
 _WARPED = 0.1  # a multipole's amplitude over theta_E, which is some ten times the usual
-_SECOND_DEFLECTOR = 0.3  # a companion's theta_E over the main lens's
 
 
 class Flag(NamedTuple):
@@ -82,16 +80,6 @@ def _pixels(optimum: Optimum, i: int, cutout: Observation) -> Iterator[Flag]:
 def _mass(optimum: Optimum, last_move: float) -> Iterator[Flag]:
     lens, p = optimum.lens, optimum.lens.parameters
     radius = p.get(POWER_LAW, "theta_E")
-    galaxies = {galaxy.name: galaxy for galaxy in lens.bands[0].galaxies}
-    for member in lens.mass.members[1:]:
-        distance, own = abs(p.point(member.centre) - p.point(CENTRE)), p[member.parts[0].block][0]
-        if member.name in galaxies and distance < radius and own > _SECOND_DEFLECTOR * radius:
-            share = flux_of(lens, galaxies[member.name]) / flux_of(lens, lens.bands[0].galaxies[0])
-            yield Flag(
-                "two deflectors",
-                f'a second deflector lies inside the ring, with theta_E = {own:.2f}" beside '
-                f"{radius:.2f}\" and {share:.0%} of the main one's light; the fit has only one",
-            )
     for part in lens.mass.members[0].parts:
         if isinstance(part, Multipole) and (share := np.hypot(*p[part.block]) / radius) > _WARPED:
             yield Flag(

@@ -7,7 +7,7 @@ from helpers.compilation import f4
 from helpers.simulation.quadrature import Samples
 from lensh0.fit.stages import PixelFit
 from lensh0.model.deflectors import CENTRE, POWER_LAW, SOURCE, inverse_magnification
-from lensh0.model.host import HOST_OFFSET, HostPixels
+from lensh0.model.host import HOST_OFFSET
 from lensh0.model.lens import Lens
 from lensh0.model.light import sersic_flux
 
@@ -104,7 +104,7 @@ def host_image(lens: Lens, i: int) -> tuple[np.ndarray, float]:
     offset = p.point(HOST_OFFSET) if HOST_OFFSET in p.blocks else 0j
     points = Samples(x, y, x - offset.real, y - offset.imag, np.ones_like(x), scale / 6)
     image = sersic_flux(p[band.host], points)
-    for block, rows in band.terms(HostPixels):
+    for block, rows in band.host_pixels():
         image += block.brightness(band.coefficients[rows], points.source_x, points.source_y, p)[0]
     return image.reshape(_HOST_SIDE, _HOST_SIDE), scale
 

@@ -8,10 +8,10 @@ model, with the nonlinear parameters marginalised too.
 from itertools import groupby, pairwise
 
 import numpy as np
-from scipy import linalg, sparse, spatial, special
+from scipy import sparse, spatial, special
 
 from lensh0.fit.priors import MULTIPOLES
-from lensh0.fit.solve.linear import Equations, LinearTerms, inverse, whitened_factor
+from lensh0.fit.solve.linear import Equations, LinearTerms, inverse
 from lensh0.fit.solve.optimise import Optimum
 from lensh0.model.band import Band, Rendering
 from lensh0.model.deflectors import MAIN, POWER_LAW
@@ -25,7 +25,7 @@ DECISIVE = 6.0  # gain in ln evidence that counts as a detection
 _NARROWEST = {"PSF width": 0.02, "PSF core": 0.01, "host": 0.015}
 _OTHERS, _NONE = 0.003, 1e-4
 _WIDEST = 0.6
-_WIDEST_LOCALLY = {"host": 30.0, "PSF": 3.0}
+_WIDEST_LOCALLY = {"host": 30.0, "PSF": 3.0, "dust": 1.0}
 _SHARED = 3.0  # terms' worth of weight that the whole block has in each local width
 # The range, in arcsec, over which the evidence may loosen each constraint.
 _TOLERANCES = {"misalignment": (0.015, 0.08), "astrometry": (5e-4, 0.032)}
@@ -76,23 +76,26 @@ def best_regularisation(
     """
     band, own = equations.lens.bands[i], equations.bands[i]
     hessian, gradient = equations.constrained(keep=i)
-    cross = np.zeros((len(band.prior_std), len(gradient)))
-    cross[:, own.rows] = own.cross[:, :-1]
-    through = cross @ inverse(hessian)[0]
-    reduced = -through @ cross.T
-    reduced += terms.gram
-    pull = own.cross[:, -1] - through @ gradient + reduced @ band.coefficients
-    prior_std, gain = band.prior_std, 0.0
+    right = own.cross.copy()  # with the residuals that the band would have without these terms
+    right[:, -1] += terms.gram @ band.coefficients
+    gradient[own.rows] += band.coefficients @ own.cross[:, :-1]
+    covariance, log_determinant = inverse(hessian)
+    before, gain = gradient @ covariance @ gradient - log_determinant, 0.0
     for _ in range(iterations):
-        factor = whitened_factor(reduced, prior_std)
-        log_determinant = 2 * np.log(np.diag(factor)).sum()
-        root = linalg.lapack.dtrtri(factor, lower=True, overwrite_c=True)[0]
-        half = root @ (prior_std * pull)
-        gain = float(half @ half - log_determinant) / 2
-        measured = (1 - np.einsum("ij,ij->j", root, root)).clip(0)
-        prior_std = _updated(band, (prior_std * (half @ root)) ** 2, measured, local, floors)
-        del factor, root  # before the next ones are made
-    return prior_std, gain
+        std = terms.prior_std
+        reduced = terms.half_solve(std[:, None] * right)
+        products, (marginal, pull) = reduced.T @ reduced, (hessian.copy(), gradient.copy())
+        marginal[np.ix_(own.rows, own.rows)] -= products[:-1, :-1]
+        pull[own.rows] -= products[:-1, -1]
+        covariance, log_determinant = inverse(marginal)
+        after = pull @ covariance @ pull + products[-1, -1] - log_determinant
+        gain = float(after - before - terms.log_determinant) / 2
+        solved = terms.half_solve(reduced, transposed=True)
+        best = std * (solved @ np.r_[-(covariance @ pull)[own.rows], 1])
+        through = solved[:, :-1] @ covariance[np.ix_(own.rows, own.rows)]
+        measured = 1 - terms.variances() - (through * solved[:, :-1]).sum(1)
+        terms = terms.with_prior(_updated(band, best**2, measured.clip(0), local, floors))
+    return terms.prior_std, gain
 
 
 def best_tolerances(equations: Equations, odds: float = _WORTHWHILE) -> dict[str, float]:
@@ -154,7 +157,7 @@ def log_odds_of_no_mass(optimum: Optimum) -> dict[str, float]:
 
     p, odds = optimum.lens.parameters, {}
     for member in optimum.lens.mass.members[1:]:
-        row = p.row(member.parts[0].block, "theta_E")
+        row = p.rows[member.parts[0].block].start  # of theta_E, or of a halo's kappa_s
         if member.probability < 1 and p.free[row] and p.priors[2, row] == 0:
             variance = optimum.covariance[row, row]
             mean = p.values[row] + optimum.step[row] + variance * optimum.outward[row]
@@ -173,7 +176,8 @@ def band_log_det_gradient(
     trace, 2 tr(K^-1 J dJ^T), which is summed over fixed probes.
     """
     band, scene, gradient = lens.bands[i], rendering.scene, np.zeros(len(lens.parameters.values))
-    by_ray, weight = np.zeros((2, len(scene.rays.x)), np.float32), band.variance**-0.5
+    by_ray = {name: np.zeros((2, len(rays.x)), np.float32) for name, rays in scene.rays.items()}
+    weight = band.variance**-0.5
     hosts = [(block, rows, block.probes()) for block, rows in band.terms(HostPixels)]
     ends = np.cumsum([0, *(own.shape[1] for *_, own in hosts)])
     probes = np.zeros((len(terms.prior_std), ends[-1]))
@@ -181,9 +185,11 @@ def band_log_det_gradient(
         probes[rows, first:last] = own
     images = terms.images(terms.covariance_times(probes)) * weight.astype(np.float32)
     for (block, *_), (first, last) in zip(hosts, pairwise(ends), strict=True):
-        by_ray += block.ray_jacobian(band.imaging, scene, images[first:last])
-    for row, change in band.through_rays(lens.parameters, lens.mass, scene.rays, (0, 0), by_ray):
-        gradient[row] = 2 * change.sum(dtype=float)
+        by_ray[block.source] += block.ray_jacobian(band.imaging, scene, images[first:last])
+    for name, own in by_ray.items():
+        mass = lens.mass.towards(name)
+        for row, change in band.through_rays(lens.parameters, mass, scene.rays[name], (0, 0), own):
+            gradient[row] += 2 * change.sum(dtype=float)
     return gradient
 
 

@@ -83,6 +83,14 @@ class LinearTerms:
         """Of K. Minus half of it is the Occam factor's logarithm."""
         return 2 * float(np.log(np.diag(self.factor)).sum())
 
+    def variances(self) -> np.ndarray:
+        """The diagonal (terms,) of K's inverse: each posterior variance over the prior's.
+
+        The factor is far better conditioned than K, so single precision is enough to invert it.
+        """
+        root = linalg.lapack.strtri(self.factor.astype(np.float32), lower=True, overwrite_c=True)[0]
+        return np.einsum("ij,ij->j", root, root).astype(float)
+
     def with_prior(self, prior_std: np.ndarray) -> "LinearTerms":
         """Under another prior."""
         return replace(self, prior_std=prior_std)

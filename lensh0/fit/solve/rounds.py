@@ -104,7 +104,6 @@ def one_round(
         if not iterations:
             bands.append(own)
             continue
-        terms[i] = terms[i].with_prior(terms[i].prior_std)  # frees its large Cholesky factor
         prior_std = best_regularisation(equations, i, terms[i], iterations, local)[0]
         lens, terms[i] = lens.with_band(i, prior_std=prior_std), terms[i].with_prior(prior_std)
         bands.append(own.under(lens.bands[i], terms[i]))

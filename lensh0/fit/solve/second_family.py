@@ -51,10 +51,13 @@ def as_composite(lens: Lens) -> Lens:
     mass = replace(lens.mass, members=(replace(main, parts=(part, *main.parts[1:])), *others))
     for i, band in enumerate(lens.bands):
         blocks = list(band.blocks)
-        scale = next((replace(b.grid.scale, mass=mass) for b, _ in band.terms(HostPixels)), None)
+        scales = {
+            each.source: replace(each.grid.scale, mass=mass.towards(each.source))
+            for each, _ in band.terms(HostPixels)
+        }
         for j, each in enumerate(blocks):
-            if scale and isinstance(each, HostPixels):
-                blocks[j] = replace(each, grid=replace(each.grid, scale=scale))
+            if isinstance(each, HostPixels):
+                blocks[j] = replace(each, grid=replace(each.grid, scale=scales[each.source]))
         lens = lens.with_band(i, blocks=tuple(blocks))
     return lens.replace(
         parameters=fit_positions(mass, p, lens.quasars()), mass=mass, log_det_gradient=None

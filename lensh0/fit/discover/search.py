@@ -1,0 +1,66 @@
+"""Ask what a band's residuals show: another galaxy, a further source or dust.
+
+Each of those leaves false traces of the others, so only the kind that explains most is taken at a
+time. The model is then fitted again, and the question is repeated.
+"""
+
+import logging
+from typing import NamedTuple
+
+from lensh0.fit.discover import detection, dust, sources
+from lensh0.fit.discover.basis import with_basis
+from lensh0.fit.discover.detection import Blob
+from lensh0.fit.discover.leftover import Leftover
+from lensh0.fit.discover.rough_noise import first_variance
+from lensh0.fit.discover.sources import Arcs
+from lensh0.fit.solve.evidence import best_regularisation
+from lensh0.fit.solve.linear import Equations, linearise
+from lensh0.fit.solve.optimise import Optimum
+from lensh0.model.dust import DUST
+from lensh0.model.file import Model
+
+log = logging.getLogger(__name__)
+# A source's images are measured with one round profile, and a galaxy with its own. So the source is
+# preferred unless it explains less than this share of what the galaxy does.
+_SOURCE_SHARE = 0.5
+
+
+class Findings(NamedTuple):
+    """What a search would add to a model. At most one kind is set."""
+
+    blobs: tuple[Blob, ...] = ()
+    source: Arcs | None = None
+    dust: bool = False
+
+    def __bool__(self) -> bool:
+        return any(self)
+
+
+def rough_leftover(optimum: Optimum, i: int) -> Leftover:
+    """What a host in pixels and a free PSF would leave of a rough fit's residuals in band i."""
+    renderings = optimum.renderings
+    lens = optimum.lens.with_band(i, variance=first_variance(optimum.lens.bands[i], renderings[i]))
+    lens = with_basis(lens, renderings, only=i)
+    terms = linearise(lens, renderings)
+    equations = Equations.of(lens, renderings, terms)
+    std = best_regularisation(equations, i, terms[i], 4, local=False)[0]
+    lens, own = lens.with_band(i, prior_std=std), terms[i].with_prior(std)
+    bands = list(equations.bands)
+    bands[i] = bands[i].under(lens.bands[i], own)
+    return Leftover(Equations(lens, bands, equations.constraints), i, renderings[i], own)
+
+
+def findings(
+    leftover: Leftover, candidates: list[Blob], model: Model
+) -> tuple[Findings, list[Blob]]:
+    """What to add to a flexible fit, and those `candidates` that remain in doubt."""
+    lens = leftover.lens
+    sure, doubtful, gain = detection.confirmed(leftover, candidates, blends=True)
+    options = [(gain * _SOURCE_SHARE, Findings(blobs=tuple(sure)))] if sure else []
+    if arcs := sources.find_source(lens, leftover.i, leftover.rendering, leftover):
+        options.append((arcs.gain, Findings(source=arcs)))
+    wanted = DUST not in lens.parameters.blocks and model.content.get("dust", True)
+    if wanted and (gain := dust.dust_gain(leftover)):
+        options.append((gain * _SOURCE_SHARE, Findings(dust=True)))
+    log.debug("the residuals may show %s", options)
+    return max(options, key=lambda each: each[0], default=(0, Findings()))[1], doubtful
