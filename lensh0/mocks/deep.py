@@ -159,8 +159,8 @@ def _lane(rng: Generator, side: int, scale: float, radius: float) -> np.ndarray:
     z = (axis + 1j * axis[:, None]) * np.exp(2j * np.pi * rng.uniform())
     across = (z.imag - rng.uniform(0, 0.8) * radius) / rng.uniform(0.1, 0.3)
     depth = np.exp(-(across**2 + (z.real / (1.2 * radius)) ** 2) / 2)
-    depth *= np.exp(0.4 * _mottling(rng, z.real, z.imag, 0.08))
-    return (rng.uniform(0.4, 1.0) * depth / depth.max()).astype(f4)
+    depth *= np.exp(0.4 * _mottling(rng, z.real, z.imag, 0.08) - 0.08)
+    return (rng.uniform(0.3, 0.9) * depth).astype(f4)
 
 
 def deep_mock(

@@ -18,7 +18,10 @@ _NODES = 13  # the most along that radius
 _COARSER = 3.0  # the second grid's spacing over the first's
 _MEASURED = 0.25  # the optical depth that a node must be able to show
 _SHARED = 5.0  # the most by which a band's depths exceed another's, times a prior's usual limit
-_DETECTION, _THINNEST = 5.0, 0.15  # sigma and optical depth of the thickest place
+# The gain in ln evidence for which dust is mapped. Dust that hardly shows can still bias gamma, and
+# a map that is not needed costs little.
+_LIKELY = 2.0
+_THINNEST = 0.025  # rms optical depth; less is no more than a real lens's other faults
 
 
 def _grid(lens: Lens, band: Band, r: Rendering, coarsening: float) -> DustMap:
@@ -42,42 +45,16 @@ def with_dust(lens: Lens) -> Lens:
     return lens.replace(parameters=p, log_det_gradient=None)
 
 
-def dust_gain(leftover: Leftover) -> float:
-    """Twice the ln evidence that a coarse map of dust gains; 0 unless it clearly absorbs light.
-
-    Any misfit gains from more freedom. But dust only takes light away, whereas a galaxy that the
-    model lacks adds light, and a wrong mass does both.
-    """
+def with_any_dust(leftover: Leftover) -> Leftover | None:
+    """With a coarse map of dust among its terms, if the evidence asks for one; else None."""
     band, r = leftover.band, leftover.rendering
-    grid = _grid(leftover.lens, band, r, 1.5)
-    if not len(grid.typical):
-        return 0.0
-    precision, pull = leftover.measure(grid.columns(band.imaging, r.scene))
-    values, vectors = np.linalg.eigh(precision)
-    values, pull = values.clip(0), pull @ vectors
-    variances = np.geomspace(0.003, 0.5, 30)[:, None] ** 2
-    gains = (pull**2 / (values + 1 / variances) - np.log1p(values * variances)).sum(1)
-    spread = 1 / (values + 1 / variances[gains.argmax()])
-    smooth = _smoothing(grid) @ vectors
-    depths, errors = smooth @ (spread * pull), np.sqrt(smooth**2 @ spread)
-    log.debug(
-        "dust gains %.0f at %.3f; depths %.2f to %.2f, or %.1f to %.1f sigma",
-        gains.max(),
-        variances[gains.argmax(), 0] ** 0.5,
-        depths.min(),
-        depths.max(),
-        (depths / errors).min(),
-        (depths / errors).max(),
-    )
-    thick = (depths > _DETECTION * errors) & (depths > max(_THINNEST, -depths.min()))
-    return float(gains.max()) if thick.any() else 0.0
-
-
-def _smoothing(grid: DustMap) -> np.ndarray:
-    """(nodes, nodes): from the coefficients of a map to its depths at the nodes."""
-    nodes = np.argwhere(grid.used)
-    steps = np.abs(nodes[:, None] - nodes).clip(max=2)
-    return np.array([0.75, 0.125, 0])[steps].prod(-1)
+    grids = (_grid(leftover.lens, band, r, each) for each in (1.5, _COARSER))
+    images = np.concatenate([grid.columns(band.imaging, r.scene) for grid in grids])
+    if not len(images):
+        return None
+    dusty, depth, gain = leftover.with_terms(images, np.geomspace(0.003, 0.5, 30))
+    log.debug("dust gains %.1f at an rms optical depth of %.3f", gain, depth)
+    return dusty if gain > _LIKELY and depth > _THINNEST else None
 
 
 def _own_depth(band: Band) -> np.ndarray:

@@ -4,14 +4,24 @@ The model is linearised about a fit. All its linear terms and nonlinear paramete
 so light that the host's pixels, the PSF's corrections or another mass could make counts for nothing.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from lensh0.fit.solve.linear import Equations, LinearTerms, inverse
 from lensh0.model.band import Band, Rendering
 from lensh0.model.lens import Lens
+
+
+class _Projection(NamedTuple):
+    """m further images, and how they relate to the model's."""
+
+    images: np.ndarray  # (m, pixels), whitened
+    reduced: np.ndarray  # (terms, m), as in BandEquations
+    cross: np.ndarray  # (m, the band's parameters), with the linear terms marginalised
+    pull: np.ndarray  # (m,) their products with the residuals of the best linear model
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,6 +32,7 @@ class Leftover:
     i: int
     rendering: Rendering
     terms: LinearTerms
+    further: tuple[_Projection, np.ndarray] | None = None  # trial terms, and their covariance
 
     @property
     def lens(self) -> Lens:
@@ -40,20 +51,48 @@ class Leftover:
         covariance = inverse(hessian)[0]
         return covariance, covariance @ gradient
 
-    def measure(self, images: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The precision (m, m) of the amounts of further `images` (m, pixels), and their pull (m,).
-
-        The best amounts solve precision @ amounts = pull, and lower chi-square by amounts @ pull.
-        """
-        r, own, (covariance, step) = self.rendering, self.equations.bands[self.i], self._solved
+    def _projected(self, images: np.ndarray) -> _Projection:
+        r, own, step = self.rendering, self.equations.bands[self.i], self._solved[1]
         weight = self.band.variance**-0.5
         images = images * weight
         reduced = self.terms.half_solve(self.terms.prior_std[:, None] * self.terms.project(images))
         others = np.vstack([r.jacobian, self.band.imaging.data - r.total]) * weight
         cross = images @ others.T - reduced.T @ own.reduced
-        through = cross[:, :-1] @ covariance[np.ix_(own.rows, own.rows)] @ cross[:, :-1].T
-        precision = images @ images.T - reduced.T @ reduced - through
-        return precision, cross[:, -1] - cross[:, :-1] @ step[own.rows]
+        pull = cross[:, -1] - cross[:, :-1] @ step[own.rows]
+        return _Projection(images, reduced, cross[:, :-1], pull)
+
+    def _product(self, a: _Projection, b: _Projection) -> np.ndarray:
+        """Of two sets of images (m, n), without what the model could make of them."""
+        rows = self.equations.bands[self.i].rows
+        through = a.cross @ self._solved[0][np.ix_(rows, rows)] @ b.cross.T
+        return a.images @ b.images.T - a.reduced.T @ b.reduced - through
+
+    def measure(self, images: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The precision (m, m) of the amounts of further `images` (m, pixels), and their pull (m,).
+
+        The best amounts solve precision @ amounts = pull, and lower chi-square by amounts @ pull.
+        """
+        own = self._projected(images)
+        precision, pull = self._product(own, own), own.pull
+        if self.further:
+            other, covariance = self.further
+            cross = self._product(own, other)
+            gain = cross @ covariance
+            precision, pull = precision - gain @ cross.T, pull - gain @ other.pull
+        return precision, pull
+
+    def with_terms(self, images: np.ndarray, stds: np.ndarray) -> tuple["Leftover", float, float]:
+        """With further linear terms, whose prior has the best of some standard deviations.
+
+        `images` (m, pixels) are theirs. Also returns that best one, and the gain in ln evidence.
+        """
+        own = self._projected(images)
+        values, vectors = np.linalg.eigh(self._product(own, own))
+        precisions = values.clip(0) + stds[:, None] ** -2
+        gains = ((own.pull @ vectors) ** 2 / precisions - np.log(precisions * stds[:, None] ** 2)).sum(1)
+        best = gains.argmax()
+        further = own, vectors / precisions[best] @ vectors.T
+        return replace(self, further=further), float(stds[best]), float(gains[best]) / 2
 
     def amounts(self, images: np.ndarray, std: float = 3.0) -> tuple[np.ndarray, np.ndarray]:
         """The amounts (m,) of further `images` and their uncertainties, under priors of 0 ± std."""

@@ -14,12 +14,13 @@ from lensh0.fit import priors
 from lensh0.fit.discover import companions, detection, rough, sources, start, weighing
 from lensh0.fit.discover.basis import on_new_basis, with_basis, with_free_grid
 from lensh0.fit.discover.detection import Blob
+from lensh0.fit.discover.dust import with_dust
 from lensh0.fit.discover.first_mass import fit_positions
 from lensh0.fit.discover.frames import with_band
 from lensh0.fit.discover.leftover import Leftover
 from lensh0.fit.discover.listed import with_listed, with_listed_sources
 from lensh0.fit.discover.rough_noise import first_variance
-from lensh0.fit.discover.search import findings
+from lensh0.fit.discover.search import Findings, findings
 from lensh0.fit.solve import rounds
 from lensh0.fit.solve.evidence import DECISIVE, best_regularisation, best_tolerances
 from lensh0.fit.solve.linear import Equations, LinearTerms, linearise
@@ -138,25 +139,20 @@ def _following_light(lens: Lens, model: Model) -> Lens:
     return companions.reweighed(companions.with_ellipsoids(lens, given))
 
 
-def _revised(
-    first: Optimum,
-    trial: Optimum,
-    terms: list[LinearTerms],
-    doubtful: list[list[Blob]],
-    model: Model,
-) -> Optimum | None:
-    """The `first`, rough fit with what the residuals of a `trial` show; None if they show nothing.
+def _searched(
+    trial: Optimum, terms: list[LinearTerms], doubtful: list[list[Blob]], model: Model
+) -> tuple[list[tuple[int, Findings]], bool]:
+    """What a trial's residuals show, after the number of each band that shows it; and if dust.
 
     `doubtful` holds each band's blobs that are in doubt, and is brought up to date.
     """
+    shown, dusty = [], False
     for i, (band, r) in enumerate(zip(trial.lens.bands, trial.renderings, strict=True)):
         new = detection.candidates(trial.lens, i, r)
         blobs = doubtful[i] + [x for x in new if detection.is_new(x.place, doubtful[i], band)]
-        leftover = Leftover(trial.equations, i, r, terms[i])
-        found, doubtful[i] = findings(leftover, blobs, model)
-        if found:
-            return rough.with_findings(first, i, found, model)
-    return None
+        found, doubtful[i], own = findings(Leftover(trial.equations, i, r, terms[i]), blobs, model)
+        shown, dusty = shown + [(i, found)] * bool(found), dusty or own
+    return shown, dusty
 
 
 def _flexible(
@@ -169,11 +165,18 @@ def _flexible(
     the rough fit gets it, and the trial is repeated.
     """
     optimum, terms = _tried(first, slope, model, multipoles)
-    for _ in range(_REVISIONS * model.search):
-        if not (revised := _revised(first, optimum, terms, doubtful, model)):
+    dusty = False
+    for left in reversed(range(_REVISIONS + 1 if model.search else 0)):
+        shown, dusty = _searched(optimum, terms, doubtful, model)
+        if not shown or not left:
             break
         terms.clear()
-        optimum, terms = _tried(first := revised, slope, model, multipoles)
+        first = rough.with_findings(first, *shown[0], model)
+        optimum, terms = _tried(first, slope, model, multipoles)
+    if dusty:
+        lens = with_dust(rounds.with_noise(optimum, terms, final=False))
+        terms.clear()
+        optimum, terms = on_new_basis(lens, optimum.renderings)
     lens = with_free_grid(rounds.with_noise(optimum, terms, final=False))
     terms.clear()
     optimum, terms = rounds.one_round(lens, lens.render(jacobian=True))

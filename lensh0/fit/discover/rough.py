@@ -4,7 +4,7 @@ import logging
 
 import numpy as np
 
-from lensh0.fit.discover import companions, detection, dust, sources, start
+from lensh0.fit.discover import companions, detection, sources, start
 from lensh0.fit.discover.detection import Blob
 from lensh0.fit.discover.masks import masked, sharp_pixels
 from lensh0.fit.discover.rough_noise import loose_variance, opened_variance
@@ -103,8 +103,6 @@ def with_findings(optimum: Optimum, i: int, found: Findings, model: Model) -> Op
     """A rough fit again, with what a search has `found` in band i."""
     lens, names = optimum.lens, dict[str, Blob]()
     log.debug("adding %s", found)
-    if found.dust:
-        return optimise(dust.with_dust(lens), 0)
     if found.source:
         name = companions.new_name(lens, "S", [*model.names, "S1"])  # the host is the first
         lens = sources.with_source(lens, i, name, found.source)

@@ -4,7 +4,6 @@ Each of those leaves false traces of the others, so only the kind that explains 
 time. The model is then fitted again, and the question is repeated.
 """
 
-import logging
 from typing import NamedTuple
 
 from lensh0.fit.discover import detection, dust, sources
@@ -19,7 +18,6 @@ from lensh0.fit.solve.optimise import Optimum
 from lensh0.model.dust import DUST
 from lensh0.model.file import Model
 
-log = logging.getLogger(__name__)
 # A source's images are measured with one round profile, and a galaxy with its own. So the source is
 # preferred unless it explains less than this share of what the galaxy does.
 _SOURCE_SHARE = 0.5
@@ -30,7 +28,6 @@ class Findings(NamedTuple):
 
     blobs: tuple[Blob, ...] = ()
     source: Arcs | None = None
-    dust: bool = False
 
     def __bool__(self) -> bool:
         return any(self)
@@ -52,15 +49,16 @@ def rough_leftover(optimum: Optimum, i: int) -> Leftover:
 
 def findings(
     leftover: Leftover, candidates: list[Blob], model: Model
-) -> tuple[Findings, list[Blob]]:
-    """What to add to a flexible fit, and those `candidates` that remain in doubt."""
-    lens = leftover.lens
-    sure, doubtful, gain = detection.confirmed(leftover, candidates, blends=True)
-    options = [(gain * _SOURCE_SHARE, Findings(blobs=tuple(sure)))] if sure else []
-    if arcs := sources.find_source(lens, leftover.i, leftover.rendering, leftover):
-        options.append((arcs.gain, Findings(source=arcs)))
-    wanted = DUST not in lens.parameters.blocks and model.content.get("dust", True)
-    if wanted and (gain := dust.dust_gain(leftover)):
-        options.append((gain * _SOURCE_SHARE, Findings(dust=True)))
-    log.debug("the residuals may show %s", options)
-    return max(options, key=lambda each: each[0], default=(0, Findings()))[1], doubtful
+) -> tuple[Findings, list[Blob], bool]:
+    """What to add to a flexible fit, the `candidates` that remain in doubt, and if there is dust.
+
+    Objects and sources must show with any such dust free.
+    """
+    lens, i, dusty = leftover.lens, leftover.i, None
+    if "dust" not in model.content and DUST not in lens.parameters.blocks:
+        dusty = dust.with_any_dust(leftover)
+    sure, doubtful, gain = detection.confirmed(dusty or leftover, candidates, blends=True)
+    arcs = sources.find_source(lens, i, leftover.rendering, dusty or leftover)
+    if arcs and arcs.gain > _SOURCE_SHARE * gain:
+        return Findings(source=arcs), [*sure, *doubtful], bool(dusty)
+    return Findings(tuple(sure)), doubtful, bool(dusty)
