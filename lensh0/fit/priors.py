@@ -38,7 +38,6 @@ RATIO = Parameter(1, 0.3, 0.2, 3)  # D_ls / D_s of a further source, over the qu
 # Where a redshift gives that ratio r, it is uncertain by the first number, as the nearer source has
 # mass, and by the second times r (r - 1), as a mass sheet of that size would change it.
 RATIO_TOLERANCE = (0.01, 0.1)
-BEHIND_DUST = Parameter(0.5, 0.2, 0.05, 1)  # the share of the lens's own light that its dust dims
 # The probability that an object found in the image has mass: a resolved galaxy that stands clear of
 # the ring, a blob that blends with the ring or a quasar, and a point.
 HAS_MASS = {"galaxy": 0.9, "blend": 0.5, "point": 0.12}

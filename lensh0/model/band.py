@@ -12,7 +12,7 @@ import numpy as np
 from helpers.compilation import f4
 from helpers.simulation.quadrature import Samples
 from lensh0.model.deflectors import HOST, Deflectors, Derivatives
-from lensh0.model.dust import DUST, DustMap
+from lensh0.model.dust import BEHIND, DustMap
 from lensh0.model.host import HOST_GRID, HOST_OFFSET, HostPixels, has_offset
 from lensh0.model.image_data import ImageData
 from lensh0.model.light import (
@@ -28,14 +28,13 @@ from lensh0.model.psf import PsfModes, PsfPixels, QuasarPixels
 
 BLUR = "quasar blur"  # after a band's name: variance added to the point sources' PSF, over its own
 _NUDGE = 1e-3  # arcsec, for derivatives with a point source's position
-_DEPTHS = (-1.0, 6.0)  # the range of optical depths
 
 
 class Rendering(NamedTuple):
     """Flat images (pixels,) in e-/s."""
 
     total: np.ndarray
-    galaxies: np.ndarray  # unlensed
+    galaxies: np.ndarray  # unlensed, less all the light that dust absorbs
     host: np.ndarray  # with the further sources
     points: np.ndarray  # quasars and stars
     scene: Scene
@@ -59,6 +58,7 @@ class Band:
     sources: Mapping[str, str] = field(default_factory=dict)  # further ones' profiles, by name
     frame: str | None = None  # x, y, angle and ln scale, from this band to the first
     mirrored: bool = False
+    dust_angle: float | None = None  # of the lane in its map of dust, radians; None without one
     depth: int = 2  # finer lattices at the host's cusp
     blocks: tuple[LinearBlock, ...] = ()
     basis_at: Parameters | None = None  # the parameters at which those blocks were chosen
@@ -81,11 +81,6 @@ class Band:
     def host_pixels(self, source: str = HOST) -> list[tuple[HostPixels, slice]]:
         """The `terms` of one source's pixels."""
         return [(block, rows) for block, rows in self.terms(HostPixels) if block.source == source]
-
-    def optical_depth(self, axis: np.ndarray) -> np.ndarray | None:
-        """The dust's (n, n), where x and y are `axis` (n,) in arcsec; None without dust."""
-        maps = [block.depth(self.coefficients[rows], axis) for block, rows in self.terms(DustMap)]
-        return np.sum(maps, 0).clip(*_DEPTHS) if maps else None
 
     def to_lens_frame(self, p: Parameters, z: np.ndarray) -> tuple[np.ndarray, Derivatives]:
         """Points of this band in the mass's frame, and their derivatives with the frame's block."""
@@ -143,12 +138,9 @@ class Band:
             total = total + layer
             for row, other in zip(fluxes, others, strict=True):
                 changes[row] = changes.get(row, 0) + other
-        return total + self._patterns(galaxies=True), changes
-
-    def _patterns(self, galaxies: bool) -> Any:
-        """The layer of those fixed patterns that belong to the galaxies, or of the others."""
-        blocks = ((block, rows) for block, rows in self.terms(Layers) if block.galaxies == galaxies)
-        return sum(np.tensordot(self.coefficients[r].astype(f4), b.layers, 1) for b, r in blocks)
+        for block, rows in self.terms(Layers):
+            total = total + np.tensordot(self.coefficients[rows].astype(f4), block.layers, 1)
+        return total, changes
 
     def through_rays(
         self, p: Parameters, mass: Deflectors, rays: Samples, fixed: Any, growing: np.ndarray
@@ -234,16 +226,8 @@ class Band:
             )
             host = host + layer
             host_changes |= {row: host_changes.get(row, 0) + x for row, x in own.items()}
-        behind, transmissions = f4(p[DUST][0] if DUST in p.blocks else 0.5), None
-        dimmed = host + behind * galaxies
-        if (depth := self.optical_depth(imaging.layer_axis)) is not None:
-            through = np.exp(-depth)
-            transmissions = through, 1 + behind * (through - 1)
-            changes = {row: x * transmissions[1] for row, x in changes.items()}
-            changes[p.rows[DUST].start] = galaxies * (through - 1)
-            host_changes = {row: x * through for row, x in host_changes.items()}
-            host, galaxies, dimmed = host * through, galaxies * transmissions[1], dimmed * through
-        galaxies = galaxies + self._patterns(galaxies=False)
+        absorbed = sum(x.absorbed(self.coefficients[r], imaging) for x, r in self.terms(DustMap))
+        through_dust, galaxies = host + BEHIND * galaxies - absorbed, galaxies - absorbed
         sources = np.array([p[block] for block in (*self.quasars, *self.stars.values())])
         places, fluxes = sources[:, 0] + 1j * sources[:, 1], sources[:, 2]
         units, fine = imaging.spread_points(places), self.quasar_pixels(places)
@@ -252,7 +236,7 @@ class Band:
         points = imaging.pixels(spectra[2:] * sharp)[0] + fine.sum(0)
         total = extended.sum(0) + points + p.get(self.sky, "level")
         light = spectra[0] + spectra[1], spectra[2] * softening
-        scene = Scene(rays, *light, blurred, sources, p, dimmed, transmissions)
+        scene = Scene(rays, *light, blurred, sources, p, through_dust)
         images: dict[int, np.ndarray] = {}
         if jacobian:
             layers = np.array([*changes.values(), *host_changes.values()])

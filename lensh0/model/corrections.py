@@ -121,9 +121,9 @@ def _light_patterns(band: Band, p: Parameters, few: bool) -> list[LinearBlock]:
             fluxes.append([ring.copy(), *(ring * each for each in harmonics)])
         round_ = imaging.spread(points, [ring[0] for ring in fluxes])
         shaped = imaging.spread(points, [each for ring in fluxes for each in ring[1:]])
-        blocks.append(Layers("light profile", np.ones(len(round_)), None, round_, galaxies=True))
+        blocks.append(Layers("light profile", np.ones(len(round_)), None, round_))
         places = np.repeat(np.arange(len(radii)), len(harmonics))[:, None] / np.array([1.2, np.inf])
-        blocks.append(Layers("light shape", np.ones(len(shaped)), places, shaped, galaxies=True))
+        blocks.append(Layers("light shape", np.ones(len(shaped)), places, shaped))
     if not few:
         axis = np.linspace(-1, 1, quadrature.blank(imaging.grid, 1).shape[-1], dtype=f4)
         x, y = np.meshgrid(axis, axis)

@@ -232,8 +232,6 @@ class HostPixels(LinearBlock):
         out = np.empty((n, imaging.size**2), f4)
         for first in range(0, n, _CHUNK):
             layers = _layers(self._index - first, min(_CHUNK, n - first), u, v, rays, imaging.grid)
-            if scene.transmissions:
-                layers *= scene.transmissions[0]
             out[first : first + _CHUNK] = imaging.convolve(layers, scene.transfer)
         return out
 
@@ -255,8 +253,6 @@ class HostPixels(LinearBlock):
         Returns its derivatives (2, rays) with where each ray lands, per arcsec.
         """
         rays, layers = scene.rays[self.source], imaging.correlate(images, scene.transfer)
-        if scene.transmissions:
-            layers *= scene.transmissions[0]
         u, v = self.grid.locate(rays.source_x, rays.source_y, scene.parameters)
         jacobian = _ray_jacobian(self._pattern, layers, u, v, rays, imaging.grid)
         return self.grid.per_arcsec(jacobian, scene.parameters)

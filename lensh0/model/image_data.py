@@ -58,6 +58,17 @@ class ImageData:
         side = quadrature.blank(self.grid, 0).shape[-1]
         return (np.arange(side) - (side - 1) / 2) * self.scale
 
+    def as_layers(self, images: np.ndarray) -> np.ndarray:
+        """Flat images (m, pixels) with the empty margin of layers (m, side, side)."""
+        margin = (len(self.layer_axis) - self.size) // 2
+        squares = images.reshape(-1, self.size, self.size).astype(f4)
+        return np.pad(squares, ((0, 0), (margin, margin), (margin, margin)))
+
+    def without_margin(self, layer: np.ndarray) -> np.ndarray:
+        """The part (n, n) of a layer that lies over the image."""
+        margin = (len(layer) - self.size) // 2
+        return layer[margin:-margin, margin:-margin]
+
     @property
     def sky_variance(self) -> float:
         """That of a typical unmasked pixel, (e-/s)^2."""

@@ -39,9 +39,7 @@ class Scene(NamedTuple):
     transfer: torch.Tensor  # of the PSF that the extended light sees
     quasars: np.ndarray  # (k, 3): x, y and flux
     parameters: Parameters
-    dimmed: np.ndarray  # (side, side) the layer of all the light that dust would dim
-    # The shares (side, side) of the lensed and of the foreground light that any dust lets through.
-    transmissions: tuple[np.ndarray, np.ndarray] | None
+    through_dust: np.ndarray  # the layer of the light that is seen through any dust
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,12 +66,9 @@ class LinearBlock:
 
 @dataclass(frozen=True, eq=False)
 class Layers(LinearBlock):
-    """Fixed patterns of unlensed light. Dust dims those that belong to `galaxies`."""
+    """Fixed patterns of unlensed light."""
 
     layers: np.ndarray  # (n, side, side)
-    galaxies: bool = False
 
     def columns(self, imaging: Any, scene: Scene) -> np.ndarray:
-        if self.galaxies and scene.transmissions:
-            return imaging.convolve(self.layers * scene.transmissions[1], scene.transfer)
         return imaging.convolve(self.layers, scene.transfer)

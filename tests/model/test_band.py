@@ -7,7 +7,7 @@ import pytest
 
 from helpers.simulation.datasets import simulate
 from helpers.simulation.render import render, scenes
-from lensh0.fit.discover import companions, frames, start
+from lensh0.fit.discover import companions, frames, sources, start
 from lensh0.fit.discover.basis import HostGrid, with_basis
 from lensh0.fit.discover.cutouts import imaging_of
 from lensh0.fit.discover.listed import with_catalogue, with_listed
@@ -25,7 +25,7 @@ from lensh0.model.parameters import Parameter, position
 
 @pytest.fixture(scope="module")
 def lens():
-    """Two bands, two planes, a satellite, a star, and linear terms that are not zero."""
+    """Two bands, two planes, a satellite, a star, a second source, dust, and linear terms."""
     seen = mock_sky(1, 0)[0]
     lens = start.first_model(*imaging_of(seen), BROAD, True, 0.02)
     lens = with_listed(start.with_envelope(lens, 0), 0, with_catalogue(Model(), seen), seen)
@@ -33,14 +33,19 @@ def lens():
     lens = companions.with_mass(
         lens, "dwarf", lens.bands[0].galaxies[-1].centre, Parameter(0.1, 0.1)
     )
+    lens = companions.as_ellipsoid(lens, "dwarf")
+    lens = lens.replace(parameters=lens.parameters.set("dwarf mass", theta_E=0.1, e1=0.1))
+    lens = sources.with_source(lens, 0, "S2", sources.Arcs(-1.2 + 0.8j, 1.15, 0.12, 3))
     lens = companions.with_star(lens, 0, "one", -2 + 1j, 20)
     mirror = replace(
         seen, image=seen.image.T, noise=seen.noise.T, positions=seen.positions[:, ::-1]
     )
-    lens = frames.with_band(lens, *imaging_of(mirror), 0, BROAD)
+    lens = sources.in_band(frames.with_band(lens, *imaging_of(mirror), 0, BROAD), 1)
     p = lens.parameters.set(f"band 1 {BLUR}", variance=0.2).set(f"band 2 {BLUR}", variance=0.1)
     p = p.add(HOST_GRID, ln_size=Parameter(0, 1))
-    lens = lens.replace(parameters=p.add(HOST_OFFSET, **position(0.02j, 1)))
+    lens = lens.replace(parameters=p.add(HOST_OFFSET, **position(0.02j, 1))).with_band(
+        0, dust_angle=0.4
+    )
     lens, rng = with_basis(lens, lens.render(), grid=HostGrid(0.2, 0.6)), np.random.default_rng(0)
     for i, band in enumerate(lens.bands):
         lens = lens.with_band(i, coefficients=rng.normal(0, band.prior_std), depth=5)
@@ -103,7 +108,7 @@ def test_the_constraints_match_finite_differences(lens):
 def test_the_linear_terms_images_are_what_they_render(lens):
     band, renderings = lens.bands[0], lens.render()
     terms, rng = linearise(lens, renderings)[0], np.random.default_rng(1)
-    assert len({type(block) for block in band.blocks}) == 5
+    assert len({type(block) for block in band.blocks}) == 6
     for block, rows in band.terms():
         step = np.zeros(len(band.prior_std))
         step[rows] = rng.normal(0, band.prior_std[rows])

@@ -8,7 +8,6 @@ from lensh0.fit.discover import companions, sources
 from lensh0.fit.user_priors import addresses, to_file
 from lensh0.inputs.observation import Observation
 from lensh0.model.deflectors import MAIN
-from lensh0.model.dust import DUST
 from lensh0.model.file import Model, limits_of
 from lensh0.model.lens import Lens
 from lensh0.model.light import Galaxy
@@ -81,7 +80,7 @@ def described(lens: Lens, cutouts: tuple[Observation, ...], given: Model) -> Mod
         "search": False,
         "multipoles": any(isinstance(part, Multipole) for part in lens.mass.members[0].parts),
         "alternatives": given.content.get("alternatives", True),
-        "dust": DUST in p.blocks,
+        "dust": lens.bands[0].dust_angle is not None,
     }
     for name in ("astrometry", "misalignment"):
         value = _rounded(getattr(lens, name))

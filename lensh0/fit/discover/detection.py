@@ -11,7 +11,7 @@ from lensh0.fit.discover.leftover import Leftover
 from lensh0.fit.discover.rough_noise import rough_errors
 from lensh0.model.band import Band, Rendering
 from lensh0.model.deflectors import inverse_magnification
-from lensh0.model.image_data import ImageData
+from lensh0.model.image_data import SIGMA_PER_FWHM, ImageData
 from lensh0.model.lens import Lens
 
 log = logging.getLogger(__name__)
@@ -19,6 +19,7 @@ _DETECTION = 6.0  # sigma, with the model's own errors counted as noise
 _FAINTEST = 0.003  # of the lens galaxy's flux, for a blob that is not clear of the ring
 _CONFIRMED = 5.5  # sigma, with the host and the PSF free
 _CANDIDATES, _AT_A_TIME = 16, 3
+_RIDGE = (4.0, 0.5)  # a distance in a blob's widths, and the share of its height that a ridge keeps
 _KNOT_OFFSET = 0.08  # arcsec by which a rough mass may part the sources of two images
 
 
@@ -77,6 +78,17 @@ def _layer(imaging: ImageData, place: complex, width: float) -> np.ndarray:
     return ndimage.gaussian_filter(point, width / imaging.scale, mode="constant")
 
 
+def _on_a_ridge(imaging: ImageData, r: Rendering, place: complex, width: float) -> bool:
+    """Whether a peak of the residuals goes on to both sides, as a spike or an arc does."""
+    sigma, edge = np.hypot(width, SIGMA_PER_FWHM * imaging.fwhm), imaging.axis[-1]
+    smooth = ndimage.gaussian_filter(imaging.square(imaging.data - r.total), sigma / imaging.scale)
+    sides = place + _RIDGE[0] * sigma * np.exp(2j * np.pi * np.arange(24) / 24).reshape(2, -1)
+    heights = imaging.interpolate(smooth, np.r_[place, sides.ravel()])
+    inside = np.maximum(np.abs(sides.real), np.abs(sides.imag)) < edge
+    lower = np.where(inside, heights[1:].reshape(sides.shape), np.inf).min(0)
+    return bool(lower[inside.any(0)].max(initial=0) > _RIDGE[1] * heights[0])
+
+
 def _blob_at(band: Band, r: Rendering, place: complex) -> Blob:
     """The Gaussian that fits the residuals at a place best."""
     imaging, widths = band.imaging, np.array([0, 0.4, 1, 2.5]) * band.imaging.fwhm
@@ -90,7 +102,8 @@ def _blob_at(band: Band, r: Rendering, place: complex) -> Blob:
         flux * images[best, peak] > 3 * (r.host + r.points)[peak]
         and pulls[best] > 15 * norms[best] ** 0.5
     )
-    return Blob(place, float(widths[best]), flux, bool(clear))
+    width = float(widths[best])
+    return Blob(place, width, flux, bool(clear) and not _on_a_ridge(imaging, r, place, width))
 
 
 def candidates(lens: Lens, i: int, r: Rendering) -> list[Blob]:

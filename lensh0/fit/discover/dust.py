@@ -1,94 +1,163 @@
-"""Find dust in the lens galaxy, and lay out the nodes of its map."""
+"""Find dust in the lens galaxy, and lay out the terms of its map.
+
+The map has three parts, and the evidence sets the strength of each: small patches, large clouds,
+and stripes along one direction, which is how a disc of dust is seen from the side.
+"""
 
 import logging
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
+from scipy import ndimage, special
 
 from lensh0.fit.discover.leftover import Leftover
-from lensh0.fit.priors import BEHIND_DUST
+from lensh0.fit.solve.linear import inverse
 from lensh0.model.band import Band, Rendering
 from lensh0.model.deflectors import POWER_LAW
-from lensh0.model.dust import DUST, DustMap
+from lensh0.model.dust import BEHIND, DustMap
 from lensh0.model.lens import Lens
+from lensh0.model.linear import quadratic_spline
 
 log = logging.getLogger(__name__)
-_REACH = 1.7  # Einstein radii from the lens's centre within which dust is mapped
-_NODES = 13  # the most along that radius
-_COARSER = 3.0  # the second grid's spacing over the first's
+_REACH = 1.6  # Einstein radii from the lens's centre within which dust is mapped
+_NODES = 10  # the most along that radius
+_CLOUDS = 3.0  # their spacing over the patches'
+_STRIPES = (1.3, 0.8)  # their spacing across, in nodes, and along, in the map's radius
+_ANGLES = np.linspace(0, np.pi, 24, endpoint=False)  # that are tried for the stripes
+_DEPTHS = (0.02, 0.05, 0.12, 0.3)  # rms optical depths that are tried for patches and stripes
 _MEASURED = 0.25  # the optical depth that a node must be able to show
 _SHARED = 5.0  # the most by which a band's depths exceed another's, times a prior's usual limit
-# The gain in ln evidence for which dust is mapped. Dust that hardly shows can still bias gamma, and
-# a map that is not needed costs little.
-_LIKELY = 2.0
-_THINNEST = 0.025  # rms optical depth; less is no more than a real lens's other faults
+_SHARED_MAP = "shared dust"
+# The gain in ln evidence for which dust is mapped. Dust that hardly shows can still bias gamma.
+_LIKELY = 1.0
 
 
-def _grid(lens: Lens, band: Band, r: Rendering, coarsening: float) -> DustMap:
+class Dust(NamedTuple):
+    """What one band says of dust."""
+
+    angle: float  # of the best stripes from the band's x axis, radians
+    leftover: Leftover | None  # with the dust among its terms, if the evidence asks for it
+
+
+def _nodes(grid: DustMap) -> np.ndarray:
+    """x + iy (nodes,) from the grid's centre, in its spacings."""
+    return (np.argwhere(grid.used) - (len(grid.used) - 1) / 2) @ [1j, 1]
+
+
+def _seen_light(r: Rendering) -> np.ndarray:
+    """The layer of the light that dust dims, without the ringing of cusps between its pixels."""
+    return ndimage.gaussian_filter(r.scene.through_dust, 0.5).clip(0)
+
+
+def _signal(band: Band, r: Rendering) -> np.ndarray:
+    """The squared signal to noise (n, n) of the light that dust dims."""
+    return band.imaging.square((r.host + BEHIND * r.galaxies) ** 2 / band.variance)
+
+
+def _grid(lens: Lens, band: Band, r: Rendering, coarsening: float = 1.0) -> DustMap:
     """The nodes about the lens galaxy behind which there is enough light."""
     imaging, centre = band.imaging, lens.parameters.point(band.galaxies[0].centre)
     reach = _REACH * lens.parameters.get(POWER_LAW, "theta_E")
-    spacing = coarsening * max(0.8 * imaging.fwhm, 2 * imaging.scale, reach / _NODES)
+    spacing = coarsening * max(imaging.fwhm, 2 * imaging.scale, reach / _NODES)
     half = int(np.ceil(reach / spacing))
-    used = np.hypot(*np.indices((2 * half + 1,) * 2) - half) <= half
-    grid = DustMap("dust", np.empty(0), None, centre.real, centre.imag, spacing, used)
-    along_x, along_y = grid.splines(imaging.axis, imaging.axis)
-    squares = imaging.square((r.host + r.galaxies / 2) ** 2 / band.variance)
-    used = used & (_MEASURED**2 * along_y.T**2 @ squares @ along_x**2 > 1)
-    places = np.argwhere(used) / 1.5
-    return DustMap("dust", np.ones(len(places)), places, centre.real, centre.imag, spacing, used)
+    used, light = np.hypot(*np.indices((2 * half + 1,) * 2) - half) <= half, _seen_light(r)
+    ring = imaging.as_layers(r.host**2 / band.variance + 1e-20)[0]
+    layout = centre.real, centre.imag, spacing, used
+    grid = DustMap("dust", np.empty(0), None, *layout, light, ring / ring.sum())
+    along_x, along_y = grid.splines(imaging.axis)
+    used = used & (_MEASURED**2 * along_y.T**2 @ _signal(band, r) @ along_x**2 > 1)
+    return replace(grid, typical=np.ones(used.sum()), places=np.argwhere(used) / 1.5, used=used)
 
 
-def with_dust(lens: Lens) -> Lens:
-    """With dust, whose map every band gets together with its next linear terms."""
-    p = lens.parameters.add(DUST, behind=BEHIND_DUST)
-    return lens.replace(parameters=p, log_det_gradient=None)
+def _stripes(grid: DustMap, angle: float) -> DustMap:
+    """Long, narrow maps on a grid's nodes, at an `angle` from the x axis in radians."""
+    z, half = _nodes(grid) * np.exp(-1j * angle), len(grid.used) // 2
+    n = int(half / _STRIPES[0]) + 1
+    across, along = np.mgrid[-n : n + 1, -2:3].reshape(2, -1, 1)
+    patterns = quadratic_spline(z.imag / _STRIPES[0] - across)
+    patterns *= quadratic_spline(z.real / (_STRIPES[1] * half) - along)
+    kept = patterns.max(1, initial=0) > 0.05
+    places = np.c_[across, along / 4][kept]
+    return replace(
+        grid, name="dust lane", typical=np.ones(kept.sum()), places=places, patterns=patterns[kept]
+    )
 
 
-def with_any_dust(leftover: Leftover) -> Leftover | None:
-    """With a coarse map of dust among its terms, if the evidence asks for one; else None."""
+def _posterior(precision: np.ndarray, pull: np.ndarray, prior: np.ndarray) -> tuple:
+    """The covariance (m, m) of a map's nodes under a `prior` covariance, and the ln evidence."""
+    prior_precision, log_volume = inverse(prior)
+    covariance, log_determinant = inverse(precision + prior_precision)
+    return covariance, float(pull @ covariance @ pull - log_determinant - log_volume) / 2
+
+
+def sought_dust(leftover: Leftover) -> Dust:
+    """The direction of any lane in a band, and whether its residuals show dust.
+
+    Any small misfit gains from more freedom. So dust must explain more than patches of the least of
+    _DEPTHS do, which are no more than a real lens's other faults.
+    """
     band, r = leftover.band, leftover.rendering
-    grids = (_grid(leftover.lens, band, r, each) for each in (1.5, _COARSER))
-    images = np.concatenate([grid.columns(band.imaging, r.scene) for grid in grids])
-    if not len(images):
-        return None
-    dusty, depth, gain = leftover.with_terms(images, np.geomspace(0.003, 0.5, 30))
-    log.debug("dust gains %.1f at an rms optical depth of %.3f", gain, depth)
-    return dusty if gain > _LIKELY and depth > _THINNEST else None
+    grid = _grid(leftover.lens, band, r)
+    if not (n := len(grid.typical)):
+        return Dust(0.0, None)
+    precision, pull = leftover.measure(images := grid.columns(band.imaging, r.scene))
+    patches = [_posterior(precision, pull, depth**2 * np.eye(n)) for depth in _DEPTHS]
+    best = int(np.argmax([gain for _, gain in patches]))
+    covariance, gain = patches[max(best - 1, 0)]  # stripes would take a part of the best
+    precision, pull = (
+        precision - precision @ covariance @ precision,
+        pull - precision @ covariance @ pull,
+    )
+    gains = np.empty((len(_ANGLES), len(_DEPTHS)))
+    for row, angle in zip(gains, _ANGLES, strict=True):
+        stripes = np.asarray(_stripes(grid, angle).patterns)
+        own, unit = (stripes @ precision @ stripes.T, stripes @ pull), np.eye(len(stripes))
+        row[:] = [gain + _posterior(*own, depth**2 * unit)[1] for depth in _DEPTHS]
+    angle = float(_ANGLES[gains.max(1).argmax()])
+    lane = special.logsumexp(gains) - np.log(gains.size)
+    gain = max(lane, patches[best][1]) - max(patches[0][1], 0)
+    log.debug(
+        "dust gains %.1f; lane %.1f at %.2f, patches %.1f of %.2f",
+        gain,
+        lane,
+        angle,
+        patches[best][1],
+        _DEPTHS[best],
+    )
+    return Dust(angle, leftover.with_terms(images, patches[best][0]) if gain > _LIKELY else None)
 
 
-def _own_depth(band: Band) -> np.ndarray:
-    """The optical depth (pixels,) of a band's own nodes."""
-    own = ((x, rows) for x, rows in band.terms(DustMap) if x.pattern is None)
-    depth = sum(x.depth(band.coefficients[rows], band.imaging.axis) for x, rows in own)
-    return np.ravel(depth + np.zeros((band.imaging.size,) * 2))
+def absorption(band: Band, shared: bool = True) -> np.ndarray:
+    """The absorbed light over the seen light (n, n) in a band; unless `shared`, its own part."""
+    maps = ((x, rows) for x, rows in band.terms(DustMap) if shared or x.name != _SHARED_MAP)
+    values = (x.values(band.coefficients[None, rows], band.imaging)[0] for x, rows in maps)
+    return sum(map(band.imaging.without_margin, values), np.zeros((band.imaging.size,) * 2))
 
 
 def dust_maps(lens: Lens, i: int, renderings: list[Rendering]) -> list[DustMap]:
-    """Band i's blocks of dust, if the lens has any. Its own nodes are chosen once.
+    """Band i's blocks of dust, if the lens has any. Its own terms are chosen once.
 
     Once the maps are fitted, that of the band which shows the dust best is shared with the others,
-    each times a free factor. Their own nodes then hold only what is left.
+    each times a free factor. Their own terms then hold only what is left.
     """
-    band, p = lens.bands[i], lens.parameters
-    if DUST not in p.blocks:
+    band, r = lens.bands[i], renderings[i]
+    if band.dust_angle is None:
         return []
-    own = [block for block, _ in band.terms(DustMap) if block.pattern is None]
-    grids = own or [_grid(lens, band, renderings[i], each) for each in (1, _COARSER)]
-    grids = [grid for grid in grids if len(grid.typical)]
-    signals = [
-        np.sum((_own_depth(x) * (r.host + r.galaxies / 2)) ** 2 / x.variance)
-        for x, r in zip(lens.bands, renderings, strict=True)
+    own = [
+        replace(x, light=_seen_light(r)) for x, _ in band.terms(DustMap) if x.name != _SHARED_MAP
     ]
-    if not own or (best := lens.bands[np.argmax(signals)]) is band:
-        return grids
-    fine, used = own[0], ndimage.binary_dilation(own[0].used)
-    nodes = (np.argwhere(used) - (len(used) - 1) / 2) @ [1j, 1] * fine.spacing
-    places = band.to_lens_frame(p, nodes + complex(fine.x, fine.y))[0]
+    if not own:
+        fine = _grid(lens, band, r)
+        grids = (fine, _grid(lens, band, r, _CLOUDS), _stripes(fine, band.dust_angle))
+        return [grid for grid in grids if len(grid.typical)]
+    pairs = zip(lens.bands, renderings, strict=True)
+    best = max(pairs, key=lambda x: np.sum(absorption(x[0], False) ** 2 * _signal(*x)))[0]
+    if best is band:
+        return own
+    grid, p = replace(own[0], used=ndimage.binary_dilation(own[0].used)), lens.parameters
+    places = band.to_lens_frame(p, _nodes(grid) * grid.spacing + complex(grid.x, grid.y))[0]
     seen = np.array([best.from_lens_frame(p, z) for z in places.tolist()])
-    pattern = best.imaging.interpolate(_own_depth(best), seen)
+    patterns = best.imaging.interpolate(absorption(best, False), seen)[None]
     typical = np.array([_SHARED])
-    return [
-        *own,
-        DustMap("shared dust", typical, None, fine.x, fine.y, fine.spacing, used, pattern),
-    ]
+    return [*own, replace(grid, name=_SHARED_MAP, typical=typical, places=None, patterns=patterns)]

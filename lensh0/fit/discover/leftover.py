@@ -51,6 +51,11 @@ class Leftover:
         covariance = inverse(hessian)[0]
         return covariance, covariance @ gradient
 
+    def estimate(self, row: int) -> tuple[float, float]:
+        """The best value of one nonlinear parameter, and its uncertainty."""
+        covariance, step = self._solved
+        return float(self.lens.parameters.values[row] + step[row]), covariance[row, row] ** 0.5
+
     def _projected(self, images: np.ndarray) -> _Projection:
         r, own, step = self.rendering, self.equations.bands[self.i], self._solved[1]
         weight = self.band.variance**-0.5
@@ -81,18 +86,9 @@ class Leftover:
             precision, pull = precision - gain @ cross.T, pull - gain @ other.pull
         return precision, pull
 
-    def with_terms(self, images: np.ndarray, stds: np.ndarray) -> tuple["Leftover", float, float]:
-        """With further linear terms, whose prior has the best of some standard deviations.
-
-        `images` (m, pixels) are theirs. Also returns that best one, and the gain in ln evidence.
-        """
-        own = self._projected(images)
-        values, vectors = np.linalg.eigh(self._product(own, own))
-        precisions = values.clip(0) + stds[:, None] ** -2
-        gains = ((own.pull @ vectors) ** 2 / precisions - np.log(precisions * stds[:, None] ** 2)).sum(1)
-        best = gains.argmax()
-        further = own, vectors / precisions[best] @ vectors.T
-        return replace(self, further=further), float(stds[best]), float(gains[best]) / 2
+    def with_terms(self, images: np.ndarray, covariance: np.ndarray) -> "Leftover":
+        """With further linear terms: their `images` (m, pixels) and posterior `covariance`."""
+        return replace(self, further=(self._projected(images), covariance))
 
     def amounts(self, images: np.ndarray, std: float = 3.0) -> tuple[np.ndarray, np.ndarray]:
         """The amounts (m,) of further `images` and their uncertainties, under priors of 0 ± std."""

@@ -9,7 +9,6 @@ import numpy as np
 from helpers.files import InputError
 from lensh0.fit.discover import companions, sources
 from lensh0.fit.discover.detection import Blob
-from lensh0.fit.discover.dust import with_dust
 from lensh0.fit.discover.first_mass import fit_positions
 from lensh0.fit.discover.rough import rough_fit
 from lensh0.fit.discover.rough_noise import opened_variance
@@ -143,7 +142,7 @@ def _with_deflector(lens: Lens, model: Model, name: str, origin: complex) -> Len
 
 
 def with_listed_sources(optimum: Optimum, model: Model, cutout: Observation) -> Optimum:
-    """A rough fit of the first band, which is `cutout`, with a model's sources and its dust."""
+    """A rough fit of the first band, which is `cutout`, with a model's further sources."""
     origin = complex(*cutout.origin)
     for name, own in model.section("sources").items():
         lens, place = optimum.lens, complex(own["x"], own["y"]) - origin
@@ -158,7 +157,7 @@ def with_listed_sources(optimum: Optimum, model: Model, cutout: Observation) -> 
         lens = with_settings(lens, name, settings, origin, model.where, jump=False)
         variance = opened_variance(lens.bands[0], optimum.renderings[0])
         optimum = rough_fit(lens.with_band(0, variance=variance), 2, 6)
-    return rough_fit(with_dust(optimum.lens), 1, 0) if model.content.get("dust") else optimum
+    return optimum
 
 
 def with_listed(lens: Lens, i: int, model: Model, cutout: Observation) -> Lens:

@@ -14,7 +14,7 @@ from lensh0.fit import priors
 from lensh0.fit.discover import companions, detection, rough, sources, start, weighing
 from lensh0.fit.discover.basis import on_new_basis, with_basis, with_free_grid
 from lensh0.fit.discover.detection import Blob
-from lensh0.fit.discover.dust import with_dust
+from lensh0.fit.discover.dust import Dust, sought_dust
 from lensh0.fit.discover.first_mass import fit_positions
 from lensh0.fit.discover.frames import with_band
 from lensh0.fit.discover.leftover import Leftover
@@ -28,8 +28,7 @@ from lensh0.fit.solve.optimise import Optimum, optimise
 from lensh0.fit.user_priors import with_settings, with_tolerances
 from lensh0.inputs.observation import Observation
 from lensh0.model.binned_image_data import BinnedImageData
-from lensh0.model.deflectors import MAIN, POWER_LAW
-from lensh0.model.dust import DUST
+from lensh0.model.deflectors import MAIN, POWER_LAW, source_block
 from lensh0.model.file import Model
 from lensh0.model.host import HOST_OFFSET
 from lensh0.model.image_data import ImageData
@@ -141,18 +140,23 @@ def _following_light(lens: Lens, model: Model) -> Lens:
 
 def _searched(
     trial: Optimum, terms: list[LinearTerms], doubtful: list[list[Blob]], model: Model
-) -> tuple[list[tuple[int, Findings]], bool]:
-    """What a trial's residuals show, after the number of each band that shows it; and if dust.
+) -> tuple[list[tuple[int, Findings]], list[float]]:
+    """What a trial's residuals show in each band, after its number; and the angles of any dust.
 
-    `doubtful` holds each band's blobs that are in doubt, and is brought up to date.
+    Objects and sources must show with that dust free. `doubtful` holds each band's blobs that are
+    in doubt, and is brought up to date.
     """
-    shown, dusty = [], False
+    shown, dusts, wanted = [], [], model.content.get("dust", model.search)
     for i, (band, r) in enumerate(zip(trial.lens.bands, trial.renderings, strict=True)):
-        new = detection.candidates(trial.lens, i, r)
-        blobs = doubtful[i] + [x for x in new if detection.is_new(x.place, doubtful[i], band)]
-        found, doubtful[i], own = findings(Leftover(trial.equations, i, r, terms[i]), blobs, model)
-        shown, dusty = shown + [(i, found)] * bool(found), dusty or own
-    return shown, dusty
+        leftover = Leftover(trial.equations, i, r, terms[i])
+        dusts.append(sought_dust(leftover) if wanted else Dust(0.0, None))
+        if model.search:
+            new = detection.candidates(trial.lens, i, r)
+            blobs = doubtful[i] + [x for x in new if detection.is_new(x.place, doubtful[i], band)]
+            found, doubtful[i] = findings(dusts[i].leftover or leftover, blobs)
+            shown += [(i, found)] * bool(found)
+    dusty = model.content.get("dust", any(each.leftover for each in dusts))
+    return shown, [each.angle for each in dusts if dusty]
 
 
 def _flexible(
@@ -165,16 +169,17 @@ def _flexible(
     the rough fit gets it, and the trial is repeated.
     """
     optimum, terms = _tried(first, slope, model, multipoles)
-    dusty = False
-    for left in reversed(range(_REVISIONS + 1 if model.search else 0)):
-        shown, dusty = _searched(optimum, terms, doubtful, model)
+    for left in reversed(range(_REVISIONS + 1)):
+        shown, angles = _searched(optimum, terms, doubtful, model)
         if not shown or not left:
             break
         terms.clear()
         first = rough.with_findings(first, *shown[0], model)
         optimum, terms = _tried(first, slope, model, multipoles)
-    if dusty:
-        lens = with_dust(rounds.with_noise(optimum, terms, final=False))
+    if angles:
+        lens = rounds.with_noise(optimum, terms, final=False)
+        for i, angle in enumerate(angles):
+            lens = lens.with_band(i, dust_angle=angle)
         terms.clear()
         optimum, terms = on_new_basis(lens, optimum.renderings)
     lens = with_free_grid(rounds.with_noise(optimum, terms, final=False))
@@ -186,7 +191,9 @@ def _flexible(
     lens = weighing.without_empty_masses(lens, optimum, model.names)
     terms.clear()
     for name in lens.mass.sources:
-        if name not in model.names and sources.is_part_of_host(optimum, name):
+        row = optimum.lens.parameters.row(source_block(name), "ratio")
+        ratio = optimum.lens.parameters.values[row], optimum.covariance[row, row] ** 0.5
+        if name not in model.names and sources.is_part_of_host(lens, name, *ratio):
             lens = sources.without_source(lens, name)
     optimum, terms = on_new_basis(_following_light(lens, model), optimum.renderings)
     return with_free_grid(rounds.with_noise(optimum, terms))
@@ -211,8 +218,7 @@ def discover(
         model,
     )
     alone = len(imagings) == len(lens.bands[0].galaxies) == len(lens.bands[0].lensed) == 1
-    alone &= DUST not in lens.parameters.blocks
-    if alone and optimum.chi2 < _WORTH_A_TRY:
+    if alone and not model.content.get("dust") and optimum.chi2 < _WORTH_A_TRY:
         plain = start.with_slope(start.without_blur(lens), slope)
         binned = BinnedImageData(plain.bands[0].imaging)
         if rigid := _rigid(plain) or _rigid(plain.with_band(0, imaging=binned)):

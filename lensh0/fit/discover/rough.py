@@ -13,12 +13,13 @@ from lensh0.fit.discover.spikes import spike_kernel
 from lensh0.fit.priors import HAS_MASS
 from lensh0.fit.solve.optimise import Optimum, optimise, penalty
 from lensh0.inputs.observation import Observation
+from lensh0.model.deflectors import source_block
 from lensh0.model.file import Model
 from lensh0.model.lens import Lens
 
 log = logging.getLogger(__name__)
 SETTLED = 0.003  # arcsec between the quasars and the model's images, after the first steps
-_SEARCHES = 3  # of one band, each after what the last one found has been fitted
+_SEARCHES = 4  # of one band, each after what the last one found has been fitted
 _FITS = 1.15  # reduced chi-square below which a rough fit needs no other start and no spikes
 _BETTER_START = 20.0  # gain in chi-square for which another start is preferred
 _FURTHER_SOURCE = 100.0  # gain in chi-square for which a further source is tried in pixels
@@ -114,6 +115,20 @@ def with_findings(optimum: Optimum, i: int, found: Findings, model: Model) -> Op
     return rough_fit(_classified(companions.reweighed(lens), i, names, model.names), 2, 6)
 
 
+def _with_source(optimum: Optimum, i: int, model: Model) -> Optimum | None:
+    """The rough fit with a further source, if band i shows one that a host in pixels cannot make."""
+    lens, r = optimum.lens, optimum.renderings[i]
+    if not detection.worth_a_search(lens, i, r) or not (arcs := sources.find_source(lens, i, r)):
+        return None
+    other = with_findings(optimum, i, Findings(source=arcs), model)
+    name, gain = other.lens.mass.sources[-1], _misfit(optimum, i) - _misfit(other, i)
+    log.debug("the source gains %.0f", gain)
+    ratio = other.lens.parameters.get(source_block(name), "ratio")
+    if gain < _FURTHER_SOURCE or sources.is_part_of_host(other.lens, name, ratio, 0):
+        return None
+    return other if sources.is_confirmed(rough_leftover(other, i), name) else None
+
+
 def with_objects(
     optimum: Optimum, i: int, cutout: Observation, model: Model
 ) -> tuple[Optimum, list[Blob]]:
@@ -124,29 +139,18 @@ def with_objects(
     lens, supernova, doubtful = optimum.lens, cutout.source == "supernova", list[Blob]()
     if not i and any(companions.is_weighed_by_light(lens, x) for x in lens.mass.members[1:]):
         optimum = best_start(with_findings(optimum, 0, Findings(), model), supernova)
-    lensed = True  # whether a further source is still sought
     for n in range(_SEARCHES):
-        optimum, fits = _cleaned(optimum, i), []
-        lens, r = optimum.lens, optimum.renderings[i]
+        optimum = _cleaned(optimum, i)
         if not model.search:
             break
-        doubtful = detection.candidates(lens, i, r)
-        if any(blob.clear for blob in doubtful):
+        doubtful = detection.candidates(optimum.lens, i, optimum.renderings[i])
+        better = _with_source(optimum, i, model)  # first, or its images would pass for galaxies
+        if not better and any(blob.clear for blob in doubtful):
             sure, doubtful, _ = detection.confirmed(rough_leftover(optimum, i), doubtful, False)
-            fits += [with_findings(optimum, i, Findings(tuple(sure)), model)] if sure else []
-        lensed = lensed and detection.worth_a_search(lens, i, r)
-        if lensed and (arcs := sources.find_source(lens, i, r)):
-            other = with_findings(optimum, i, Findings(source=arcs), model)
-            lensed = not sources.is_part_of_host(other, other.lens.mass.sources[-1])
-            log.debug("the source gains %.0f", _misfit(optimum, i) - _misfit(other, i))
-            lensed &= _misfit(other, i) < _misfit(optimum, i) - _FURTHER_SOURCE
-            fits += [other] * lensed
-        if not fits:
+            better = with_findings(optimum, i, Findings(tuple(sure)), model) if sure else None
+        if not better:
             break
-        log.debug("gains %s", [_misfit(optimum, i) - _misfit(each, i) for each in fits])
-        optimum = min(fits, key=lambda each: _misfit(each, i))
-        if not n and not i:
-            optimum = best_start(optimum, supernova)
+        optimum = better if n or i else best_start(better, supernova)
     return optimum, doubtful
 
 

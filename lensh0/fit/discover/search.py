@@ -1,12 +1,12 @@
-"""Ask what a band's residuals show: another galaxy, a further source or dust.
+"""Ask what a band's residuals show: another galaxy, or a further source.
 
-Each of those leaves false traces of the others, so only the kind that explains most is taken at a
+Either leaves false traces of the other, so only the kind that explains most is taken at a
 time. The model is then fitted again, and the question is repeated.
 """
 
 from typing import NamedTuple
 
-from lensh0.fit.discover import detection, dust, sources
+from lensh0.fit.discover import detection, sources
 from lensh0.fit.discover.basis import with_basis
 from lensh0.fit.discover.detection import Blob
 from lensh0.fit.discover.leftover import Leftover
@@ -15,8 +15,6 @@ from lensh0.fit.discover.sources import Arcs
 from lensh0.fit.solve.evidence import best_regularisation
 from lensh0.fit.solve.linear import Equations, linearise
 from lensh0.fit.solve.optimise import Optimum
-from lensh0.model.dust import DUST
-from lensh0.model.file import Model
 
 # A source's images are measured with one round profile, and a galaxy with its own. So the source is
 # preferred unless it explains less than this share of what the galaxy does.
@@ -47,18 +45,10 @@ def rough_leftover(optimum: Optimum, i: int) -> Leftover:
     return Leftover(Equations(lens, bands, equations.constraints), i, renderings[i], own)
 
 
-def findings(
-    leftover: Leftover, candidates: list[Blob], model: Model
-) -> tuple[Findings, list[Blob], bool]:
-    """What to add to a flexible fit, the `candidates` that remain in doubt, and if there is dust.
-
-    Objects and sources must show with any such dust free.
-    """
-    lens, i, dusty = leftover.lens, leftover.i, None
-    if "dust" not in model.content and DUST not in lens.parameters.blocks:
-        dusty = dust.with_any_dust(leftover)
-    sure, doubtful, gain = detection.confirmed(dusty or leftover, candidates, blends=True)
-    arcs = sources.find_source(lens, i, leftover.rendering, dusty or leftover)
+def findings(leftover: Leftover, candidates: list[Blob]) -> tuple[Findings, list[Blob]]:
+    """What to add to a flexible fit, and those `candidates` that remain in doubt."""
+    sure, doubtful, gain = detection.confirmed(leftover, candidates, blends=True)
+    arcs = sources.find_source(leftover.lens, leftover.i, leftover.rendering, leftover)
     if arcs and arcs.gain > _SOURCE_SHARE * gain:
-        return Findings(source=arcs), [*sure, *doubtful], bool(dusty)
-    return Findings(tuple(sure)), doubtful, bool(dusty)
+        return Findings(source=arcs), [*sure, *doubtful]
+    return Findings(tuple(sure)), doubtful

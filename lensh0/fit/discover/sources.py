@@ -11,7 +11,6 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from helpers.compilation import f4
 from lensh0.fit.discover.leftover import Leftover
 from lensh0.fit.discover.rough_noise import rough_errors
 from lensh0.fit.discover.start import flux_prior
@@ -20,7 +19,6 @@ from lensh0.fit.solve.optimise import Optimum
 from lensh0.model.band import Band, Rendering
 from lensh0.model.deflectors import CENTRE, HOST, POWER_LAW, SOURCE, source_block
 from lensh0.model.lens import Lens
-from lensh0.model.light import sersic_flux
 from lensh0.model.parameters import Parameter, position
 
 log = logging.getLogger(__name__)
@@ -31,7 +29,9 @@ _PROPOSALS = 6  # peaks of the search that are measured
 _ONE_IMAGE = 0.7  # Einstein radii about the best image, beyond which the others lie
 _DETECTION = 4.0  # sigma, of the images besides the best one
 _MISMATCH = 3.0  # the most by which their surface brightness may differ from that one's
+_MEASURED_RATIO = 0.05  # its largest uncertainty; a galaxy with one image leaves it open
 _FAINTEST = 0.015  # of the host's lensed flux
+_TOUCHING = 1.3  # sums of two half-light radii, within which two sources may be one galaxy
 _APART = 2.0  # sigma by which a source that blends with the host must differ from it in its ratio
 
 
@@ -71,9 +71,9 @@ def _proposals(
     """
     band, radius = lens.bands[i], lens.parameters.get(POWER_LAW, "theta_E")
     imaging, (z, alpha), weight = band.imaging, _rays(lens, band), _weights(band, r)
-    margin, cell = (len(imaging.layer_axis) - imaging.size) // 2, _least_width(band, radius)
+    cell = _least_width(band, radius)
     matched = imaging.correlate(((imaging.data - r.total) * weight)[None], imaging.transfer)[0]
-    matched = ndimage.gaussian_filter(matched, 0.7)[margin:-margin, margin:-margin].ravel()
+    matched = imaging.without_margin(ndimage.gaussian_filter(matched, 0.7)).ravel()
     middle = np.mean(alpha[np.abs(np.abs(z) / radius - 1) < 0.2])  # which neighbours add
     half, found = round(1.3 * radius / cell), []
     side = 2 * half + 1
@@ -118,13 +118,11 @@ def _ratios(lens: Lens, band: Band) -> np.ndarray:
     return np.arange(*_RATIOS, 0.7 * _least_width(band, radius) / radius)
 
 
-def _images(band: Band, brightness: np.ndarray, r: Rendering) -> np.ndarray:
-    """Images (m, pixels) of fluxes (m, pixels) at the pixels' centres."""
-    imaging = band.imaging
-    margin = (len(imaging.layer_axis) - imaging.size) // 2
-    squares = brightness.reshape(-1, imaging.size, imaging.size).astype(f4)
-    layers = np.pad(squares, ((0, 0), (margin, margin), (margin, margin)))
-    return imaging.convolve(layers, r.scene.transfer)
+def _best_image(lens: Lens, band: Band, signal: np.ndarray) -> np.ndarray:
+    """Which pixels (pixels,) belong to the image of a source that has the most `signal`."""
+    places = band.imaging.places
+    peak = places[ndimage.gaussian_filter(band.imaging.square(signal), 2).argmax()]
+    return np.abs(places - peak) < _ONE_IMAGE * lens.parameters.get(POWER_LAW, "theta_E")
 
 
 def _measured(
@@ -139,9 +137,8 @@ def _measured(
     light = np.exp(-(np.abs(z - ratio * alpha - centre) ** 2) / (2 * width**2))
     light *= imaging.scale**2 / (2 * np.pi * width**2)
     weight, residual = _weights(band, r), imaging.data - r.total
-    signal = ndimage.gaussian_filter(imaging.square(light * residual * weight), 2)
-    near = np.abs(z - z[signal.argmax()]) < _ONE_IMAGE * lens.parameters.get(POWER_LAW, "theta_E")
-    images = _images(band, np.array([light * near, light * ~near]), r)
+    near = _best_image(lens, band, light * residual * weight)
+    images = imaging.convolve(imaging.as_layers(light * np.array([near, ~near])), r.scene.transfer)
     precision, pull = (images * weight) @ images.T, (images * weight) @ residual
     if not (flux := pull[0] / (precision[0, 0] + 1e-30)) > 0:
         return None
@@ -163,6 +160,10 @@ def find_source(lens: Lens, i: int, r: Rendering, leftover: Leftover | None = No
     found = _proposals(lens, i, r, _ratios(lens, lens.bands[i]))
     scores = np.array([each.score for each in found])
     peaks = (scores == ndimage.maximum_filter1d(scores, 3)) & (scores > _DETECTION**2 / 4)
+    if not leftover:  # a Sersic host leaves its own knots
+        p, step = lens.parameters, found[1].ratio - found[0].ratio
+        reach = _TOUCHING * np.exp(p.get(lens.bands[i].host, "ln_R"))
+        peaks &= [abs(x.ratio - 1) > step or abs(x.centre - p.point(SOURCE)) > reach for x in found]
     order = [j for j in np.argsort(-scores) if peaks[j]][:_PROPOSALS]
     measured = (_measured(lens, lens.bands[i], r, found[j], leftover) for j in order)
     return max(filter(None, measured), key=lambda arcs: arcs.gain, default=None)
@@ -231,19 +232,28 @@ def without_source(lens: Lens, name: str) -> Lens:
     return lens.replace(parameters=lens.parameters.without(*gone), mass=mass)
 
 
-def is_part_of_host(optimum: Optimum, name: str) -> bool:
-    """Whether a fitted source is lost in the host's light in every band, and shares its ratio."""
-    lens, p, shares = optimum.lens, optimum.lens.parameters, []
-    row = p.row(source_block(name), "ratio")
-    std = np.hypot(optimum.covariance[row, row] ** 0.5, RATIO_TOLERANCE[0])
-    for band, r in zip(lens.bands, optimum.renderings, strict=True):
-        n = (len(band.imaging.layer_axis) - 7) * band.imaging.grid.samples + 1
-        own, host = (
-            sersic_flux(p[band.lensed[key]], r.scene.rays[key])[: n * n] for key in (name, HOST)
-        )
-        shares.append(float(own @ (own / (own + host + 1e-30)) / (own.sum() + 1e-30)))
-    log.debug("%s: ratio %.3f +- %.3f, shares %s", name, p.values[row], std, np.round(shares, 2))
-    return abs(p.values[row] - 1) < _APART * std and max(shares) < 0.5
+def is_part_of_host(lens: Lens, name: str, ratio: float, std: float) -> bool:
+    """Whether a source touches the host, and a fitted `ratio` ± `std` is the host's too."""
+    p, band = lens.parameters, lens.bands[0]
+    reach = sum(np.exp(p.get(band.lensed[each], "ln_R")) for each in (HOST, name))
+    distance = abs(p.point(source_block(name)) - p.point(SOURCE))
+    log.debug("%s: ratio %.3f +- %.3f, %.2f of %.2f arcsec off", name, ratio, std, distance, reach)
+    alike = abs(ratio - 1) < _APART * np.hypot(std, RATIO_TOLERANCE[0])
+    return alike and distance < _TOUCHING * reach
+
+
+def is_confirmed(leftover: Leftover, name: str) -> bool:
+    """Whether a fitted source stands apart from the host, and a second image of it is needed."""
+    lens, band, r = leftover.lens, leftover.band, leftover.rendering
+    ratio, std = leftover.estimate(lens.parameters.row(source_block(name), "ratio"))
+    rays, fluxes, imaging = r.scene.rays[name], r.source_fluxes[name], band.imaging
+    image = imaging.convolve(imaging.spread(rays, [fluxes.copy()]), r.scene.transfer)[0]
+    others = image * ~_best_image(lens, band, image**2 / band.variance)
+    (change,), (error,) = leftover.amounts(others[None])
+    log.debug("%s: its other images are %.2f +- %.2f as bright", name, 1 + change, error)
+    seen = max(_DETECTION * error, 0.5) < 1 + change < 2
+    possible = _RATIOS[0] < ratio < _RATIOS[1] and std < _MEASURED_RATIO
+    return seen and possible and not is_part_of_host(lens, name, ratio, std)
 
 
 def seen_at(lens: Lens, i: int, name: str) -> complex:

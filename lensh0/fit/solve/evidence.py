@@ -187,8 +187,8 @@ def band_log_det_gradient(
     for (block, *_), (first, last) in zip(hosts, pairwise(ends), strict=True):
         by_ray[block.source] += block.ray_jacobian(band.imaging, scene, images[first:last])
     for name, own in by_ray.items():
-        mass = lens.mass.towards(name)
-        for row, change in band.through_rays(lens.parameters, mass, scene.rays[name], (0, 0), own):
+        mass, rays = lens.mass.towards(name), scene.rays[name]
+        for row, change in band.through_rays(lens.parameters, mass, rays, (0, 0), own):
             gradient[row] += 2 * change.sum(dtype=float)
     return gradient
 
