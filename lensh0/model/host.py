@@ -96,12 +96,13 @@ def _layers(
 @vectorised
 def _ray_jacobian(
     pattern: tuple, layers: np.ndarray, u: np.ndarray, v: np.ndarray, rays: Samples, grid: Grid
-) -> np.ndarray:
+) -> tuple[np.ndarray, np.ndarray]:
     """(2, n): derivatives with each ray's u and v of the sum of `layers` times the probes' light.
 
-    `pattern` gives each node's probe, or -1, and its sign in that probe.
+    `pattern` gives each node's probe, or -1, and its sign in that probe. Also returns the layers of
+    the probes' light.
     """
-    index, signs = pattern
+    (index, signs), light = pattern, np.zeros_like(layers)
     out, end = np.zeros((2, len(u)), f4), len(index) - 1.5
     for k in range(len(u)):
         if 0.5 < u[k] < end and 0.5 < v[k] < end and rays.area[k] != 0:
@@ -113,10 +114,12 @@ def _ray_jacobian(
                     node = index[row + j - 1, column + i - 1]
                     if 0 <= node < len(layers):
                         value = quadrature.read_point(rays.x[k], rays.y[k], grid, layers[node])
-                        value *= signs[row + j - 1, column + i - 1]
-                        out[0, k] += rays.area[k] * value * dx[i] * wy[j]
-                        out[1, k] += rays.area[k] * value * wx[i] * dy[j]
-    return out
+                        area = rays.area[k] * signs[row + j - 1, column + i - 1]
+                        out[0, k] += area * value * dx[i] * wy[j]
+                        out[1, k] += area * value * wx[i] * dy[j]
+                        flux = area * wx[i] * wy[j]
+                        quadrature.spread_point(rays.x[k], rays.y[k], flux, grid, light[node])
+    return out, light
 
 
 @dataclass(frozen=True, eq=False)
@@ -247,12 +250,14 @@ class HostPixels(LinearBlock):
         index[self.used] = np.unique(classes[self.used], return_inverse=True)[1]
         return index, signs
 
-    def ray_jacobian(self, imaging: ImageData, scene: Scene, images: np.ndarray) -> np.ndarray:
+    def ray_jacobian(self, imaging: ImageData, scene: Scene, images: np.ndarray) -> tuple:
         """How the sum of `images` (m, pixels) times the images of the `probes` depends on the rays.
 
-        Returns its derivatives (2, rays) with where each ray lands, per arcsec.
+        Returns its derivatives (2, rays) with where each ray lands, per arcsec; and its
+        `ImageData.cross_spectrum`, which gives its dependence on the PSF.
         """
         rays, layers = scene.rays[self.source], imaging.correlate(images, scene.transfer)
         u, v = self.grid.locate(rays.source_x, rays.source_y, scene.parameters)
-        jacobian = _ray_jacobian(self._pattern, layers, u, v, rays, imaging.grid)
-        return self.grid.per_arcsec(jacobian, scene.parameters)
+        jacobian, light = _ray_jacobian(self._pattern, layers, u, v, rays, imaging.grid)
+        spectrum = imaging.cross_spectrum(light, images)
+        return self.grid.per_arcsec(jacobian, scene.parameters), spectrum

@@ -146,6 +146,16 @@ class ImageData:
             images[start : start + batch] = part.reshape(len(part), -1).numpy()
         return images
 
+    def cross_spectrum(self, layers: np.ndarray, images: np.ndarray) -> torch.Tensor:
+        """The spectrum that, through any PSF, gives the sum of `images` times those of `layers`.
+
+        That sum is the first pixel of its image. `images` are (m, pixels).
+        """
+        squares = images.astype(f4).reshape(-1, self.size, self.size)
+        parts = (slice(start, start + 8) for start in range(0, len(images), 8))
+        products = (self.spectra(layers[x]) * self.spectra(squares[x]).conj() for x in parts)
+        return torch.stack([each.sum(0) for each in products]).sum(0)
+
     def correlate(self, images: np.ndarray, transfer: torch.Tensor) -> np.ndarray:
         """The transpose of `convolve`: layers (m, side, side) of images (m, pixels)."""
         side, shape = quadrature.blank(self.grid, 0).shape[-1], (len(transfer),) * 2

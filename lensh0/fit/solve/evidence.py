@@ -19,6 +19,7 @@ from lensh0.model.host import HostPixels
 from lensh0.model.lens import Lens
 from lensh0.model.mass import Multipole
 from lensh0.model.parameters import Parameter
+from lensh0.model.psf import PsfModes, PsfPixels
 
 DECISIVE = 6.0  # gain in ln evidence that counts as a detection
 # Once the model is known to be wrong somewhere, no block is trusted to be exactly right.
@@ -173,11 +174,12 @@ def band_log_det_gradient(
 
     Integrating the linear terms out multiplies the posterior by det(K)^-1/2. Without this factor a
     fit drifts to the mass that lets the host's pixels follow the noise best. The gradient is a
-    trace, 2 tr(K^-1 J dJ^T), which is summed over fixed probes.
+    trace, 2 tr(K^-1 J dJ^T), which is summed over fixed probes. The corrections to the PSF
+    follow the parameters and change those images too, which counts if `rendering` has its Jacobian.
     """
     band, scene, gradient = lens.bands[i], rendering.scene, np.zeros(len(lens.parameters.values))
     by_ray = {name: np.zeros((2, len(rays.x)), np.float32) for name, rays in scene.rays.items()}
-    weight = band.variance**-0.5
+    weight, spectrum = band.variance**-0.5, 0 * scene.points
     hosts = [(block, rows, block.probes()) for block, rows in band.terms(HostPixels)]
     ends = np.cumsum([0, *(own.shape[1] for *_, own in hosts)])
     probes = np.zeros((len(terms.prior_std), ends[-1]))
@@ -185,11 +187,20 @@ def band_log_det_gradient(
         probes[rows, first:last] = own
     images = terms.images(terms.covariance_times(probes)) * weight.astype(np.float32)
     for (block, *_), (first, last) in zip(hosts, pairwise(ends), strict=True):
-        by_ray[block.source] += block.ray_jacobian(band.imaging, scene, images[first:last])
+        own, cross = block.ray_jacobian(band.imaging, scene, images[first:last])
+        by_ray[block.source] += own
+        spectrum = spectrum + cross
     for name, own in by_ray.items():
         mass, rays = lens.mass.towards(name), scene.rays[name]
         for row, change in band.through_rays(lens.parameters, mass, rays, (0, 0), own):
             gradient[row] += 2 * change.sum(dtype=float)
+    if len(rendering.rows):
+        by_psf = np.zeros((len(terms.prior_std), 1))
+        scene = scene._replace(galaxies=spectrum, points=0 * spectrum)
+        for block, rows in band.terms(PsfModes, PsfPixels):
+            by_psf[rows] = 2 * block.columns(band.imaging, scene)[:, :1]
+        image = terms.images(terms.covariance_times(by_psf))[0]
+        gradient[rendering.rows] -= rendering.jacobian @ (image * weight)
     return gradient
 
 
