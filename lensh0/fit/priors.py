@@ -39,8 +39,9 @@ RATIO = Parameter(1, 0.3, 0.2, 3)  # D_ls / D_s of a further source, over the qu
 # mass, and by the second times r (r - 1), as a mass sheet of that size would change it.
 RATIO_TOLERANCE = (0.01, 0.1)
 # The probability that an object found in the image has mass: a resolved galaxy that stands clear of
-# the ring, a blob that blends with the ring or a quasar, and a point.
-HAS_MASS = {"galaxy": 0.9, "blend": 0.5, "point": 0.12}
+# the ring, a blob that blends with the ring or a quasar, a point outside the ring, and one inside.
+# Satellites crowd towards the lens and stars do not.
+HAS_MASS = {"galaxy": 0.9, "blend": 0.5, "point": 0.12, "inner point": 0.7}
 HOST_GRID_SIZE = (0.3, 0.9)  # standard deviation and limit of the change in ln(host's pixel size)
 # Pairs of parameters that share one factor of a population's prior.
 _PAIRS = {"e1": "e2", "gamma1": "gamma2", "source_x": "source_y"}

@@ -121,6 +121,12 @@ def discovered(
     return Discovery(lens, cutouts, prior, model, tuple(notes), starts, solved)
 
 
+def _further_parts(lens: Lens) -> list[str]:
+    """Notes on those of a model's parts that most lenses lack."""
+    notes = [f"the model has a further lensed source, {name}" for name in lens.mass.sources]
+    return notes + ["the model has a map of dust"] * (lens.bands[0].dust_angle is not None)
+
+
 def _sampled(solution: Solution, discovery: Discovery, model: Model | None = None) -> PixelFit:
     """The third step: the posteriors of a solved model and of its alternatives.
 
@@ -129,6 +135,7 @@ def _sampled(solution: Solution, discovery: Discovery, model: Model | None = Non
     prior, origin, optimum = discovery.prior, discovery.cutouts[0].origin, solution.optimum
     posterior, note = corrected(optimum, posterior_at(optimum, prior, origin))
     variants, notes = [Variant(BASELINE, 1.0, posterior)], [*discovery.notes, note]
+    notes += _further_parts(optimum.lens)
     lenses, wanted = {BASELINE: optimum.lens}, discovery.given.content.get("alternatives", True)
     starts = {} if model else discovery.starts
     for each in alternatives(solution, starts, discovery.solved) if wanted else ():

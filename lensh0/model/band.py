@@ -164,7 +164,7 @@ class Band:
             yield row, change if rates is None else change - f4(rates[row]) * outward
 
     def _source(self, p: Parameters, mass: Deflectors, vary: bool) -> tuple:
-        """Of the target of `mass`: its layer, those of its derivatives, its rays and their fluxes."""
+        """The layer of the target of `mass`, those of its derivatives, its rays and fluxes."""
         offset = p.point(HOST_OFFSET) if has_offset(mass, p) else 0j
         profile = self.lensed[mass.target]
 

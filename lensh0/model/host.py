@@ -1,4 +1,4 @@
-"""The host galaxy, or a further source, in pixels: quadratic B-splines on grids in the source plane.
+"""The host, or a further source, in pixels: quadratic B-splines on grids in the source plane.
 
 A steeper mass profile enlarges the source plane and leaves the image almost alone. The grids grow
 with it, so that the prior on the host favours no slope. Their size is free as well, or the fit

@@ -151,7 +151,7 @@ class Sphere(MassPart):
 
 
 class Halo(MassPart):
-    """A round NFW halo (Bartelmann 1996). Parameters: kappa_s, and the scale radius r_s (arcsec)."""
+    """A round NFW halo (Bartelmann 1996). Parameters: kappa_s, and its scale r_s (arcsec)."""
 
     def fields(self, z: np.ndarray, values: np.ndarray) -> Fields:
         kappa_s, r_s = values[:, :1].astype(float), values[:, 1:].astype(float)

@@ -17,6 +17,7 @@ _CONTENTS = {
     "host": "The host galaxy in the source plane, without the PSF",
     "psf": "The share of a point source's flux in each pixel",
     "mask": "1 at every pixel that the fit left out",
+    "dust": "The optical depth of the dust, above its median",
 }
 
 
@@ -35,6 +36,8 @@ def _extensions(panel: Panel, number: int) -> Iterator[fits.ImageHDU]:
     frame, scale = _frame(panel.frame, panel), panel.pixel_scale
     on_sky = frame.header(np.array(panel.origin), scale, panel.image.shape)
     for name, content in _CONTENTS.items():
+        if name not in panel.maps:
+            continue
         data, header = panel.maps[name], on_sky.copy()
         if name == "psf":
             header = fits.Header([("PIXSCALE", scale, "arcsec")])
@@ -42,9 +45,9 @@ def _extensions(panel: Panel, number: int) -> Iterator[fits.ImageHDU]:
             centre, step = np.array(panel.host_origin), panel.host_scale
             header = _frame(panel.host_frame, panel).header(centre, step, data.shape)
             data = frame.in_file_unit(data * step**2, step)
-        elif name != "mask":
+        elif name not in ("mask", "dust"):
             data = frame.in_file_unit(data, scale, sky=name == "model")
-        if name not in ("psf", "mask"):
+        if name not in ("psf", "mask", "dust"):
             header["BUNIT"] = _printable(frame.unit) or "ELECTRONS/S"
         header["BAND"] = _printable(panel.band)
         header["COMMENT"] = content

@@ -25,7 +25,6 @@ from lensh0.fit.solve.linear import linearise
 from lensh0.fit.stages import fit_pixels
 from lensh0.inputs.observation import Companion
 from lensh0.mocks.observations import as_observations
-from lensh0.model.parameters import Parameter
 
 SAMPLE = simulate(12, seed=8)
 QUAD = SAMPLE.lenses.query("n_images == 4").sort_values("mag_source").index[1]
@@ -97,7 +96,7 @@ def test_spikes_that_the_psf_lacks_are_measured_and_are_no_companions():
     assert found[far].sum() == pytest.approx(spikes[far].sum(), rel=0.4)
 
 
-def test_two_deflectors_and_unexplained_light_are_flagged():
+def test_unexplained_light_is_flagged():
     fitted = fit_pixels(SEEN, BROAD, False)
     lens, band = fitted.lens, fitted.lens.bands[0]
     assert not fitted.flags
@@ -109,9 +108,6 @@ def test_two_deflectors_and_unexplained_light_are_flagged():
     place = lens.parameters.point(band.galaxies[0].centre) + 0.4j
     lens = companions.with_galaxy(lens, 0, "second", Blob(place, 0.1, 300))
     assert codes(lens) == {"unexplained light"}
-    lens = companions.with_mass(lens, "second", "band 1 second centre", Parameter(0.5, 0.1))
-    heavy = lens.parameters.set("second mass", theta_E=0.5)
-    assert "two deflectors" in codes(lens.replace(parameters=heavy))
 
 
 def test_a_second_weighed_object_has_its_own_name_and_mass(monkeypatch):

@@ -4,12 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from lenstronomy.ImSim.differential_extinction import DifferentialExtinction
 
 from helpers.simulation.datasets import simulate
 from helpers.simulation.render import render, scenes
 from lensh0.fit.discover import companions, frames, sources, start
 from lensh0.fit.discover.basis import HostGrid, with_basis
 from lensh0.fit.discover.cutouts import imaging_of
+from lensh0.fit.discover.dust import absorption, dust_maps
 from lensh0.fit.discover.listed import with_catalogue, with_listed
 from lensh0.fit.priors import BROAD
 from lensh0.fit.solve.evidence import band_log_det_gradient
@@ -18,6 +20,7 @@ from lensh0.mocks.observations import as_observations
 from lensh0.mocks.realistic import mock_sky
 from lensh0.model.band import BLUR
 from lensh0.model.deflectors import CENTRE, POWER_LAW, SHEAR, SOURCE
+from lensh0.model.dust import DustMap
 from lensh0.model.file import Model
 from lensh0.model.host import HOST_GRID, HOST_OFFSET
 from lensh0.model.parameters import Parameter, position
@@ -118,6 +121,37 @@ def test_the_linear_terms_images_are_what_they_render(lens):
         change = (moved.total - renderings[0].total) * band.variance**-0.5
         error = np.linalg.norm(terms.images(step[:, None])[0] - change)
         assert error < 0.02 * np.linalg.norm(change) + 0.01, block.name
+
+
+def test_dust_absorbs_what_lenstronomy_does(lens):
+    band, rng = lens.bands[0], np.random.default_rng(2)
+    (block, _), imaging = next(band.terms(DustMap)), band.imaging
+    coefficients = rng.normal(0, 0.2, len(block.typical))
+    depth = np.log1p(block.values(coefficients[None], imaging)[0])
+    frame = {"center_x": 0, "center_y": 0, "phi_G": 0, "scale": imaging.scale, "amp": 1}
+    x, y = np.meshgrid(imaging.layer_axis[20:-20], imaging.layer_axis[20:-20])
+    share = DifferentialExtinction(["INTERPOL"]).extinction(
+        x.ravel(), y.ravel(), [frame | {"image": depth * imaging.scale**2}]
+    )
+    seen, whole = (
+        each[20:-20, 20:-20].ravel()
+        for each in (block.light, block.light + block.absorbed(coefficients, imaging))
+    )
+    assert share.min() < 0.8 and whole * share == pytest.approx(seen, rel=1e-3)
+
+
+def test_a_second_band_shares_the_first_ones_dust(lens):
+    lens = lens.with_band(1, dust_angle=0.0)
+    lens = with_basis(lens, lens.render())
+    coefficients = 0 * lens.bands[1].coefficients
+    lens = lens.with_band(1, coefficients=coefficients)
+    *_, shared = dust_maps(lens, 1, lens.render())
+    ours = lens.bands[1].imaging.without_margin(
+        shared.values(np.ones((1, 1)), lens.bands[1].imaging)[0]
+    )
+    inner = np.s_[26:-26, 26:-26]
+    mirrored = absorption(lens.bands[0]).T
+    assert np.corrcoef(ours[inner].ravel(), mirrored[inner].ravel())[0, 1] > 0.8
 
 
 def test_the_log_determinants_gradient_matches_finite_differences(lens):

@@ -1,11 +1,14 @@
 """Every mass part, alone and in several planes, against lenstronomy and finite differences."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from astropy.cosmology import FlatLambdaCDM
 from hypothesis import given
 from hypothesis import strategies as st
 from lenstronomy.LensModel.lens_model import LensModel
+from lenstronomy.LensModel.MultiPlane.multi_plane import MultiPlane
 
 from helpers.lensing import model as paper
 from helpers.lensing.distances import DAYS_PER_MPC_ARCSEC2, time_delay_distance
@@ -19,10 +22,11 @@ from lensh0.model.deflectors import (
     Deflector,
     Deflectors,
 )
-from lensh0.model.mass import Multipole, PowerLaw, Shear, Sphere
+from lensh0.model.mass import Halo, Multipole, PowerLaw, Shear, Sphere
 from lensh0.model.parameters import Parameter, Parameters
 
 PARTS = [PowerLaw(POWER_LAW), Shear(SHEAR), Multipole("m3", 3), Multipole("m4", 4), Sphere("m1")]
+PARTS += [Halo("group")]
 RAYS = np.array([[1.2 + 0.3j, -0.7 + 0.9j, 0.1 - 1.1j, -0.9 - 0.6j, 2.0 - 2.0j]])
 PLANES = {"one": (None, None), "behind": (0.8, 1.1), "both sides": (0.25, 0.9)}
 
@@ -39,7 +43,9 @@ def parameters(seed=0):
         "G1": {"x": -3.0, "y": 1.5},
         "m1": {"theta_E": 0.5},
         "G2": {"x": 0.7, "y": 1.9},
-        "m2": {"theta_E": 0.15},
+        "m2": {"theta_E": 0.15, "gamma": 1.95, "e1": 0.1, "e2": 0.2},
+        "G3": {"x": 6.0, "y": 3.0},
+        "group": {"kappa_s": 0.03, "r_s": 2.0},
     }.items():
         p = p.add(
             block, **{k: Parameter(v * rng.uniform(0.85, 1.15), 1) for k, v in values.items()}
@@ -49,7 +55,8 @@ def parameters(seed=0):
 
 def system(planes):
     first, second = PLANES[planes]
-    members = Deflector("G1", (Sphere("m1"),), first), Deflector("G2", (Sphere("m2"),), second)
+    members = Deflector("G1", (Sphere("m1"),), first), Deflector("G2", (PowerLaw("m2"),), second)
+    members += (Deflector("G3", (Halo("group"),), first),)
     return Deflectors((Deflector(CENTRE, tuple(PARTS[:4])), *members), 0.5, 2.0)
 
 
@@ -108,6 +115,32 @@ def test_derivatives_match_finite_differences(planes):
         )
         up, down = (mass.trace(p.at(p.values + s * step), RAYS + s * move).miss for s in (1, -1))
         assert np.abs(derivative - (up - down) / (2 * h)).max() < 1e-5, row
+
+
+@pytest.mark.parametrize("planes", PLANES)
+@pytest.mark.parametrize("z_source", [1.0, 3.5])  # the first lies in front of one companion
+def test_rays_to_a_further_source_are_lenstronomys(planes, z_source):
+    mass = replace(system(planes), sources=("S2",))
+    own = {"x": 0.2, "y": -0.1, "ratio": mass.ratio_at(z_source)}
+    p = parameters().add("S2 source", **{key: Parameter(x, 1) for key, x in own.items()})
+    export, mass = mass.lenstronomy(p), mass.towards("S2")
+    source, names = export["sources"]["S2"], export["lens_model_list"]
+    assert source["z"] == pytest.approx(z_source)
+    planes = export.get("lens_redshift_list", [0.5] * len(names))
+    peer = MultiPlane(4.0, names, planes, FlatLambdaCDM(70, 0.3), z_source_convention=2.0)
+    (z,), start = RAYS, np.zeros(RAYS.size)
+    x, y, *_ = peer.ray_shooting_partial_comoving(
+        start, start, z.real, z.imag, 0, z_source, export["kwargs_lens"]
+    )
+    landed = (x + 1j * y) / FlatLambdaCDM(70, 0.3).comoving_distance(z_source).value
+    rays = mass.near_images(p, RAYS)
+    assert np.abs(rays.miss - (landed - source["source_x"] - 1j * source["source_y"])).max() < 1e-5
+    gradient = np.exp(1j * np.arange(RAYS.size))
+    for row, derivative in mass.pull_back(p, z, gradient)[0].items():
+        step = 1e-6 * (np.arange(len(p.values)) == row)
+        up, down = (mass.trace(p.at(p.values + s * step), RAYS).miss[0] for s in (1, -1))
+        assert np.abs(rays.derivatives[row] - (up - down) / 2e-6).max() < 1e-5, row
+        assert np.abs(derivative - (gradient.conj() * (up - down)).real / 2e-6).max() < 1e-5, row
 
 
 def test_a_companion_behind_the_lens_is_where_it_is_seen():

@@ -26,15 +26,23 @@ models = st.fixed_dictionaries(
                 "no": st.fixed_dictionaries(place, optional={"theta_E": settings, "z": numbers}),
             },
         ),
+        "dust": st.booleans(),
+        "sources": st.fixed_dictionaries(
+            {"S2": st.fixed_dictionaries(place, optional={"z": numbers})}
+        ),
         "stars": st.dictionaries(st.sampled_from(["P1", "null"]), st.fixed_dictionaries(place)),
     },
 )
 WORDS = "search deflectors stars galaxies main G1 gamma x y mean std low high log start kind band"
+WORDS += " sources dust ratio z nfw ellipsoid r_s"
 keys = st.sampled_from(WORDS.split()) | st.text(max_size=3) | st.integers() | st.none()
 anything = st.recursive(
-    st.none() | st.booleans() | st.floats() | st.integers() | st.text(max_size=4),
+    keys | st.booleans() | st.floats() | st.integers() | st.text(max_size=4),
     lambda inner: st.dictionaries(keys, inner, max_size=3) | st.lists(inner, max_size=2),
 )
+
+
+NEW = [("deflectors", "G1"), ("deflectors", "G1", "kind"), ("sources", "S2")]
 
 
 @given(models)
@@ -45,7 +53,9 @@ def test_a_model_survives_its_file(tmp_path_factory, content):
     assert again.content == content | {"solution": "lens.npz"} and again.solution == b"state"
 
 
-@given(anything, st.sampled_from([(), ("deflectors",), ("deflectors", "main"), ("stars", "P1")]))
+@given(
+    anything, st.sampled_from([(), ("deflectors",), ("deflectors", "main"), ("stars", "P1"), *NEW])
+)
 def test_any_content_is_a_model_or_a_named_error(content, under):
     for key in reversed(under):
         content = {key: content}
@@ -69,13 +79,17 @@ def test_any_content_is_a_model_or_a_named_error(content, under):
         ("deflectors: {main: {gamma: 21}}", ["main.gamma", "1.2 to 2.8"]),
         ("deflectors: {main: {gamma: steep}}", ["main.gamma", "a number"]),
         ("deflectors: {G1: {kind: spere}}", ["G1.kind", "'sphere'"]),
+        ("deflectors: {G1: {e1: 0.1}}", ["G1.e1", "kind: ellipsoid"]),
+        ("deflectors: {G1: {kind: nfw, theta_E: 1}}", ["G1.theta_E", "'nfw' lacks it"]),
+        ("sources: {S2: {x: 1, y: 1, z: 2, ratio: 1.1}}", ["sources.S2", "not both"]),
+        ("sources: {S2: {x: 1, y: 1, ration: 1.1}}", ["S2.ration", "'ratio'"]),
         ("search: maybe", ["search", "true or false"]),
         ("search: true\nsearch: false", ["line 2", "'search'"]),
         ("stars: {P1: {x: 1}}", ["stars.P1", "x and y"]),
         ("format_version: 99", ["99"]),
         ("[" * 2000, ["not valid YAML"]),
     ],
-    ids=range(14),
+    ids=range(18),
 )
 def test_a_mistake_is_named(tmp_path, text, words):
     (path := tmp_path / "lens.yaml").write_text(text)

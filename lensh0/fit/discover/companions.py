@@ -20,8 +20,8 @@ from lensh0.model.parameters import Parameter, Parameters, position
 
 _FIRST_MASS = 0.005  # arcsec of theta_E with which a companion starts, for the fit to raise
 _LEAST_ELLIPSOID = 0.01  # arcsec of theta_E; its deflection has no derivative at zero
-# A companion is elliptical if its theta_E is this share of the main lens's, and it lies this many of
-# the main lens's Einstein radii from that, or nearer.
+# A companion is elliptical if its theta_E exceeds this share of the main lens's, and it lies within
+# this many of the main lens's Einstein radii.
 _MASSIVE, _NEAR = 0.12, 2.0
 _STELLAR = 0.2  # half-light radius over the PSF's FWHM, below which an object is a star
 

@@ -36,8 +36,9 @@ _LIKELY = 1.0
 class Dust(NamedTuple):
     """What one band says of dust."""
 
+    found: bool
     angle: float  # of the best stripes from the band's x axis, radians
-    leftover: Leftover | None  # with the dust among its terms, if the evidence asks for it
+    leftover: Leftover  # with patches of dust among its terms, as strong as the evidence asks
 
 
 def _nodes(grid: DustMap) -> np.ndarray:
@@ -84,48 +85,49 @@ def _stripes(grid: DustMap, angle: float) -> DustMap:
     )
 
 
-def _posterior(precision: np.ndarray, pull: np.ndarray, prior: np.ndarray) -> tuple:
-    """The covariance (m, m) of a map's nodes under a `prior` covariance, and the ln evidence."""
-    prior_precision, log_volume = inverse(prior)
-    covariance, log_determinant = inverse(precision + prior_precision)
-    return covariance, float(pull @ covariance @ pull - log_determinant - log_volume) / 2
+def _posterior(precision: np.ndarray, pull: np.ndarray, depth: float) -> tuple[np.ndarray, float]:
+    """The covariance (m, m) of a map's terms under priors of 0 ± `depth`, and the ln evidence."""
+    covariance, log_determinant = inverse(precision + np.eye(len(pull)) / depth**2)
+    return covariance, float(pull @ covariance @ pull - log_determinant) / 2 - len(pull) * np.log(
+        depth
+    )
+
+
+def _lane(grid: DustMap, precision: np.ndarray, pull: np.ndarray) -> tuple[float, float, bool]:
+    """The ln evidence of stripes at any angle, the best angle, and whether that lane is dark."""
+    fits = []
+    for angle in _ANGLES.tolist():
+        stripes = np.asarray(_stripes(grid, angle).patterns)
+        own = stripes @ precision @ stripes.T, stripes @ pull
+        for depth in _DEPTHS:
+            covariance, gain = _posterior(*own, depth)
+            lane = covariance @ own[1] @ stripes
+            fits.append((gain, angle, bool(lane.max() > -lane.min())))
+    return special.logsumexp([each[0] for each in fits]) - np.log(len(fits)), *max(fits)[1:]
 
 
 def sought_dust(leftover: Leftover) -> Dust:
-    """The direction of any lane in a band, and whether its residuals show dust.
+    """Whether a band's residuals show a lane of dust, and its direction.
 
-    Any small misfit gains from more freedom. So dust must explain more than patches of the least of
-    _DEPTHS do, which are no more than a real lens's other faults.
+    Any misfit gains from patches that are brighter or fainter than the model. So dust counts as
+    found only if a dark lane with weaker patches explains more than the best patches alone.
     """
     band, r = leftover.band, leftover.rendering
     grid = _grid(leftover.lens, band, r)
-    if not (n := len(grid.typical)):
-        return Dust(0.0, None)
+    if not len(grid.typical):
+        return Dust(False, 0.0, leftover)
     precision, pull = leftover.measure(images := grid.columns(band.imaging, r.scene))
-    patches = [_posterior(precision, pull, depth**2 * np.eye(n)) for depth in _DEPTHS]
+    patches = [_posterior(precision, pull, depth) for depth in _DEPTHS]
     best = int(np.argmax([gain for _, gain in patches]))
-    covariance, gain = patches[max(best - 1, 0)]  # stripes would take a part of the best
-    precision, pull = (
-        precision - precision @ covariance @ precision,
-        pull - precision @ covariance @ pull,
-    )
-    gains = np.empty((len(_ANGLES), len(_DEPTHS)))
-    for row, angle in zip(gains, _ANGLES, strict=True):
-        stripes = np.asarray(_stripes(grid, angle).patterns)
-        own, unit = (stripes @ precision @ stripes.T, stripes @ pull), np.eye(len(stripes))
-        row[:] = [gain + _posterior(*own, depth**2 * unit)[1] for depth in _DEPTHS]
-    angle = float(_ANGLES[gains.max(1).argmax()])
-    lane = special.logsumexp(gains) - np.log(gains.size)
-    gain = max(lane, patches[best][1]) - max(patches[0][1], 0)
+    covariance, gain = patches[max(best - 1, 0)]
+    taken = precision @ covariance
+    lane, angle, dark = _lane(grid, precision - taken @ precision, pull - taken @ pull)
+    lane, alone = lane + gain, patches[best][1]
     log.debug(
-        "dust gains %.1f; lane %.1f at %.2f, patches %.1f of %.2f",
-        gain,
-        lane,
-        angle,
-        patches[best][1],
-        _DEPTHS[best],
+        "patches gain %.1f, and with a lane at %.2f, %.1f; dark: %s", alone, angle, lane, dark
     )
-    return Dust(angle, leftover.with_terms(images, patches[best][0]) if gain > _LIKELY else None)
+    found = dark and lane > max(alone, _LIKELY)
+    return Dust(found, angle, leftover.with_terms(images, patches[best][0]))
 
 
 def absorption(band: Band, shared: bool = True) -> np.ndarray:

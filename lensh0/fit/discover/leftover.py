@@ -1,7 +1,7 @@
 """What a band's flexible model leaves unexplained, and how well any further light would explain it.
 
 The model is linearised about a fit. All its linear terms and nonlinear parameters are marginalised,
-so light that the host's pixels, the PSF's corrections or another mass could make counts for nothing.
+so light that the host's pixels, a changed PSF or another mass could make counts for nothing.
 """
 
 from dataclasses import dataclass, replace
@@ -46,7 +46,7 @@ class Leftover:
 
     @cached_property
     def _solved(self) -> tuple[np.ndarray, np.ndarray]:
-        """The covariance (n, n) of the nonlinear parameters, and their step (n,) to the best fit."""
+        """The covariance (n, n) of the nonlinear parameters, and their step (n,) to the best."""
         hessian, gradient = self.equations.constrained()
         covariance = inverse(hessian)[0]
         return covariance, covariance @ gradient

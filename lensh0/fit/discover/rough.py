@@ -116,7 +116,7 @@ def with_findings(optimum: Optimum, i: int, found: Findings, model: Model) -> Op
 
 
 def _with_source(optimum: Optimum, i: int, model: Model) -> Optimum | None:
-    """The rough fit with a further source, if band i shows one that a host in pixels cannot make."""
+    """The rough fit with a further source, if band i shows one that is no part of the host."""
     lens, r = optimum.lens, optimum.renderings[i]
     if not detection.worth_a_search(lens, i, r) or not (arcs := sources.find_source(lens, i, r)):
         return None

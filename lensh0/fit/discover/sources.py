@@ -201,7 +201,7 @@ def with_source(lens: Lens, i: int, name: str, arcs: Arcs, prior: Parameter = RA
 
 
 def _with_profile(lens: Lens, i: int, name: str, radius: float, share: float) -> Lens:
-    """With a source's light in band i: its `radius` in arcsec, and its `share` of the host's flux."""
+    """With a source's light in band i: its `radius` in arcsec and its `share` of the host's."""
     band, e = lens.bands[i], Parameter(0, 0.2, -0.6, 0.6)
     p = lens.parameters.add(
         block := f"{band.name} {name} light",

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import special
 
 from lensh0.fit.discover import companions
+from lensh0.fit.discover.central import further_images
 from lensh0.fit.discover.detection import Blob
 from lensh0.fit.priors import COMPANION_SCATTER, HAS_MASS
 from lensh0.fit.solve.evidence import DECISIVE, log_det_gradient, log_odds_of_no_mass
@@ -50,6 +51,7 @@ def with_weighed(lens: Lens, terms: list[LinearTerms], doubtful: list[Blob]) -> 
     """
     p, band = lens.parameters, lens.bands[0]
     known = np.array([p.point(galaxy.centre) for galaxy in band.galaxies])
+    images = further_images(lens)[0]  # which have no mass
     radius, light = p.get(POWER_LAW, "theta_E"), companions.flux_of(lens, band.galaxies[0])
     stars = {Blob(p.point(b), 0.0, p.get(b, "flux")): name for name, b in band.stars.items()}
     blobs = [
@@ -57,11 +59,14 @@ def with_weighed(lens: Lens, terms: list[LinearTerms], doubtful: list[Blob]) -> 
         for blob in (*stars, *doubtful)
         if abs(blob.place - known[0]) < radius * (_STAR_REACH if blob in stars else _BLOB_REACH)
         and np.abs(known - blob.place).min() > 0.25
+        and np.abs(images - blob.place).min(initial=np.inf) > band.imaging.fwhm
         and blob.flux > 0
     ][:_MOST]
     if not blobs:
         return None
-    gains, enough = {}, special.logit(_UNLIKELY) - special.logit(HAS_MASS["point"])
+    gains, chances = {}, dict.fromkeys(blobs, HAS_MASS["blend"])
+    for blob in stars:
+        chances[blob] = HAS_MASS["inner point" if abs(blob.place - known[0]) < radius else "point"]
     for blob, (mass, variance) in zip(
         blobs, _masses(lens, terms, [blob.place for blob in blobs]), strict=True
     ):
@@ -70,18 +75,25 @@ def with_weighed(lens: Lens, terms: list[LinearTerms], doubtful: list[Blob]) -> 
         gain = (
             mass**2 / variance - (mass - expected) ** 2 / spread + np.log(variance / spread)
         ) / 2
+        middle = (mass * (spread - variance) + expected * variance) / spread
+        gain += special.log_ndtr(
+            middle / np.sqrt(variance * (1 - variance / spread))
+        )  # no mass < 0
         log.debug(
             "%s weighs %.3f of %.3f: gain %.1f", np.round(blob.place, 2), mass, expected, gain
         )
-        if mass > 0.15 * expected and gain > (enough if blob in stars else 2 * DECISIVE):
+        if blob in stars:
+            gain += special.logit(chances[blob]) - special.logit(_UNLIKELY)
+        else:
+            gain = gain - 2 * DECISIVE if mass > 0.15 * expected else 0
+        if gain > 0:
             gains[blob] = gain
     if not gains:
         return None
     blob = max(gains, key=gains.__getitem__)
     lens = companions.without_star(lens, stars[blob]) if blob in stars else lens
     lens = companions.with_galaxy(lens, 0, companions.new_name(lens, "C"), blob)
-    chance = HAS_MASS["point" if blob in stars else "blend"]
-    return companions.with_mass_of(lens, 0, lens.bands[0].galaxies[-1], chance)
+    return companions.with_mass_of(lens, 0, lens.bands[0].galaxies[-1], chances[blob])
 
 
 def without_empty_masses(lens: Lens, optimum: Optimum, listed: list[str]) -> Lens:
@@ -91,7 +103,7 @@ def without_empty_masses(lens: Lens, optimum: Optimum, listed: list[str]) -> Len
     """
     p = optimum.lens.parameters
     for name, log_odds in log_odds_of_no_mass(optimum).items():
-        row = p.row(f"{name} mass", "theta_E")
+        row = p.rows[f"{name} mass"].start
         small = p.values[row] < _SMALL * p.priors[0, row]
         if name not in listed and small and special.expit(-log_odds) < _UNLIKELY:
             lens = companions.without_mass(lens, name)

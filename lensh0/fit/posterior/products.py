@@ -5,6 +5,8 @@ import numpy as np
 
 from helpers.compilation import f4
 from helpers.simulation.quadrature import Samples
+from lensh0.fit.discover.dust import absorption
+from lensh0.fit.discover.sources import seen_at
 from lensh0.fit.stages import PixelFit
 from lensh0.model.deflectors import CENTRE, POWER_LAW, SOURCE, inverse_magnification
 from lensh0.model.host import HOST_OFFSET
@@ -29,12 +31,17 @@ def image_maps(fit: PixelFit, i: int) -> dict[str, np.ndarray]:
     """Band i's "model", "residual" and "ring", each (n, n) in e-/s.
 
     The residual is the data minus the model. The ring is the data minus the lens galaxy, the
-    companions, the point sources and the sky. Both are NaN where the observer masked.
+    companions, the point sources and the sky, and with what any dust absorbs put back. Both are NaN
+    where the observer masked. A lens with dust also has "dust", its optical depth.
     """
     cutout, rendering = fit.cutouts[i], fit.optimum.renderings[i]
     model, host = (each.reshape(cutout.image.shape) for each in (rendering.total, rendering.host))
     residual = np.where(np.isfinite(cutout.noise), cutout.image - model, np.nan)
-    return {"model": model, "residual": residual, "ring": residual + host}
+    maps = {"model": model, "residual": residual, "ring": residual + host}
+    if (band := fit.lens.bands[i]).dust_angle is not None:
+        depth = np.log1p(absorption(band).clip(-0.9))
+        maps["dust"] = depth - np.median(depth)  # the pixels show only differences
+    return maps
 
 
 def left_out(fit: PixelFit, i: int) -> np.ndarray:
@@ -44,12 +51,13 @@ def left_out(fit: PixelFit, i: int) -> np.ndarray:
 
 
 def labelled_objects(lens: Lens, i: int) -> list[tuple[str, bool, complex]]:
-    """Band i's companions and stars: the label, whether it is a star, and x + iy in arcsec.
+    """Band i's companions, sources and stars: label, whether a star, and x + iy in arcsec.
 
-    Positions are measured from the centre of that band's cutout.
+    Positions are measured from the centre of that band's cutout. A source's is that of one image.
     """
     band, p = lens.bands[i], lens.parameters
     galaxies = [(galaxy.name, False, p.point(galaxy.centre)) for galaxy in band.galaxies[1:]]
+    galaxies += [(name, False, seen_at(lens, i, name)) for name in band.sources]
     return galaxies + [(name, True, p.point(block)) for name, block in band.stars.items()]
 
 

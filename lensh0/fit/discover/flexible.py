@@ -1,0 +1,122 @@
+"""From a rough fit to a model with sources in pixels, a free PSF, and any dust."""
+
+import numpy as np
+
+from helpers.simulation.render import depth_for
+from lensh0.fit import priors
+from lensh0.fit.discover import companions, detection, rough, sources, start, weighing
+from lensh0.fit.discover.basis import on_new_basis, with_free_grid
+from lensh0.fit.discover.central import with_central_images
+from lensh0.fit.discover.detection import Blob
+from lensh0.fit.discover.dust import sought_dust
+from lensh0.fit.discover.leftover import Leftover
+from lensh0.fit.discover.rough_noise import first_variance
+from lensh0.fit.discover.search import Findings, findings
+from lensh0.fit.solve import rounds
+from lensh0.fit.solve.linear import LinearTerms
+from lensh0.fit.solve.optimise import Optimum
+from lensh0.model.deflectors import source_block
+from lensh0.model.file import Model
+from lensh0.model.host import HOST_OFFSET
+from lensh0.model.lens import Lens
+from lensh0.model.parameters import Parameter, position
+
+_REVISIONS = 2  # the most times that a trial of the flexible model is repeated
+
+
+def sampled_for_host(lens: Lens) -> Lens:
+    """With a quadrature as fine as each band's host needs, which grows with its signal to noise."""
+    for i, band in enumerate(lens.bands):
+        sky = band.imaging.sky_variance**0.5
+        flux = np.exp(lens.parameters.get(band.host, "ln_flux"))
+        lens = lens.with_band(i, depth=min(depth_for(0.013 * flux / sky), 5))
+    return lens
+
+
+def _tried(
+    optimum: Optimum, slope: Parameter, model: Model, multipoles: bool
+) -> tuple[Optimum, list[LinearTerms]]:
+    """From a rough fit to one with trial terms for the sources, the PSF and the light.
+
+    gamma is held until the noise at the quasars is known.
+    """
+    lens = sampled_for_host(start.without_blur(optimum.lens))
+    if HOST_OFFSET not in lens.parameters.blocks:
+        std = priors.HOST_CENTRE if multipoles else priors.PAPER_HOST_CENTRE
+        lens = lens.replace(parameters=lens.parameters.add(HOST_OFFSET, **position(0j, std)))
+    for i, (band, r) in enumerate(zip(lens.bands, optimum.renderings, strict=True)):
+        lens = lens.with_band(i, variance=first_variance(band, r))
+    optimum, terms = on_new_basis(_following_light(lens, model), optimum.renderings, local=False)
+    lens = start.with_slope(rounds.with_noise(optimum, terms, final=False), slope)
+    terms.clear()  # they are large
+    return on_new_basis(_following_light(lens, model), optimum.renderings)
+
+
+def _following_light(lens: Lens, model: Model) -> Lens:
+    """With the companions' shapes and priors brought up to date with their light."""
+    given = [name for name, own in model.section("deflectors").items() if "kind" in own]
+    return companions.reweighed(companions.with_ellipsoids(lens, given))
+
+
+def _searched(
+    trial: Optimum, terms: list[LinearTerms], doubtful: list[list[Blob]], model: Model
+) -> tuple[list[tuple[int, Findings]], list[float]]:
+    """What a trial's residuals show in each band, after its number; and the angles of any dust.
+
+    Objects and sources must show with patches of dust free. `doubtful` holds each band's blobs that are
+    in doubt, and is brought up to date.
+    """
+    shown, dusts = list[tuple[int, Findings]](), []
+    if not model.search and not model.content.get("dust"):
+        return shown, []
+    for i, (band, r) in enumerate(zip(trial.lens.bands, trial.renderings, strict=True)):
+        dusts.append(sought_dust(Leftover(trial.equations, i, r, terms[i])))
+        if model.search:
+            new = detection.candidates(trial.lens, i, r)
+            blobs = doubtful[i] + [x for x in new if detection.is_new(x.place, doubtful[i], band)]
+            found, doubtful[i] = findings(dusts[i].leftover, blobs)
+            shown += [(i, found)] * bool(found)
+    dusty = model.content.get("dust", any(each.found for each in dusts))
+    return shown, [each.angle for each in dusts if dusty]
+
+
+def flexible(
+    first: Optimum, slope: Parameter, doubtful: list[list[Blob]], model: Model, multipoles: bool
+) -> Lens:
+    """From a rough fit to a model with a host in pixels and corrections to the PSF.
+
+    Which linear terms the pixels can measure, and which objects there are, shows only once the ring
+    is fitted well. So trial terms are fitted first. If they leave something that the model lacks,
+    the rough fit gets it, and the trial is repeated.
+    """
+    optimum, terms = _tried(first, slope, model, multipoles)
+    for left in reversed(range(_REVISIONS + 1)):
+        shown, angles = _searched(optimum, terms, doubtful, model)
+        if not shown or not left:
+            doubtful[0][:0] = [blob for i, found in shown if not i for blob in found.blobs]
+            break
+        terms.clear()
+        first = rough.with_findings(first, *shown[0], model)
+        optimum, terms = _tried(first, slope, model, multipoles)
+    if angles:
+        lens = rounds.with_noise(optimum, terms, final=False)
+        for i, angle in enumerate(angles):
+            lens = lens.with_band(i, dust_angle=angle)
+        terms.clear()
+        optimum, terms = on_new_basis(lens, optimum.renderings)
+    lens = with_free_grid(rounds.with_noise(optimum, terms, final=False))
+    terms.clear()
+    optimum, terms = rounds.one_round(lens, lens.render(jacobian=True))
+    if model.search and (heavier := weighing.with_weighed(optimum.lens, terms, doubtful[0])):
+        optimum = rounds.descend(heavier, heavier.render(jacobian=True), terms)
+    lens = rounds.with_noise(optimum, terms, final=False)
+    lens = weighing.without_empty_masses(lens, optimum, model.names)
+    terms.clear()
+    for name in lens.mass.sources:
+        row = optimum.lens.parameters.row(source_block(name), "ratio")
+        ratio = optimum.lens.parameters.values[row], optimum.covariance[row, row] ** 0.5
+        if name not in model.names and sources.is_part_of_host(lens, name, *ratio):
+            lens = sources.without_source(lens, name)
+    lens = with_central_images(lens, model.names) if model.search else lens
+    optimum, terms = on_new_basis(_following_light(lens, model), optimum.renderings)
+    return with_free_grid(rounds.with_noise(optimum, terms))

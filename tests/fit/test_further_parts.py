@@ -1,0 +1,157 @@
+"""Second sources, second deflectors, dust, halos and central images, on deep mocks.
+
+The seeds were fixed before any result was seen.
+"""
+
+import numpy as np
+import pytest
+from lenstronomy.LensModel.lens_model import LensModel
+from lenstronomy.LensModel.Solver.lens_equation_solver import LensEquationSolver
+
+import lensh0
+from lensh0.fit import stages
+from lensh0.fit.discover import central, companions, detection, frames, start
+from lensh0.fit.discover.cutouts import imaging_of
+from lensh0.fit.priors import BROAD
+from lensh0.fit.solve.evidence import log_det_gradient
+from lensh0.fit.solve.linear import linearise
+from lensh0.fit.solve.optimise import refitted
+from lensh0.mocks.deep import deep_mock
+from lensh0.study import steadiness
+
+QUICK = {"alternatives": False}
+
+
+def fitted(part, model=QUICK):
+    seen, truth = deep_mock(11, 0, [part] if part else [])
+    fit = lensh0.fit_lens(seen, model)
+    row = fit.summary
+    assert row["status"] == "ok", row["reason"]
+    for name in ("fermat_B", "fermat_C", "fermat_D"):
+        assert abs(row[name] - truth[name]) < 3.3 * row[f"{name}_std"] < 0.5 * truth["fermat_D"]
+    return fit, seen, truth
+
+
+@pytest.fixture(scope="module")
+def plain():
+    return fitted(None)
+
+
+@pytest.fixture(scope="module")
+def two_sources():
+    return fitted("second_source")
+
+
+def test_a_plain_lens_gets_no_further_part(plain):
+    model = plain[0].model
+    assert list(model.section("deflectors")) == ["main"]
+    assert not model.section("sources") and not model.content["dust"]
+
+
+def test_a_second_source_is_found_with_its_ratio_and_gets_no_mass(two_sources):
+    fit, _, truth = two_sources
+    assert list(fit.model.section("sources")) == ["S2"] and fit.companions.empty
+    assert fit.outcome.export["sources"]["S2"]["ratio"] == pytest.approx(
+        truth["ratio_S2"], abs=0.02
+    )
+    assert "S2" in fit.outcome.panel.labels and fit.samples["ratio_S2"].std() > 0
+
+
+def test_a_second_source_is_restored_or_listed_by_one_image(two_sources, monkeypatch):
+    fit, seen, _ = two_sources
+    found, z = fit.model.section("sources")["S2"], fit.outcome.export["sources"]["S2"]["z"]
+    by_hand = {"search": False, "sources": {"S2": {"x": found["x"], "y": found["y"], "z": z}}}
+    listed = lensh0.fit_lens(seen, QUICK | by_hand)
+    assert steadiness.difference(fit.outcome, listed.outcome)[0] < 1
+    monkeypatch.delattr(stages, "discover")
+    again = lensh0.fit_lens(seen, fit.model)
+    assert steadiness.difference(fit.outcome, again.outcome)[0] < 0.15
+
+
+def test_a_second_deflector_is_found_and_is_elliptical():
+    fit, _, truth = fitted("pair")
+    (row,) = fit.companions.to_dict("records")
+    assert np.hypot(row["x"] - truth["x_G1"], row["y"] - truth["y_G1"]) < 0.05
+    assert abs(row["theta_E"] - truth["theta_E_G1"]) < 3.3 * row["theta_E_std"]
+    assert fit.model.kind(row["name"]) == "ellipsoid"
+    assert fit.outcome.export["lens_model_list"].count("EPL") == 2
+
+
+def test_dust_is_found_mapped_and_restored(monkeypatch):
+    fit, seen, _ = fitted("dust")
+    assert fit.model.content["dust"] and fit.outcome.panel.maps["dust"].max() > 0.15
+    monkeypatch.delattr(stages, "discover")
+    again = lensh0.fit_lens(seen, fit.model)
+    assert steadiness.difference(fit.outcome, again.outcome)[0] < 0.3
+
+
+def test_three_lines_give_a_group_and_an_elliptical_companion(plain):
+    deflectors = {
+        "group": {"kind": "nfw", "x": 9.0, "y": -4.6, "z": 0.31},
+        "G1": {"kind": "ellipsoid", "x": 5.0, "y": 3.0, "theta_E": 0.1, "e1": 0.2},
+    }
+    fit = lensh0.fit_lens(plain[1], QUICK | {"search": False, "deflectors": deflectors})
+    assert fit.outcome.export["lens_model_list"][-2:] == ["NFW", "EPL"]
+    assert fit.samples["kappa_s_group"].std() > 0.005
+    assert fit.samples["e1_G1"].to_numpy() == pytest.approx(0.2, abs=1e-5)
+    # The halo's convergence is a mass sheet, which shortens the model's delays.
+    assert fit.summary["fermat_D"] < plain[0].summary["fermat_D"] and not fit.summary["reason"]
+    assert [fit.model.kind(name) for name in deflectors] == ["nfw", "ellipsoid"]
+
+
+def test_the_log_determinants_gradient_follows_the_psf_along_a_degeneracy(plain):
+    optimum = plain[0]._fit.optimum
+    lens, p, logs = optimum.lens, optimum.lens.parameters, []
+    row = p.row("power law", "e1")
+    sigma = optimum.covariance[row] / optimum.covariance[row, row] ** 0.5
+    terms = linearise(lens, optimum.renderings)
+    for sign in (1, -1):
+        moved = lens.replace(parameters=p.at(p.values + sign * sigma / 2))
+        for _ in range(3):
+            moved = refitted(moved, own := linearise(moved, moved.render()))
+        logs.append(own[0].log_determinant)
+    gradient = log_det_gradient(lens, optimum.renderings, terms)
+    assert gradient @ sigma == pytest.approx(logs[0] - logs[1], abs=0.7)  # a shift of 0.35 sigma
+
+
+@pytest.fixture(scope="module")
+def rough():
+    return start.first_model(*imaging_of(deep_mock(11, 0, [])[0]), BROAD, False, 0.02)
+
+
+def test_a_shallow_lens_gets_lenstronomys_central_image_and_a_steep_one_none(rough):
+    steep = rough.replace(parameters=rough.parameters.set("power law", gamma=2.1))
+    assert not central.with_central_images(steep, []).bands[0].stars
+    p = rough.parameters.set("power law", gamma=1.5)
+    lens = rough.replace(parameters=start.fit_positions(rough.mass, p, rough.quasars()))
+    model = lens.mass.lenstronomy(lens.parameters)
+    x, y = LensEquationSolver(LensModel(model["lens_model_list"])).image_position_from_source(
+        model["source_x"],
+        model["source_y"],
+        model["kwargs_lens"],
+        min_distance=0.002,
+        search_window=0.3,
+    )
+    lens = central.with_central_images(lens, [])
+    assert lens.parameters.point(lens.bands[0].stars["E1"]) == pytest.approx(
+        x[0] + 1j * y[0], abs=1e-4
+    )
+
+
+def test_a_galaxy_stands_clear_and_a_spike_as_bright_does_not(rough):
+    band, (r,), place = rough.bands[0], rough.render(), 1.9 + 1.9j
+    along = (band.imaging.places - place) * np.exp(0.7j)
+    shapes = {True: np.abs(along), False: np.hypot(along.imag, along.real / 8)}
+    for clear, distance in shapes.items():
+        total = band.imaging.data - 0.5 * np.exp(-((distance / 0.15) ** 2))
+        assert detection._blob_at(band, r._replace(total=total), place).clear == clear
+
+
+def test_an_object_of_a_second_band_gets_its_mass_in_the_first_ones_frame(rough):
+    seen = steadiness.turned(deep_mock(11, 0, [])[0])
+    lens = frames.with_band(rough, *imaging_of(seen), 0, BROAD)
+    lens = companions.with_galaxy(lens, 1, "C1", detection.Blob(1.5 + 0.5j, 0.1, 5))
+    lens = companions.with_mass_of(lens, 1, lens.bands[1].galaxies[-1], 0.9)
+    assert lens.parameters.point(lens.mass.member("C1").centre) == pytest.approx(
+        -0.5 + 1.5j, abs=0.02
+    )
