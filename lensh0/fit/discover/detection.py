@@ -149,7 +149,8 @@ def confirmed(
     for blob, amount, error in zip(blobs, amounts, errors, strict=True):
         log.debug("%s: kept %.2f, %.1f sigma", blob, amount, amount / error)
     real = (amounts > _CONFIRMED * errors) & ((amounts > 0.35) | (amounts > 20 * errors))
-    real &= [blob.clear or (blends and blob.flux > _least_flux(r)) for blob in blobs]
+    bright = amounts * [blob.flux for blob in blobs] > _least_flux(r)
+    real &= [blob.clear for blob in blobs] | (bright & blends)
     order = np.argsort(-amounts / errors)
     sure = [blobs[j] for j in order if real[j]][:_AT_A_TIME]
     doubtful = [blobs[j] for j in order if amounts[j] > 2.5 * errors[j] and blobs[j] not in sure]

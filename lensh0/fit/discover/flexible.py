@@ -63,8 +63,8 @@ def _searched(
 ) -> tuple[list[tuple[int, Findings]], list[float]]:
     """What a trial's residuals show in each band, after its number; and the angles of any dust.
 
-    Objects and sources must show with patches of dust free. `doubtful` holds each band's blobs that are
-    in doubt, and is brought up to date.
+    Objects and sources must show with patches of dust free. `doubtful` holds the blobs that are
+    in doubt in each band, and is brought up to date.
     """
     shown, dusts = list[tuple[int, Findings]](), []
     if not model.search and not model.content.get("dust"):

@@ -32,6 +32,7 @@ _MISMATCH = 3.0  # the most by which their surface brightness may differ from th
 _MEASURED_RATIO = 0.05  # its largest uncertainty; a galaxy with one image leaves it open
 _FAINTEST = 0.015  # of the host's lensed flux
 _TOUCHING = 1.3  # sums of two half-light radii, within which two sources may be one galaxy
+_BROADEST = 0.4  # half-light radius, in Einstein radii
 _APART = 2.0  # sigma by which a source that blends with the host must differ from it in its ratio
 
 
@@ -233,8 +234,13 @@ def without_source(lens: Lens, name: str) -> Lens:
 
 
 def is_part_of_host(lens: Lens, name: str, ratio: float, std: float) -> bool:
-    """Whether a source touches the host, and a fitted `ratio` ± `std` is the host's too."""
+    """Whether a source touches the host, and a fitted `ratio` ± `std` is the host's too.
+
+    So is one as broad as the ring, which stands for the outskirts of the host or of the PSF.
+    """
     p, band = lens.parameters, lens.bands[0]
+    if np.exp(p.get(band.sources[name], "ln_R")) > _BROADEST * p.get(POWER_LAW, "theta_E"):
+        return True
     reach = sum(np.exp(p.get(band.lensed[each], "ln_R")) for each in (HOST, name))
     distance = abs(p.point(source_block(name)) - p.point(SOURCE))
     log.debug("%s: ratio %.3f +- %.3f, %.2f of %.2f arcsec off", name, ratio, std, distance, reach)
