@@ -110,7 +110,9 @@ def _parts(model: Model) -> dict[str, Any]:
     """All of a model that decides which parts a lens has, and which priors are its own."""
     parts: dict[str, Any] = {key: model.section(key) for key in ("galaxies", "stars")}
     parts["dust"] = model.content.get("dust", False)
-    massive_or_lensed = {MAIN: dict[str, Any]()} | model.section("deflectors") | model.section("sources")
+    massive_or_lensed = (
+        {MAIN: dict[str, Any]()} | model.section("deflectors") | model.section("sources")
+    )
     for name, own in massive_or_lensed.items():
         settings = model.settings(name)
         parts[f"object {name}"] = (

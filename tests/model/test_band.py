@@ -131,7 +131,7 @@ def test_dust_absorbs_what_lenstronomy_does(lens):
     frame = {"center_x": 0, "center_y": 0, "phi_G": 0, "scale": imaging.scale, "amp": 1}
     x, y = np.meshgrid(imaging.layer_axis[20:-20], imaging.layer_axis[20:-20])
     share = DifferentialExtinction(["INTERPOL"]).extinction(
-        x.ravel(), y.ravel(), [frame | {"image": depth * imaging.scale**2}]
+        x.ravel(), y.ravel(), [frame | {"image": depth}], {}
     )
     seen, whole = (
         each[20:-20, 20:-20].ravel()

@@ -145,8 +145,8 @@ def test_rays_to_a_further_source_are_lenstronomys(planes, z_source):
 
 def test_a_companion_behind_the_lens_is_where_it_is_seen():
     p, mass = parameters(), system("behind")
-    around = p.point("G2") + 1e-4 * np.array([[1, -1]])
-    assert abs(np.diff(mass.trace(p, around).miss).item()) > p["m2"][0]  # the singular centre
+    around = p.point("G1") + 1e-4 * np.array([[1, -1]])
+    assert abs(np.diff(mass.trace(p, around).miss).item()) > p["m1"][0]  # the singular centre
 
 
 @pytest.mark.parametrize("part", PARTS, ids=lambda part: part.block)
