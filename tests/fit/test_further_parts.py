@@ -122,7 +122,7 @@ def rough():
 def test_a_shallow_lens_gets_lenstronomys_central_image_and_a_steep_one_none(rough):
     steep = rough.replace(parameters=rough.parameters.set("power law", gamma=2.1))
     assert not central.with_central_images(steep, []).bands[0].stars
-    p = rough.parameters.set("power law", gamma=1.5)
+    p = rough.parameters.set("power law", gamma=1.21)
     lens = rough.replace(parameters=start.fit_positions(rough.mass, p, rough.quasars()))
     model = lens.mass.lenstronomy(lens.parameters)
     x, y = LensEquationSolver(LensModel(model["lens_model_list"])).image_position_from_source(
