@@ -1,5 +1,7 @@
 """From a rough fit to a model with sources in pixels, a free PSF, and any dust."""
 
+from functools import reduce
+
 import numpy as np
 
 from helpers.simulation.render import depth_for
@@ -15,7 +17,6 @@ from lensh0.fit.discover.search import Findings, findings
 from lensh0.fit.solve import rounds
 from lensh0.fit.solve.linear import LinearTerms
 from lensh0.fit.solve.optimise import Optimum
-from lensh0.model.deflectors import source_block
 from lensh0.model.file import Model
 from lensh0.model.host import HOST_OFFSET
 from lensh0.model.lens import Lens
@@ -80,6 +81,14 @@ def _searched(
     return shown, [each.angle for each in dusts if dusty]
 
 
+def _false_sources(trial: Optimum, terms: list[LinearTerms], model: Model) -> list[str]:
+    """The found sources that no band of a trial needs."""
+    pairs = enumerate(zip(trial.renderings, terms, strict=True))
+    bands = [Leftover(trial.equations, i, *pair) for i, pair in pairs]
+    found = (name for name in trial.lens.mass.sources if name not in model.names)
+    return [name for name in found if not any(sources.is_confirmed(x, name) for x in bands)]
+
+
 def flexible(
     first: Optimum, slope: Parameter, doubtful: list[list[Blob]], model: Model, multipoles: bool
 ) -> Lens:
@@ -107,16 +116,13 @@ def flexible(
     lens = with_free_grid(rounds.with_noise(optimum, terms, final=False))
     terms.clear()
     optimum, terms = rounds.one_round(lens, lens.render(jacobian=True))
+    false = _false_sources(optimum, terms, model)
     if model.search and (heavier := weighing.with_weighed(optimum.lens, terms, doubtful[0])):
         optimum = rounds.descend(heavier, heavier.render(jacobian=True), terms)
     lens = rounds.with_noise(optimum, terms, final=False)
     lens = weighing.without_empty_masses(lens, optimum, model.names)
     terms.clear()
-    for name in lens.mass.sources:
-        row = optimum.lens.parameters.row(source_block(name), "ratio")
-        ratio = optimum.lens.parameters.values[row], optimum.covariance[row, row] ** 0.5
-        if name not in model.names and sources.is_part_of_host(lens, name, *ratio):
-            lens = sources.without_source(lens, name)
+    lens = reduce(sources.without_source, false, lens)
     lens = with_central_images(lens, model.names) if model.search else lens
     optimum, terms = on_new_basis(_following_light(lens, model), optimum.renderings)
     return with_free_grid(rounds.with_noise(optimum, terms))

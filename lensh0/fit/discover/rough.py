@@ -126,6 +126,12 @@ def _with_source(optimum: Optimum, i: int, model: Model) -> Optimum | None:
     ratio = other.lens.parameters.get(source_block(name), "ratio")
     if gain < _FURTHER_SOURCE or sources.is_part_of_host(other.lens, name, ratio, 0):
         return None
+    # A missing deflector bends the ring into false sources, so it is found first.
+    left = [x for x in detection.candidates(other.lens, i, other.renderings[i]) if x.clear][:1]
+    if left and _misfit(with_findings(optimum, i, Findings(tuple(left)), model), i) < _misfit(
+        other, i
+    ):
+        return None
     return other if sources.is_confirmed(rough_leftover(other, i), name) else None
 
 
