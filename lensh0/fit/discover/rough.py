@@ -19,7 +19,7 @@ from lensh0.model.lens import Lens
 
 log = logging.getLogger(__name__)
 SETTLED = 0.003  # arcsec between the quasars and the model's images, after the first steps
-_SEARCHES = 4  # of one band, each after what the last one found has been fitted
+_SEARCHES = 5  # of one band, each after what the last one found has been fitted
 _FITS = 1.15  # reduced chi-square below which a rough fit needs no other start and no spikes
 _BETTER_START = 20.0  # gain in chi-square for which another start is preferred
 _FURTHER_SOURCE = 100.0  # gain in chi-square for which a further source is tried in pixels
@@ -116,7 +116,10 @@ def with_findings(optimum: Optimum, i: int, found: Findings, model: Model) -> Op
 
 
 def _with_source(optimum: Optimum, i: int, model: Model) -> Optimum | None:
-    """The rough fit with a further source, if band i shows one that is no part of the host."""
+    """The rough fit with a further source, if band i shows one that is no part of the host.
+
+    If a clear galaxy explains more, the fit gets that instead.
+    """
     lens, r = optimum.lens, optimum.renderings[i]
     if not detection.worth_a_search(lens, i, r) or not (arcs := sources.find_source(lens, i, r)):
         return None
@@ -128,10 +131,10 @@ def _with_source(optimum: Optimum, i: int, model: Model) -> Optimum | None:
         return None
     # A missing deflector bends the ring into false sources, so it is found first.
     left = [x for x in detection.candidates(other.lens, i, other.renderings[i]) if x.clear][:1]
-    if left and _misfit(with_findings(optimum, i, Findings(tuple(left)), model), i) < _misfit(
-        other, i
-    ):
-        return None
+    if left:
+        galaxy = with_findings(optimum, i, Findings(tuple(left)), model)
+        if _misfit(galaxy, i) < _misfit(other, i):
+            return galaxy
     return other if sources.is_confirmed(rough_leftover(other, i), name) else None
 
 

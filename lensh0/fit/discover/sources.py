@@ -32,6 +32,7 @@ _MISMATCH = 3.0  # the most by which their surface brightness may differ from th
 _MEASURED_RATIO = 0.05  # its largest uncertainty; a galaxy with one image leaves it open
 _FAINTEST = 0.015  # of the host's lensed flux
 _TOUCHING = 1.3  # sums of two half-light radii, within which two sources may be one galaxy
+_IN_LINE = 0.08  # Einstein radii from the quasar, in the source plane
 _BROADEST = 0.4  # half-light radius, in Einstein radii
 _APART = 2.0  # sigma by which a source that blends with the host must differ from it in its ratio
 
@@ -154,6 +155,15 @@ def _measured(
     return arcs if seen and share > _FAINTEST else None
 
 
+def _beside_the_quasars(lens: Lens, centre: complex, ratio: float) -> bool:
+    """Whether a source's images lie just inside or outside the quasars, as a PSF's rings do.
+
+    `centre` is in arcsec from the lens's. Hardly one real source in a hundred lies so.
+    """
+    quasar, radius = lens.parameters.point(SOURCE), lens.parameters.get(POWER_LAW, "theta_E")
+    return min(abs(centre - quasar), abs(centre - ratio * quasar)) < _IN_LINE * radius
+
+
 def find_source(lens: Lens, i: int, r: Rendering, leftover: Leftover | None = None) -> Arcs | None:
     """The further source that explains most of band i's residuals, or of their `leftover`."""
     if len(lens.mass.sources) >= _MOST:
@@ -161,6 +171,7 @@ def find_source(lens: Lens, i: int, r: Rendering, leftover: Leftover | None = No
     found = _proposals(lens, i, r, _ratios(lens, lens.bands[i]))
     scores = np.array([each.score for each in found])
     peaks = (scores == ndimage.maximum_filter1d(scores, 3)) & (scores > _DETECTION**2 / 4)
+    peaks &= [not _beside_the_quasars(lens, x.centre, x.ratio) for x in found]
     if not leftover:  # a Sersic host leaves its own knots
         p, step = lens.parameters, found[1].ratio - found[0].ratio
         reach = _TOUCHING * np.exp(p.get(lens.bands[i].host, "ln_R"))
@@ -236,10 +247,13 @@ def without_source(lens: Lens, name: str) -> Lens:
 def is_part_of_host(lens: Lens, name: str, ratio: float, std: float) -> bool:
     """Whether a source touches the host, and a fitted `ratio` ± `std` is the host's too.
 
-    So is one as broad as the ring, which stands for the outskirts of the host or of the PSF.
+    So is one as broad as the ring, or in line with the quasar. Either stands for the outskirts of
+    the host or of the PSF.
     """
     p, band = lens.parameters, lens.bands[0]
     if np.exp(p.get(band.sources[name], "ln_R")) > _BROADEST * p.get(POWER_LAW, "theta_E"):
+        return True
+    if _beside_the_quasars(lens, p.point(source_block(name)), ratio):
         return True
     reach = sum(np.exp(p.get(band.lensed[each], "ln_R")) for each in (HOST, name))
     distance = abs(p.point(source_block(name)) - p.point(SOURCE))
