@@ -19,7 +19,7 @@ LONG := $(patsubst notebooks/%.yaml,$(OUT)/%.ipynb,$(sort $(wildcard notebooks/e
 CODE := $(INSTALLED) $(shell find helpers lensh0 -name '*.py' -o -name '*.safetensors') $(OUT)/started
 run = @$(BIN)/python notebooks/run.py $(1) $(2) profile=$(PROFILE) $(3)
 
-.PHONY: figures executed mutations tables test check validation survey chain real-data real-lenses mock-skies network mass-sheet free-sheet bench notebooks install FORCE
+.PHONY: figures executed mutations tables test check validation survey chain real-data real-lenses mock-skies network mass-sheet free-sheet time-delays light-curves bench notebooks install FORCE
 $(if $(SHARED),,.NOTPARALLEL:)
 .DELETE_ON_ERROR:
 .SECONDEXPANSION:
@@ -104,6 +104,12 @@ mass-sheet: $(CODE)
 
 free-sheet: $(CODE)
 	$(call run,notebooks/experiments/free_sheet.ipynb,$(OUT)/free_sheet.ipynb)
+
+time-delays: $(CODE)
+	$(call run,notebooks/12_time_delays.ipynb,$(OUT)/12_time_delays.ipynb)
+
+light-curves: $(CODE)
+	$(call run,notebooks/experiments/light_curves.ipynb,$(OUT)/light_curves.ipynb)
 
 bench: .venv/peers
 	$(BIN)/python -m tests.benchmarks $(ONLY)

@@ -328,16 +328,31 @@ def simulate(
     light_curves: Annotated[
         bool, Option("--light-curves", help="Write Rubin-like light curves in place of delays.")
     ] = False,
+    deep: Annotated[
+        str | None,
+        Option(help="Deep quads with parts: mixed, none, or of second_source,pair,dust,twist."),
+    ] = None,
     workers: Workers = None,
     scheduler: Scheduler = None,
     overwrite: Overwrite = False,
 ) -> None:
     """Simulate a catalogue of lenses, with FITS files and the truth."""
+    from helpers.files import InputError
     from helpers.simulation.datasets import Simulation
-    from lensh0.mocks.catalogues import simulate_catalogue
+    from lensh0.mocks.catalogues import MAX_LENSES, simulate_catalogue
+    from lensh0.mocks.deep_catalogue import parts_named, simulate_deep
     from lensh0.mocks.galaxies import Galaxies
 
     with _clear_errors():
+        if deep is not None:
+            numbers = (h0, config, mass, mass_sheet, mass_sheet_scatter, dispersion_error)
+            if drizzled or light_curves or overwrite or any(x is not None for x in numbers):
+                raise InputError("--deep goes only with --n, --out, --seed and the workers")
+            if n > MAX_LENSES:
+                raise InputError(f"n is {n:,}, over the limit of {MAX_LENSES:,}")
+            catalogue = simulate_deep(n, out, parts_named(deep), seed, workers, scheduler)
+            typer.echo(f"Wrote {n} lenses to {catalogue}")
+            return
         simulation = Simulation.from_yaml(config) if config else Simulation()
         if h0 is not None:
             simulation = simulation.replace(prior=simulation.prior.replace(h0=h0))

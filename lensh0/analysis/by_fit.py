@@ -12,7 +12,7 @@ from helpers.lensing.model import GAMMA, PARAMETERS, THETA_E
 from helpers.mixture import weighted_moments
 from helpers.simulation.prior import Prior
 from lensh0.analysis import joint_samples
-from lensh0.analysis.constraints import constraints_of, true_distance
+from lensh0.analysis.constraints import constraints_of, second_deflector, true_distance
 from lensh0.analysis.lens_results import delays_of, in_file_frame, notes_on, predictions, too_few
 from lensh0.analysis.pixel_results import PixelResult, composite_result, power_law_result
 from lensh0.cosmology.consistency import ddt_quantiles
@@ -131,6 +131,9 @@ def measured(
     )
     if not kinematics or outcome.reason:
         return outcome
+    if lens.dispersions and (name := second_deflector(result)):
+        note = f"its dispersions are not used, since a second deflector, {name}, is inside the ring"
+        outcome = replace(outcome, notes=(*outcome.notes, note))
     own = constraints_of(lens, result, models, weights, fit, rng)
     details = outcome.details | {"r_eff": own.size_ratio * float(weights @ models[:, THETA_E])}
     return replace(outcome, constraints={family: own}, details=details)

@@ -16,6 +16,7 @@ from lensh0.inputs.convergence import Convergence
 from lensh0.inputs.observation import Observation
 from lensh0.model.composite import Composite
 from lensh0.model.deflectors import POWER_LAW
+from lensh0.model.mass import PowerLaw
 
 _SIZE_ERROR = 0.07  # of a fitted galaxy's radius, whose outskirts are lost in the sky
 _MODELS = 300  # for which dispersions are computed
@@ -63,6 +64,21 @@ def _speeds(models: np.ndarray, fit: PixelResult | None) -> np.ndarray:
     return np.sum([jeans.cored_speeds(*each[:2]) for each in part.terms(values)], 0)
 
 
+def second_deflector(fit: PixelResult | None) -> str:
+    """The name of an elliptical companion inside the ring, if there is one; else ""."""
+    if fit is None:
+        return ""
+    p, (main, *others) = (
+        fit.variants[0].posterior.parameters,
+        fit.variants[0].posterior.mass.members,
+    )
+    for member in others:
+        inside = abs(p.point(member.centre) - p.point(main.centre)) < p.get(POWER_LAW, "theta_E")
+        if inside and isinstance(member.parts[0], PowerLaw):
+            return member.name
+    return ""
+
+
 def constraints_of(
     lens: Observation,
     fit: PixelResult | None,
@@ -85,7 +101,7 @@ def constraints_of(
         distances = np.log(best), result.error[chosen] / best
         grid = np.exp(nodes(distance.centre, distance.width))
         log_evidence += result.log_evidence - np.log(np.trapezoid(np.exp(distance.table), grid))
-    if tracer and lens.dispersions and np.isfinite(lens.z_lens):
+    if tracer and lens.dispersions and not second_deflector(fit) and np.isfinite(lens.z_lens):
         redshifts, speeds = (lens.z_lens, lens.z_source), _speeds(models[chosen], fit)
         stars = kinematics.predicted(
             lens.dispersions, redshifts, tracer, speeds, np.ones(_MODELS), distances

@@ -106,7 +106,8 @@ class Search:
                     self._add_peaks(peaks, best.model.quasars, peaks[0].parameters, moved)
             if self.log_evidence(peaks[0]) < self.log_evidence(best) + 1:
                 break
-        return sorted([*peaks, *rivals.values()], key=self.log_evidence, reverse=True)
+        found = (x for x in [*peaks, *rivals.values()] if np.isfinite(x.information).all())
+        return sorted(found, key=self.log_evidence, reverse=True)
 
     def _model(self, quasars: Images, delays: np.ndarray) -> Model:
         """The model for delays near these. Errors that it does not share cost it nothing."""

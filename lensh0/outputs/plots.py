@@ -64,7 +64,7 @@ def _blank(width: float, height: float) -> Plot:
 
 
 def draw_panels(panels: Sequence[Panel]) -> Figure:
-    """A lens's data, model, residuals, ring, source plane and PSF, for each of its bands.
+    """A lens's data, model, residuals, ring, source plane, PSF and any dust, for each of its bands.
 
     The model has its critical curves, and the source plane its caustics. A picture that a panel
     lacks is left out, so the network's panels give the first three. The axes are those of the
@@ -102,6 +102,7 @@ def _pictures(panel: Panel) -> list[tuple[Any, Any]]:
         (panel.maps.get("ring"), _ring),
         (panel.host, _source),
         (panel.psf, _psf),
+        (panel.maps.get("dust"), _dust),
     ]
 
 
@@ -231,6 +232,13 @@ def _source(axes: Axes, panel: Panel) -> str:
     if frame := panel.host_frame:
         _compass(axes, frame.compass(np.array(panel.host_origin)))
     return "Source plane and caustics" if _curves(axes, panel.caustics) else "Source plane"
+
+
+def _dust(axes: Axes, panel: Panel) -> str:
+    peak = max(float(panel.maps["dust"].max()), 0.1)
+    _show(axes, panel.maps["dust"], panel.pixel_scale, Normalize(0, peak))
+    _objects(axes, panel)
+    return f"Dust: optical depth, from 0 to {peak:.1f}"
 
 
 def _psf(axes: Axes, panel: Panel) -> str:

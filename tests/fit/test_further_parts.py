@@ -4,11 +4,16 @@ The seeds were fixed before any result was seen.
 """
 
 import numpy as np
+import pandas as pd
 import pytest
 from lenstronomy.LensModel.lens_model import LensModel
 from lenstronomy.LensModel.Solver.lens_equation_solver import LensEquationSolver
+from typer.testing import CliRunner
 
 import lensh0
+from lensh0.analysis.constraints import second_deflector
+from lensh0.analysis.pixel_results import pixel_result
+from lensh0.cli import app
 from lensh0.fit import stages
 from lensh0.fit.discover import central, companions, detection, frames, start
 from lensh0.fit.discover.cutouts import imaging_of
@@ -75,11 +80,13 @@ def test_a_second_deflector_is_found_and_is_elliptical():
     assert abs(row["theta_E"] - truth["theta_E_G1"]) < 3.3 * row["theta_E_std"]
     assert fit.model.kind(row["name"]) == "ellipsoid"
     assert fit.outcome.export["lens_model_list"].count("EPL") == 2
+    assert second_deflector(pixel_result(fit._fit)) == row["name"]  # which rules out dispersions
 
 
 def test_dust_is_found_mapped_and_restored(monkeypatch):
     fit, seen, _ = fitted("dust")
     assert fit.model.content["dust"] and fit.outcome.panel.maps["dust"].max() > 0.15
+    assert any("Dust" in axes.get_title() for axes in fit.plot().axes)
     monkeypatch.delattr(stages, "discover")
     again = lensh0.fit_lens(seen, fit.model)
     assert steadiness.difference(fit.outcome, again.outcome)[0] < 0.3
@@ -112,6 +119,18 @@ def test_the_log_determinants_gradient_follows_the_psf_along_a_degeneracy(plain)
         logs.append(own[0].log_determinant)
     gradient = log_det_gradient(lens, optimum.renderings, terms)
     assert gradient @ sigma == pytest.approx(logs[0] - logs[1], abs=0.7)  # a shift of 0.35 sigma
+
+
+def test_the_command_simulates_deep_lenses(tmp_path):
+    command = ["simulate", "--n", "1", "--workers", "1", "--out", str(tmp_path), "--deep"]
+    assert "'dust'" in CliRunner().invoke(app, [*command, "dusk"]).output
+    assert CliRunner().invoke(app, [*command, "pair,dust"]).exit_code == 0
+    (truth,) = pd.read_csv(tmp_path / "truth.csv").to_dict("records")
+    assert [truth[part] for part in ("pair", "dust", "twist")] == [1, 1, 0]
+    row = pd.read_csv(tmp_path / "catalogue.csv").iloc[0]
+    image = lensh0.observation(row, folder=tmp_path).image
+    assert image == pytest.approx(deep_mock(0, 0, ["pair", "dust"])[0].image, abs=1e-4)
+    assert "new or empty folder" in CliRunner().invoke(app, [*command, "none"]).output
 
 
 @pytest.fixture(scope="module")

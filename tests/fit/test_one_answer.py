@@ -46,7 +46,8 @@ def test_the_fit_finds_the_satellite_the_star_and_the_distance(fit):
     assert len(outcome.panel.stars) == 1
     assert np.hypot(*(outcome.panel.companions - [TRUTH["x_G1"], TRUTH["y_G1"]]).T).min() < 0.1
     assert abs(np.log(TRUTH["ddt"]) - outcome.likelihood.centre) < 3 * outcome.likelihood.width
-    assert outcome.export["lens_model_list"].count("SIS") == outcome.details["n_companions"] >= 2
+    companions = [x for x in outcome.export["lens_model_list"][1:] if x in ("SIS", "EPL")]
+    assert len(companions) == outcome.details["n_companions"] >= 2
 
 
 def test_faint_noise_and_another_seed_change_nothing(fit):

@@ -83,10 +83,12 @@ def best_start(optimum: Optimum, supernova: bool) -> Optimum:
 def _classified(lens: Lens, i: int, found: dict[str, Blob], listed: list[str]) -> Lens:
     """With the objects `found` in band i as stars if they are points, and else as galaxies.
 
-    Galaxies get a mass, whose prior follows from their light.
+    Galaxies get a mass, whose prior follows from their light. While there is one band, those that
+    were found earlier may still turn out to be stars.
     """
     for galaxy in lens.bands[i].galaxies[1:]:
-        if galaxy.name not in found:
+        settled = i or galaxy.name in listed or len(lens.bands) > 1
+        if galaxy.name not in found and settled:
             continue
         if companions.is_star(lens, i, galaxy):
             place, flux = lens.parameters.point(galaxy.centre), companions.flux_of(lens, galaxy)
@@ -94,7 +96,7 @@ def _classified(lens: Lens, i: int, found: dict[str, Blob], listed: list[str]) -
             lens = companions.with_star(
                 lens, i, companions.new_name(lens, "P", listed), place, flux
             )
-        else:
+        elif galaxy.name in found:
             chance = HAS_MASS["galaxy" if found[galaxy.name].clear else "blend"]
             lens = companions.with_mass_of(lens, i, galaxy, chance)
     return lens
@@ -112,7 +114,9 @@ def with_findings(optimum: Optimum, i: int, found: Findings, model: Model) -> Op
         lens = companions.with_galaxy(lens, i, name, blob)
     variance = opened_variance(lens.bands[i], optimum.renderings[i])
     lens = rough_fit(lens.with_band(i, variance=variance), 1, 6).lens
-    return rough_fit(_classified(companions.reweighed(lens), i, names, model.names), 2, 6)
+    optimum = rough_fit(_classified(companions.reweighed(lens), i, names, model.names), 2, 6)
+    lens = _classified(optimum.lens, i, {}, model.names)
+    return optimum if lens is optimum.lens else rough_fit(lens)
 
 
 def _with_source(optimum: Optimum, i: int, model: Model) -> Optimum | None:
