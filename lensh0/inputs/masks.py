@@ -90,10 +90,17 @@ def padding(image: np.ndarray) -> np.ndarray:
     rest = np.isfinite(image) & ~flat
     if not flat.any() or rest.mean() < 0.05:  # an image with no noise
         return np.zeros(image.shape, bool)
-    # Twice the share of equal neighbours elsewhere, since some values are commoner than others.
-    chance = min(2 * np.mean(equal[1][rest[:, 1:]]), 0.9)
-    if chance > 0.05:
-        return runs(1 + math.ceil(math.log(1e-3 / image.size) / math.log(chance)))
+
+    def chance_beside(found: np.ndarray) -> float:
+        """Twice the share of equal neighbours elsewhere, as some values are commoner."""
+        others = equal[1][(np.isfinite(image) & ~found)[:, 1:]]
+        return min(2 * others.sum() / max(others.size, 1), 0.9)
+
+    if (chance := max(chance_beside(flat), 0.1 * (flat.mean() > 0.9))) > 0.05:
+        for _ in range(6):  # the chance runs that are taken for padding make the chance too low
+            flat = runs(1 + math.ceil(math.log(1e-3 / image.size) / math.log(chance)))
+            chance = max(chance, chance_beside(flat))
+        return flat
     if chance > 0.002:
         flat = runs(2 * _SHORTEST_RUN)
     for value in np.unique(image[flat])[:10]:  # the tips of a slanted edge are shorter

@@ -4,6 +4,7 @@ import json
 from dataclasses import replace
 from pathlib import Path
 
+import hypothesis
 import numpy as np
 import pandas as pd
 import pytest
@@ -74,6 +75,8 @@ def test_padding_is_masked_and_named(read, scene, blank, value):
 
 
 @given(st.floats(0.05, 300), st.integers(0, 99))
+@hypothesis.example(0.25, 0)
+@hypothesis.example(0.05, 1)
 def test_whole_counts_are_no_padding(mean, seed):
     assert not padding(np.random.default_rng(seed).poisson(mean, (64, 64)) * 1.0).any()
 
