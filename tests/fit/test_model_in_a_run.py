@@ -84,7 +84,13 @@ def test_the_manuals_examples_run(monkeypatch, tmp_path):
     monkeypatch.chdir(ROOT)
     page = (ROOT / "docs/model.md").read_text("utf-8")
     (tmp_path / "model.yaml").write_text(re.search(r"```yaml\n(.*?)```", page, re.S)[1])
-    assert lensh0.Model.from_yaml(tmp_path / "model.yaml").names == ["main", "G1"]
+    assert lensh0.Model.from_yaml(tmp_path / "model.yaml").names == [
+        "main",
+        "G1",
+        "G2",
+        "group",
+        "S2",
+    ]
     exec(re.search(r"```python\n(.*?)```", page, re.S)[1], names := {})
     assert names["isothermal"].summary["gamma"] == pytest.approx(2)
     assert names["fit"].summary["gamma_std"] > 0.005
