@@ -33,6 +33,7 @@ _MEASURED_RATIO = 0.05  # its largest uncertainty; a galaxy with one image leave
 _FAINTEST = 0.015  # of the host's lensed flux
 _TOUCHING = 1.3  # sums of two half-light radii, within which two sources may be one galaxy
 _IN_LINE = 0.08  # Einstein radii from the quasar, in the source plane
+_OUTSKIRTS = 0.3  # the most of a host's flux that its Sersic profile misses there
 _BROADEST = 0.4  # half-light radius, in Einstein radii
 _APART = 2.0  # sigma by which a source that blends with the host must differ from it in its ratio
 
@@ -155,15 +156,6 @@ def _measured(
     return arcs if seen and share > _FAINTEST else None
 
 
-def _beside_the_quasars(lens: Lens, centre: complex, ratio: float) -> bool:
-    """Whether a source's images lie just inside or outside the quasars, as a PSF's rings do.
-
-    `centre` is in arcsec from the lens's. Hardly one real source in a hundred lies so.
-    """
-    quasar, radius = lens.parameters.point(SOURCE), lens.parameters.get(POWER_LAW, "theta_E")
-    return min(abs(centre - quasar), abs(centre - ratio * quasar)) < _IN_LINE * radius
-
-
 def find_source(lens: Lens, i: int, r: Rendering, leftover: Leftover | None = None) -> Arcs | None:
     """The further source that explains most of band i's residuals, or of their `leftover`."""
     if len(lens.mass.sources) >= _MOST:
@@ -171,7 +163,6 @@ def find_source(lens: Lens, i: int, r: Rendering, leftover: Leftover | None = No
     found = _proposals(lens, i, r, _ratios(lens, lens.bands[i]))
     scores = np.array([each.score for each in found])
     peaks = (scores == ndimage.maximum_filter1d(scores, 3)) & (scores > _DETECTION**2 / 4)
-    peaks &= [not _beside_the_quasars(lens, x.centre, x.ratio) for x in found]
     if not leftover:  # a Sersic host leaves its own knots
         p, step = lens.parameters, found[1].ratio - found[0].ratio
         reach = _TOUCHING * np.exp(p.get(lens.bands[i].host, "ln_R"))
@@ -247,16 +238,19 @@ def without_source(lens: Lens, name: str) -> Lens:
 def is_part_of_host(lens: Lens, name: str, ratio: float, std: float) -> bool:
     """Whether a source touches the host, and a fitted `ratio` ± `std` is the host's too.
 
-    So is one as broad as the ring, or in line with the quasar. Either stands for the outskirts of
-    the host or of the PSF.
+    So is one as broad as the ring, or a faint one in line with the quasar, whose ring runs beside
+    the host's. Either stands for the outskirts of the host or of the PSF.
     """
     p, band = lens.parameters, lens.bands[0]
-    if np.exp(p.get(band.sources[name], "ln_R")) > _BROADEST * p.get(POWER_LAW, "theta_E"):
-        return True
-    if _beside_the_quasars(lens, p.point(source_block(name)), ratio):
+    centre, quasar, radius = p.point(source_block(name)), p.point(SOURCE), p[POWER_LAW][0]
+    share = np.exp(p.get(band.sources[name], "ln_flux") - p.get(band.host, "ln_flux"))
+    in_line = min(abs(centre - quasar), abs(centre - ratio * quasar)) < _IN_LINE * radius
+    log.debug("%s has %.2f of the host's flux; in line: %s", name, share, in_line)
+    broad = np.exp(p.get(band.sources[name], "ln_R")) > _BROADEST * radius
+    if broad or (in_line and share < _OUTSKIRTS):
         return True
     reach = sum(np.exp(p.get(band.lensed[each], "ln_R")) for each in (HOST, name))
-    distance = abs(p.point(source_block(name)) - p.point(SOURCE))
+    distance = abs(centre - quasar)
     log.debug("%s: ratio %.3f +- %.3f, %.2f of %.2f arcsec off", name, ratio, std, distance, reach)
     alike = abs(ratio - 1) < _APART * np.hypot(std, RATIO_TOLERANCE[0])
     return alike and distance < _TOUCHING * reach
