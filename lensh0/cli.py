@@ -98,6 +98,14 @@ def _alternatives(summary: Mapping[str, Any]) -> None:
     typer.echo(f"The result assumes that {summary['assumes']}.")
 
 
+def _notes(texts: Sequence[str], rest: str) -> None:
+    """Print the first of some notes, and then the number of the others before the words `rest`."""
+    for text in texts[:_LISTED]:
+        typer.echo(f"note: {text}", err=True)
+    if len(texts) > _LISTED:
+        typer.echo(f"... and {len(texts) - _LISTED} {rest}", err=True)
+
+
 def _report(results: "Results", out: Path) -> None:
     summary = results.summary
     others = [lens for lens in results.outcomes if lens.status in ("flagged", "failed")]
@@ -107,14 +115,8 @@ def _report(results: "Results", out: Path) -> None:
         typer.echo(f"... and {len(others) - _LISTED} more in lenses.csv", err=True)
     _remarks(summary["warnings"], summary["unused_columns"])
     remarks = [f"{lens.name!r}: {text}" for lens in results.outcomes for text in lens.remarks]
-    for remark in remarks[:_LISTED]:
-        typer.echo(f"note: {remark}", err=True)
-    if len(remarks) > _LISTED:
-        typer.echo(f"... and {len(remarks) - _LISTED} more notes in lenses.csv", err=True)
-    for notice in results.notices[:_LISTED]:
-        typer.echo(f"note: {notice}", err=True)
-    if len(results.notices) > _LISTED:
-        typer.echo(f"... and {len(results.notices) - _LISTED} more such files", err=True)
+    _notes(remarks, "more notes in lenses.csv")
+    _notes(results.notices, "more such files")
     if not summary["n_used"] and not summary["n_modelled"]:
         typer.echo(f"No lens gave a result that can be trusted. See {out / 'lenses.csv'}", err=True)
         raise typer.Exit(1)
@@ -337,7 +339,6 @@ def simulate(
     overwrite: Overwrite = False,
 ) -> None:
     """Simulate a catalogue of lenses, with FITS files and the truth."""
-    from helpers.files import InputError
     from helpers.simulation.datasets import Simulation
     from lensh0.mocks.catalogues import MAX_LENSES, simulate_catalogue
     from lensh0.mocks.deep_catalogue import parts_named, simulate_deep
