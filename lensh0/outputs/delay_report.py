@@ -4,16 +4,15 @@ import base64
 import io
 import warnings
 from collections.abc import Mapping
-from importlib.resources import files
 from typing import Any
 
-import jinja2
 from PIL import Image
 
 from lensh0.delays.result import LensDelays
 from lensh0.outputs.delay_plots import draw_delays
 from lensh0.outputs.delay_results import TimeDelays
 from lensh0.outputs.notation import with_uncertainty
+from lensh0.outputs.pages import template
 
 FORMAT_VERSION = 1
 MOST_DRAWN = 30  # lenses with a figure, each of which takes about as long as a measurement
@@ -74,11 +73,7 @@ def delay_report_text(results: TimeDelays, summary: Mapping[str, Any]) -> str:
     """The HTML of the report. `summary` holds what summary.json does."""
     fitted = [lens for lens in results if not lens.failure]
     drawn = sorted(fitted, key=lambda lens: lens.status == "ok")[:MOST_DRAWN]
-    environment = jinja2.Environment(
-        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
-    )
-    template = files("lensh0.outputs").joinpath("delay_report.html").read_text(encoding="utf-8")
-    return environment.from_string(template).render(
+    return template("delay_report.html").render(
         format_version=FORMAT_VERSION,
         summary=summary,
         cards=[_card(lens, lens in drawn) for lens in results],

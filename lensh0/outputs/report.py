@@ -3,10 +3,8 @@
 import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from importlib.resources import files
 from typing import Any
 
-import jinja2
 import numpy as np
 import pandas as pd
 
@@ -15,6 +13,7 @@ from lensh0.outputs.advice import advice, verdict
 from lensh0.outputs.lens_tables import companion_table, measurement, quasar_table, systematics_table
 from lensh0.outputs.notation import decimals, is_finite, with_uncertainty
 from lensh0.outputs.outcome import Outcome, Panel
+from lensh0.outputs.pages import template
 from lensh0.outputs.plots import draw_corner, draw_panels
 
 FORMAT_VERSION = 1
@@ -67,11 +66,7 @@ def report_text(
         if row["status"] != "band"
     ]
     counts = Counter(card["status"] for card in cards)
-    environment = jinja2.Environment(
-        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
-    )
-    template = files("lensh0.outputs").joinpath("report.html").read_text(encoding="utf-8")
-    return environment.from_string(template).render(
+    return template("report.html").render(
         format_version=FORMAT_VERSION,
         summary=summary,
         joint=joint,
