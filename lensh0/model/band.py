@@ -173,9 +173,9 @@ class Band:
 
         points, beyond = self._at_edge(p, lensed_samples(land, self.imaging.grid, self.depth))
         x, y = points.source_x, points.source_y
-        smooth, pixels = sersic_flux(p[profile], points), np.zeros((3, len(x)), f4)
+        smooth, pixels = sersic_flux(p[profile], points), np.zeros((1 + 2 * vary, len(x)), f4)
         for block, rows in self.host_pixels(mass.target):
-            pixels += block.brightness(self.coefficients[rows], x, y, p)
+            block.add_brightness(self.coefficients[rows], x, y, p, pixels)
         pixels *= points.area
         flux = smooth + pixels[0]
         fluxes: Derivatives = {}

@@ -42,21 +42,31 @@ def _gradients(t: float) -> tuple:
 
 
 @vectorised
-def _interpolate(table: np.ndarray, u: np.ndarray, v: np.ndarray) -> np.ndarray:
-    """(3, n): a spline and its slopes at columns u and rows v. It is zero beyond the table."""
-    out, end = np.zeros((3, len(u)), f4), len(table) - 1.5
-    for k in range(len(u)):
-        if 0.5 < u[k] < end and 0.5 < v[k] < end:
-            column, row = int(u[k] + 0.5), int(v[k] + 0.5)
-            s, t = u[k] - f4(column), v[k] - f4(row)
+def _interpolate(
+    table: np.ndarray, x: np.ndarray, y: np.ndarray, rotation: np.ndarray, out: np.ndarray
+) -> None:
+    """Add a spline at (x, y) to out[0], and its gradient to any further rows of `out` (1 or 3, n).
+
+    `rotation` is that of its `SourceGrid`. The spline is zero beyond the table.
+    """
+    cos, sin, middle, end = rotation[0], rotation[1], f4((len(table) - 1) / 2), f4(len(table) - 1.5)
+    for k in range(len(x)):
+        u, v = x[k] * cos + y[k] * sin + middle, y[k] * cos - x[k] * sin + middle
+        if f4(0.5) < u < end and f4(0.5) < v < end:
+            column, row = int(u + f4(0.5)), int(v + f4(0.5))
+            s, t = u - f4(column), v - f4(row)
             wx, wy, dx, dy = _weights(s), _weights(t), _gradients(s), _gradients(t)
+            value = by_column = by_row = f4(0)
             for j in range(3):
                 for i in range(3):
-                    value = table[row + j - 1, column + i - 1]
-                    out[0, k] += value * wx[i] * wy[j]
-                    out[1, k] += value * dx[i] * wy[j]
-                    out[2, k] += value * wx[i] * dy[j]
-    return out
+                    node = table[np.uint64(row + j - 1), np.uint64(column + i - 1)]
+                    value += node * wx[i] * wy[j]
+                    by_column += node * dx[i] * wy[j]
+                    by_row += node * wx[i] * dy[j]
+            out[0, k] += value
+            if len(out) > 1:
+                out[1, k] += by_column * cos - by_row * sin
+                out[2, k] += by_column * sin + by_row * cos
 
 
 @vectorised
@@ -184,15 +194,16 @@ class SourceGrid:
 
     def locate(self, x: np.ndarray, y: np.ndarray, p: Parameters) -> tuple:
         """Columns and rows of points in the source plane, in arcsec from the host's centre."""
-        (cos, sin), middle = self._rotation(p), f4((self.side - 1) / 2)
+        (cos, sin), middle = self.rotation(p), f4((self.side - 1) / 2)
         return x * cos + y * sin + middle, y * cos - x * sin + middle
 
     def per_arcsec(self, gradient: np.ndarray, p: Parameters) -> np.ndarray:
         """A gradient (2, n) along the columns and rows, as one along x and y."""
-        (cos, sin), (by_column, by_row) = self._rotation(p), gradient
+        (cos, sin), (by_column, by_row) = self.rotation(p), gradient
         return np.array([by_column * cos - by_row * sin, by_column * sin + by_row * cos])
 
-    def _rotation(self, p: Parameters) -> np.ndarray:
+    def rotation(self, p: Parameters) -> np.ndarray:
+        """The cosine and sine (2,) of its angle, over its step in arcsec."""
         return f4([np.cos(self.angle), np.sin(self.angle)]) / f4(self.step(p))
 
 
@@ -219,15 +230,13 @@ class HostPixels(LinearBlock):
         index[self.used] = np.arange(len(self.typical))
         return index
 
-    def brightness(
-        self, coefficients: np.ndarray, x: np.ndarray, y: np.ndarray, p: Parameters
-    ) -> np.ndarray:
-        """(3, n): the brightness at points of the source plane, and its gradient per arcsec."""
+    def add_brightness(
+        self, coefficients: np.ndarray, x: np.ndarray, y: np.ndarray, p: Parameters, out: np.ndarray
+    ) -> None:
+        """Add to `out` (1 or 3, n) the brightness at source-plane points, then its gradient."""
         table = np.zeros(self.used.shape, f4)
         table[self.used] = coefficients
-        out = _interpolate(table, *self.grid.locate(x, y, p))
-        out[1:] = self.grid.per_arcsec(out[1:], p)
-        return out
+        _interpolate(table, x, y, self.grid.rotation(p), out)
 
     def columns(self, imaging: ImageData, scene: Scene) -> np.ndarray:
         rays, n = scene.rays[self.source], len(self.typical)

@@ -141,6 +141,7 @@ class ImageData:
         """Images (m, pixels) of layers, a few at a time so that they stay in the cache."""
         images = np.empty((len(layers), self.size**2), f4)
         batch = max(2, _CACHED // len(transfer) ** 2)
+        transfer = transfer.mT.contiguous().mT  # it is read column by column
         for start in range(0, len(layers), batch):
             part = quadrature.convolve(layers[start : start + batch], transfer, self.grid)
             images[start : start + batch] = part.reshape(len(part), -1).numpy()

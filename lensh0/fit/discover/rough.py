@@ -119,14 +119,11 @@ def with_findings(optimum: Optimum, i: int, found: Findings, model: Model) -> Op
     return optimum if lens is optimum.lens else rough_fit(lens)
 
 
-def _with_source(optimum: Optimum, i: int, model: Model) -> Optimum | None:
-    """The rough fit with a further source, if band i shows one that is no part of the host.
+def _with_source(optimum: Optimum, i: int, model: Model, arcs: sources.Arcs) -> Optimum | None:
+    """The rough fit with a further source, if band i's `arcs` are real and no part of the host.
 
     If a clear galaxy explains more, the fit gets that instead.
     """
-    lens, r = optimum.lens, optimum.renderings[i]
-    if not detection.worth_a_search(lens, i, r) or not (arcs := sources.find_source(lens, i, r)):
-        return None
     other = with_findings(optimum, i, Findings(source=arcs), model)
     name, gain = other.lens.mass.sources[-1], _misfit(optimum, i) - _misfit(other, i)
     log.debug("the source gains %.0f", gain)
@@ -152,12 +149,18 @@ def with_objects(
     lens, supernova, doubtful = optimum.lens, cutout.source == "supernova", list[Blob]()
     if not i and any(companions.is_weighed_by_light(lens, x) for x in lens.mass.members[1:]):
         optimum = best_start(with_findings(optimum, 0, Findings(), model), supernova)
+    rejected = list[sources.Arcs]()
     for n in range(_SEARCHES):
         optimum = _cleaned(optimum, i)
         if not model.search:
             break
-        doubtful = detection.candidates(optimum.lens, i, optimum.renderings[i])
-        better = _with_source(optimum, i, model)  # first, or its images would pass for galaxies
+        band, better = (optimum.lens, i, optimum.renderings[i]), None
+        doubtful = detection.candidates(*band)
+        # A source comes first, or its images would pass for galaxies.
+        arcs = sources.find_source(*band) if detection.worth_a_search(*band) else None
+        if arcs and not any(map(arcs.resemble, rejected)):
+            better = _with_source(optimum, i, model, arcs)
+            rejected += [] if better else [arcs]
         if not better and any(blob.clear for blob in doubtful):
             sure, doubtful, _ = detection.confirmed(rough_leftover(optimum, i), doubtful, False)
             better = with_findings(optimum, i, Findings(tuple(sure)), model) if sure else None

@@ -47,6 +47,11 @@ class Arcs(NamedTuple):
     flux: float  # e-/s, before lensing
     gain: float = 0.0  # in chi-square
 
+    def resemble(self, other: "Arcs") -> bool:
+        """Whether two searches have found the same source."""
+        near = abs(self.place - other.place) < 2 * (self.width + other.width)
+        return near and abs(self.ratio - other.ratio) < _MEASURED_RATIO
+
 
 class _Proposal(NamedTuple):
     """A round Gaussian source that may be there."""

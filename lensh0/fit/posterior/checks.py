@@ -14,11 +14,12 @@ from lensh0.model.image_data import as_complex
 from lensh0.model.mass import Multipole
 
 _TOLERANCE = 0.1  # share of a pixel's light that the model may miss
-_CORE_TOLERANCE = 0.2  # the same of a point source's, whose core may be saturated or clipped
 _MAX_CHI2, _MAX_BLOB, _MIN_DETECTION = 3.0, 7.0, 3.0
 _FAINT = 0.02  # of the lens galaxy's flux
 MAX_OFFSET = 0.25  # arcsec between a quasar and its place in the catalogue
-_MAX_MISS = 0.025  # arcsec rms between the quasars and the model's images
+# The rms error of the deflection, in arcsec along each axis, that substructure cannot explain. The
+# delays depend on this error (Birrer & Treu 2019), and an image moves by its stretch times as much.
+_MAX_MISS = 0.01
 # Nearly any lens can make two images. An astrometric tolerance as loose as this, in arcsec, marks a
 # wrong optimum.
 _LOOSE_DOUBLE = 0.012
@@ -46,8 +47,7 @@ def _pixels(optimum: Optimum, i: int, cutout: Observation) -> Iterator[Flag]:
             yield Flag("no quasar", f"no quasar is detected at {label}; check its position")
         elif offset > MAX_OFFSET:
             yield Flag("misplaced", f'quasar {label} lies {offset:.2f}" from its position{where}')
-    allowed = (_TOLERANCE * image) ** 2 + (_CORE_TOLERANCE * optimum.renderings[i].points) ** 2
-    pulls = (imaging.data - image) / np.sqrt(imaging.variance + allowed)
+    pulls = (imaging.data - image) / np.sqrt(imaging.variance + (_TOLERANCE * image) ** 2)
     for block in band.stars.values():  # what a star leaves says nothing of the lens
         pulls[np.abs(imaging.places - p.point(block)) < 3 * imaging.fwhm] = 0
     width = max(1.0, 0.42 * imaging.fwhm / imaging.scale)
@@ -87,9 +87,12 @@ def _mass(optimum: Optimum, last_move: float) -> Iterator[Flag]:
                 f"the multipole of order {part.order} is {share:.0%} of theta_E, far more than any "
                 "galaxy's; look for mass that the model lacks, or for a wrong PSF",
             )
-    if (miss := np.sqrt(np.mean(lens.image_offsets()[0] ** 2))) > _MAX_MISS:
-        message = f"the mass that fits the ring misses the quasars by {1000 * miss:.0f} mas"
-        yield Flag("astrometry", f"{message}; look for a companion that the model lacks")
+    if (miss := lens.mass.near_images(p, lens.quasars()[None]).miss.std() / 2**0.5) > _MAX_MISS:
+        yield Flag(
+            "astrometry",
+            f"the mass that fits the ring sends the quasars to sources {1000 * miss:.0f} mas "
+            "apart; look for a companion that the model lacks",
+        )
     elif (
         len(lens.quasars()) == 2
         and "astrometry" in lens.least_tolerances

@@ -113,7 +113,9 @@ def host_image(lens: Lens, i: int) -> tuple[np.ndarray, float]:
     points = Samples(x, y, x - offset.real, y - offset.imag, np.ones_like(x), scale / 6)
     image = sersic_flux(p[band.host], points)
     for block, rows in band.host_pixels():
-        image += block.brightness(band.coefficients[rows], points.source_x, points.source_y, p)[0]
+        block.add_brightness(
+            band.coefficients[rows], points.source_x, points.source_y, p, image[None]
+        )
     return image.reshape(_HOST_SIDE, _HOST_SIDE), scale
 
 

@@ -5,7 +5,6 @@ precision is K = 1 + w J J^T w, in units of w. Eliminating them leaves a small s
 nonlinear parameters (Golub & Pereyra 1973). J is costly, and is kept over a few steps.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -13,14 +12,22 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import linalg, sparse
 
+from helpers.compilation import compiled
 from lensh0.model.band import Band, Rendering
 from lensh0.model.lens import GaussianConstraints, Lens
 
+# The sum of (w J)^2 over the pixels whose products are taken in single precision. Their rounding
+# then changes K by far less than its least eigenvalue, which is 1.
+_FAINT = 1e5
 
-def _in_double(dense: np.ndarray, chunk: int = 4096) -> Iterator[tuple[slice, np.ndarray]]:
-    """Some pixels' columns at a time. J is stored in single precision, but its sums need double."""
-    for first in range(0, dense.shape[1] if len(dense) else 0, chunk):
-        yield (pixels := slice(first, first + chunk)), dense[:, pixels].astype(float)
+
+def _bright_pixels(dense: np.ndarray, prior_std: np.ndarray) -> np.ndarray:
+    """The pixels (k,) at which the terms' images (terms, pixels) need double precision."""
+    squares, variances = np.zeros(dense.shape[1]), (prior_std**2).astype(np.float32)
+    for first in range(0, len(dense), 8):
+        squares += variances[first : first + 8] @ dense[first : first + 8] ** 2
+    order = np.argsort(squares)
+    return np.sort(order[np.cumsum(squares[order]) > _FAINT])
 
 
 def inverse(matrix: np.ndarray) -> tuple[np.ndarray, float]:
@@ -33,19 +40,34 @@ def inverse(matrix: np.ndarray) -> tuple[np.ndarray, float]:
     return full, 2 * float(np.log(np.diag(factor) / scale).sum())
 
 
+@compiled
+def _upper_triangle(gram: np.ndarray, prior_std: np.ndarray, out: np.ndarray) -> None:
+    """Write that of K."""
+    for i in range(len(gram)):
+        source, std, target = gram[i, i:], prior_std[i:], out[i, i:]
+        for j in range(len(source)):
+            target[j] = source[j] * std[j] * prior_std[i]
+        target[0] += 1
+
+
 def whitened_factor(gram: np.ndarray, prior_std: np.ndarray) -> np.ndarray:
     """The lower Cholesky factor of K."""
-    matrix = gram * prior_std
-    matrix *= prior_std[:, None]
-    matrix.flat[:: len(matrix) + 1] += 1
-    return linalg.cholesky(matrix.T, lower=True, overwrite_a=True, check_finite=False)
+    _upper_triangle(gram, prior_std, matrix := np.zeros(gram.shape))
+    if not len(gram):
+        return matrix
+    factor, failed = linalg.lapack.dpotrf(matrix.T, lower=True, clean=False, overwrite_a=True)
+    if failed:
+        raise np.linalg.LinAlgError("the linear terms' precision is not positive definite")
+    return factor
 
 
 @dataclass(frozen=True, eq=False)
 class LinearTerms:
     """One band's J, of which the dense rows come first, with J J^T and w."""
 
-    dense: np.ndarray
+    dense: np.ndarray  # in single precision
+    bright: np.ndarray  # (k,) the pixels whose sums need double precision
+    exact: np.ndarray  # their columns of `dense`
     thin: Any  # the sparse rows
     gram: np.ndarray
     prior_std: np.ndarray
@@ -65,13 +87,18 @@ class LinearTerms:
                 used = rows.stop
         dense, stacked, gram = dense[:used], sparse.vstack(thin, "csr"), np.zeros((n, n))
         gram[used:, used:] = (stacked @ stacked.T).toarray()
-        for _, some in _in_double(dense):
+        bright = _bright_pixels(dense, band.prior_std[:used])
+        exact, dense[:, bright] = dense.take(bright, 1), 0
+        gram[:used, :used] = dense @ dense.T
+        dense[:, bright] = exact
+        for first in range(0, len(bright), 4096):
+            some = exact[:, first : first + 4096].astype(float)
             gram[:used, :used] += some @ some.T
         for first in range(0, used, 64):
             part = slice(first, min(first + 64, used))
             gram[used:, part] = stacked @ dense[part].T.astype(float)
         gram[:used, used:] = gram[used:, :used].T
-        return cls(dense, stacked, gram, band.prior_std)
+        return cls(dense, bright, exact, stacked, gram, band.prior_std)
 
     @cached_property
     def factor(self) -> np.ndarray:
@@ -97,9 +124,12 @@ class LinearTerms:
 
     def project(self, images: np.ndarray) -> np.ndarray:
         """J times whitened images (m, pixels), as (terms, m)."""
-        dense = np.zeros((len(self.dense), len(images)))
-        for pixels, part in _in_double(self.dense, 256):
-            dense += part @ images[:, pixels].T
+        faint = images.astype(np.float32)
+        faint[:, self.bright] = 0
+        dense = (faint @ self.dense.T).T.astype(float)
+        for first in range(0, len(self.bright), 256):
+            part = slice(first, first + 256)
+            dense += self.exact[:, part].astype(float) @ images[:, self.bright[part]].T
         return np.concatenate([dense, self.thin @ images.T])
 
     def project_roughly(self, images: np.ndarray) -> np.ndarray:
