@@ -1,4 +1,5 @@
 import json
+import shutil
 import subprocess
 import sys
 
@@ -139,3 +140,13 @@ def test_changed_and_missing_records_are_named(tmp_path):
     (tmp_path / "results.json").write_text(json.dumps({"format_version": 99}))
     with pytest.raises(InputError, match="newer"):
         read_records(tmp_path / "results.json")
+
+
+def test_deleting_the_figures_keeps_what_the_long_runs_measured(tmp_path, monkeypatch):
+    monkeypatch.setenv("LENSH0_OUTPUT", str(tmp_path))
+    study = Study("smoke")
+    study.record("lenstronomy_chain", {"x": 1})
+    study.record("ceiling", {"x": 2})
+    assert set(read_records(study.figures / "results.json")) == {"lenstronomy_chain", "ceiling"}
+    shutil.rmtree(study.figures)
+    assert read_records(study.figures / "results.json") == {"lenstronomy_chain": {"x": 1}}

@@ -7,6 +7,8 @@ bright host behind patchy dust. The quasars' fluxes are free, so the dust need n
 
 Dust that covers the whole ring evenly cannot be told from a fainter host. So every term has its
 mean over the ring taken off. Else the fixed light could stand in for the host, whatever the mass.
+That light holds the host's fitted pixels, and so draws each term towards negative dust in
+proportion to their leverage. The mean is weighted by the leverage, which cancels this bias.
 """
 
 from dataclasses import dataclass
@@ -34,7 +36,7 @@ class DustMap(LinearBlock):
     spacing: float  # arcsec
     used: np.ndarray  # (side, side) bool
     light: np.ndarray  # the layer of the light that is seen through the dust
-    ring: np.ndarray  # weights on the layer's pixels, which sum to 1
+    ring: np.ndarray  # the leverage of the sources' pixels on a layer, scaled to a sum of 1
     patterns: np.ndarray | None = None
 
     def splines(self, axis: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -148,8 +148,8 @@ class Study:
     def save(self, item: Any, name: str) -> None:
         """Write a figure as PDF and PNG, or a table as CSV and LaTeX."""
         write = plots.save_table if isinstance(item, pd.DataFrame) else plots.save_figure
-        write(item, self.figures / name)
+        write(item, records.folder_for(name, self.figures) / name)
 
     def record(self, section: str, numbers: dict[str, Any]) -> None:
-        """Replace one section of results.json."""
-        records.record(self.figures / "results.json", section, numbers)
+        """Replace one section of results.json, in figures/ or long_runs/."""
+        records.record(records.folder_for(section, self.figures) / "results.json", section, numbers)

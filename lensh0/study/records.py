@@ -1,5 +1,6 @@
 """results.json: every number that the docs quote, and whether a rerun reproduces it.
 
+`make figures` rebuilds all of figures/. What other targets measure is kept in long_runs/ beside it.
 `python -m lensh0.study.records OLD NEW` compares two such files.
 """
 
@@ -15,6 +16,22 @@ from filelock import FileLock
 from helpers.files import InputError, check_version, write_text
 
 FORMAT_VERSION = 1
+# The make targets that write to long_runs/, and how their sections' and figures' names begin.
+LONG_RUNS = {
+    "bench": ("benchmarks/",),
+    "chain": ("lenstronomy_chain", "flexible_chain"),
+    "default-network": ("default_network",),
+    "free-sheet": ("free_sheet/",),
+    "light-curves": ("light_curves", "light_curve_survey"),
+    "mass-sheet": ("mass_sheet/", "sheet_"),
+    "mock-skies": ("hard_lenses/",),
+    "network": ("telescopes/",),
+    "real-lenses": ("real_",),
+    "sample": ("sample",),
+    "survey": ("survey/full", "survey_size_full"),
+    "time-delays": ("time_delays", "delays_"),
+    "validation": ("experiments/long/", "public_data"),
+}
 
 # The first word that a number's path contains gives its absolute and relative tolerance.
 # Another processor rounds differently, which changes the Monte Carlo draws of some lenses.
@@ -33,8 +50,20 @@ TOLERANCES = {
 }
 
 
+def folder_for(name: str, figures: Path) -> Path:
+    """Where a section or a figure belongs: in the folder `figures`, or in long_runs beside it."""
+    long = figures.name == "figures" and any(map(name.startswith, LONG_RUNS.values()))
+    return figures.with_name("long_runs") if long else figures
+
+
 def read_records(path: Path) -> dict[str, Any]:
-    """The sections of a results.json."""
+    """The sections of a results.json. Those of figures/ come with those of long_runs/."""
+    beside = folder_for("benchmarks/", path.parent) / path.name
+    files = [each for each in (path, beside) if each.exists()] or [path]
+    return {name: numbers for each in files for name, numbers in _sections(each).items()}
+
+
+def _sections(path: Path) -> dict[str, Any]:
     try:
         content = dict(json.loads(path.read_bytes()))
     except (OSError, ValueError, TypeError) as error:
@@ -57,7 +86,7 @@ def record(path: Path, section: str, numbers: dict[str, Any]) -> None:
     """Replace one section with nested dictionaries of numbers, and keep the others."""
     path.parent.mkdir(parents=True, exist_ok=True)
     with FileLock(path.with_name(".results.lock")):
-        sections = (read_records(path) if path.exists() else {}) | {section: _plain(numbers)}
+        sections = (_sections(path) if path.exists() else {}) | {section: _plain(numbers)}
         content = {"format_version": FORMAT_VERSION, **dict(sorted(sections.items()))}
         write_text(path, json.dumps(content, indent=1) + "\n")
 

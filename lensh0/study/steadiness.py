@@ -1,10 +1,12 @@
 """Copies of a lens that hold the same information, and how far their fits differ."""
 
 from dataclasses import replace
+from time import process_time
 
 import numpy as np
 
 from helpers.lensing.model import GAMMA
+from lensh0.analysis.one_lens import fit_lens
 from lensh0.inputs.observation import Observation
 from lensh0.outputs.outcome import Outcome
 
@@ -55,3 +57,11 @@ def difference(first: Outcome, second: Outcome) -> tuple[float, float]:
     (means, stds), (other_means, other_stds) = values
     change = np.abs(other_stds - stds) / np.minimum(stds, other_stds)
     return float(np.max(np.abs(other_means - means) / stds)), float(change.max())
+
+
+def fitted_again(lens: Observation) -> tuple[str, dict[str, float]]:
+    """A lens's name, and the `difference` and share of the time of a fit from its own model."""
+    start, first, middle = process_time(), fit_lens(lens), process_time()
+    second, end = fit_lens(lens, first.model), process_time()
+    shift, change = difference(first.outcome, second.outcome)
+    return lens.name, {"shift": shift, "change": change, "time": (end - middle) / (middle - start)}

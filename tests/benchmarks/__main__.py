@@ -33,5 +33,5 @@ if __name__ == "__main__":
     for name in sys.argv[1:] or BENCHMARKS:
         torch.set_num_threads(2)
         numbers = BENCHMARKS[name]()
-        record(ROOT / "figures/results.json", f"benchmarks/{name}", numbers)
+        record(ROOT / "long_runs/results.json", f"benchmarks/{name}", numbers)
         print(name, json.dumps(numbers, indent=1), flush=True)

@@ -11,11 +11,11 @@ from helpers.simulation.render import render, scenes
 from lensh0.fit.discover import companions, frames, sources, start
 from lensh0.fit.discover.basis import HostGrid, with_basis
 from lensh0.fit.discover.cutouts import imaging_of
-from lensh0.fit.discover.dust import absorption, dust_maps
+from lensh0.fit.discover.dust import absorption, dust_maps, with_dust
 from lensh0.fit.discover.listed import with_catalogue, with_listed
 from lensh0.fit.priors import BROAD
 from lensh0.fit.solve.evidence import band_log_det_gradient
-from lensh0.fit.solve.linear import linearise
+from lensh0.fit.solve.linear import LinearTerms, linearise
 from lensh0.mocks.observations import as_observations
 from lensh0.mocks.realistic import mock_sky
 from lensh0.model.band import BLUR
@@ -24,6 +24,12 @@ from lensh0.model.dust import DustMap
 from lensh0.model.file import Model
 from lensh0.model.host import HOST_GRID, HOST_OFFSET
 from lensh0.model.parameters import Parameter, position
+
+
+def dusty(lens, i, angle):
+    lens = with_basis(lens, lens.render(), only=i)
+    rendering = lens.render()[i]
+    return with_dust(lens, i, rendering, LinearTerms.of(lens.bands[i], rendering), angle)
 
 
 @pytest.fixture(scope="module")
@@ -46,10 +52,9 @@ def lens():
     lens = sources.in_band(frames.with_band(lens, *imaging_of(mirror), 0, BROAD), 1)
     p = lens.parameters.set(f"band 1 {BLUR}", variance=0.2).set(f"band 2 {BLUR}", variance=0.1)
     p = p.add(HOST_GRID, ln_size=Parameter(0, 1))
-    lens = lens.replace(parameters=p.add(HOST_OFFSET, **position(0.02j, 1))).with_band(
-        0, dust_angle=0.4
-    )
-    lens, rng = with_basis(lens, lens.render(), grid=HostGrid(0.2, 0.6)), np.random.default_rng(0)
+    lens = lens.replace(parameters=p.add(HOST_OFFSET, **position(0.02j, 1)))
+    lens, rng = dusty(lens, 0, 0.4), np.random.default_rng(0)
+    lens = with_basis(lens, lens.render(), grid=HostGrid(0.2, 0.6))
     for i, band in enumerate(lens.bands):
         lens = lens.with_band(i, coefficients=rng.normal(0, band.prior_std), depth=5)
     return lens
@@ -141,7 +146,7 @@ def test_dust_absorbs_what_lenstronomy_does(lens):
 
 
 def test_a_second_band_shares_the_first_ones_dust(lens):
-    lens = lens.with_band(1, dust_angle=0.0)
+    lens = dusty(lens, 1, 0.0)
     lens = with_basis(lens, lens.render())
     coefficients = 0 * lens.bands[1].coefficients
     lens = lens.with_band(1, coefficients=coefficients)

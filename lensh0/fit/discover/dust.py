@@ -12,7 +12,8 @@ import numpy as np
 from scipy import ndimage, special
 
 from lensh0.fit.discover.leftover import Leftover
-from lensh0.fit.solve.linear import inverse
+from lensh0.fit.solve.linear import LinearTerms, inverse
+from lensh0.fit.solve.noise import source_leverage
 from lensh0.model.band import Band, Rendering
 from lensh0.model.deflectors import POWER_LAW
 from lensh0.model.dust import BEHIND, DustMap
@@ -26,6 +27,7 @@ _CLOUDS = 3.0  # their spacing over the patches'
 _STRIPES = (1.3, 0.8)  # their spacing across, in nodes, and along, in the map's radius
 _ANGLES = np.linspace(0, np.pi, 24, endpoint=False)  # that are tried for the stripes
 _DEPTHS = (0.02, 0.05, 0.12, 0.3)  # rms optical depths that are tried for patches and stripes
+_FIRST_DEPTH = 0.1  # the width of the terms' prior, before the evidence has set it
 _MEASURED = 0.25  # the optical depth that a node must be able to show
 _SHARED = 5.0  # the most by which a band's depths exceed another's, times a prior's usual limit
 _SHARED_MAP = "shared dust"
@@ -56,16 +58,15 @@ def _signal(band: Band, r: Rendering) -> np.ndarray:
     return band.imaging.square((r.host + BEHIND * r.galaxies) ** 2 / band.variance)
 
 
-def _grid(lens: Lens, band: Band, r: Rendering, coarsening: float = 1.0) -> DustMap:
-    """The nodes about the lens galaxy behind which there is enough light."""
+def _grid(lens: Lens, band: Band, r: Rendering, ring: np.ndarray, coarsening: float = 1) -> DustMap:
+    """The nodes about the lens galaxy behind which there is enough light. `ring` is the map's."""
     imaging, centre = band.imaging, lens.parameters.point(band.galaxies[0].centre)
     reach = _REACH * lens.parameters.get(POWER_LAW, "theta_E")
     spacing = coarsening * max(imaging.fwhm, 2 * imaging.scale, reach / _NODES)
     half = int(np.ceil(reach / spacing))
     used, light = np.hypot(*np.indices((2 * half + 1,) * 2) - half) <= half, _seen_light(r)
-    ring = imaging.as_layers(r.host**2 / band.variance + 1e-20)[0]
     layout = centre.real, centre.imag, spacing, used
-    grid = DustMap("dust", np.empty(0), None, *layout, light, ring / ring.sum())
+    grid = DustMap("dust", np.empty(0), None, *layout, light, ring)
     along_x, along_y = grid.splines(imaging.axis)
     used = used & (_MEASURED**2 * along_y.T**2 @ _signal(band, r) @ along_x**2 > 1)
     return replace(grid, typical=np.ones(used.sum()), places=np.argwhere(used) / 1.5, used=used)
@@ -113,7 +114,7 @@ def sought_dust(leftover: Leftover) -> Dust:
     found only if a dark lane with weaker patches explains more than the best patches alone.
     """
     band, r = leftover.band, leftover.rendering
-    grid = _grid(leftover.lens, band, r)
+    grid = _grid(leftover.lens, band, r, source_leverage(band, leftover.terms))
     if not len(grid.typical):
         return Dust(False, 0.0, leftover)
     precision, pull = leftover.measure(images := grid.columns(band.imaging, r.scene))
@@ -130,6 +131,24 @@ def sought_dust(leftover: Leftover) -> Dust:
     return Dust(found, angle, leftover.with_terms(images, patches[best][0]))
 
 
+def with_dust(lens: Lens, i: int, r: Rendering, terms: LinearTerms, angle: float) -> Lens:
+    """With empty maps of dust in band i, whose lane lies at an `angle` from the x axis in radians.
+
+    The band's basis must then be chosen anew.
+    """
+    band, ring = lens.bands[i], source_leverage(lens.bands[i], terms)
+    fine, clouds = (_grid(lens, band, r, ring, each) for each in (1, _CLOUDS))
+    maps = [grid for grid in (fine, clouds, _stripes(fine, angle)) if len(grid.typical)]
+    n = sum(len(grid.typical) for grid in maps)
+    return lens.with_band(
+        i,
+        dust_angle=angle,
+        blocks=(*band.blocks, *maps),
+        prior_std=np.r_[band.prior_std, np.full(n, _FIRST_DEPTH)],
+        coefficients=np.r_[band.coefficients, np.zeros(n)],
+    )
+
+
 def absorption(band: Band, shared: bool = True) -> np.ndarray:
     """The absorbed light over the seen light (n, n) in a band; unless `shared`, its own part."""
     maps = ((x, rows) for x, rows in band.terms(DustMap) if shared or x.name != _SHARED_MAP)
@@ -138,24 +157,18 @@ def absorption(band: Band, shared: bool = True) -> np.ndarray:
 
 
 def dust_maps(lens: Lens, i: int, renderings: list[Rendering]) -> list[DustMap]:
-    """Band i's blocks of dust, if the lens has any. Its own terms are chosen once.
+    """Band i's blocks of dust, if the lens has any. Its own terms are those of `with_dust`.
 
     Once the maps are fitted, that of the band which shows the dust best is shared with the others,
     each times a free factor. Their own terms then hold only what is left.
     """
     band, r = lens.bands[i], renderings[i]
-    if band.dust_angle is None:
-        return []
     own = [
         replace(x, light=_seen_light(r)) for x, _ in band.terms(DustMap) if x.name != _SHARED_MAP
     ]
-    if not own:
-        fine = _grid(lens, band, r)
-        grids = (fine, _grid(lens, band, r, _CLOUDS), _stripes(fine, band.dust_angle))
-        return [grid for grid in grids if len(grid.typical)]
     pairs = zip(lens.bands, renderings, strict=True)
     best = max(pairs, key=lambda x: np.sum(absorption(x[0], False) ** 2 * _signal(*x)))[0]
-    if best is band:
+    if not own or best is band or not absorption(best, False).any():
         return own
     grid, p = replace(own[0], used=ndimage.binary_dilation(own[0].used)), lens.parameters
     places = band.to_lens_frame(p, _nodes(grid) * grid.spacing + complex(grid.x, grid.y))[0]

@@ -10,7 +10,7 @@ from lensh0.fit.discover import companions, detection, rough, sources, start, we
 from lensh0.fit.discover.basis import on_new_basis, with_free_grid
 from lensh0.fit.discover.central import with_central_images
 from lensh0.fit.discover.detection import Blob
-from lensh0.fit.discover.dust import sought_dust
+from lensh0.fit.discover.dust import sought_dust, with_dust
 from lensh0.fit.discover.leftover import Leftover
 from lensh0.fit.discover.rough_noise import first_variance
 from lensh0.fit.discover.search import Findings, findings
@@ -110,7 +110,7 @@ def flexible(
     if angles:
         lens = rounds.with_noise(optimum, terms, final=False)
         for i, angle in enumerate(angles):
-            lens = lens.with_band(i, dust_angle=angle)
+            lens = with_dust(lens, i, optimum.renderings[i], terms[i], angle)
         terms.clear()
         optimum, terms = on_new_basis(lens, optimum.renderings)
     lens = with_free_grid(rounds.with_noise(optimum, terms, final=False))

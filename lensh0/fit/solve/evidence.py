@@ -23,7 +23,7 @@ from lensh0.model.psf import PsfModes, PsfPixels
 
 DECISIVE = 6.0  # gain in ln evidence that counts as a detection
 # Once the model is known to be wrong somewhere, no block is trusted to be exactly right.
-_NARROWEST = {"PSF width": 0.02, "PSF core": 0.01, "host": 0.015}
+_NARROWEST = {"PSF width": 0.02, "PSF core": 0.01, "host": 0.015, "dust": 0.02, "dust lane": 0.02}
 _OTHERS, _NONE = 0.003, 1e-4
 _IDEAL = 0.3  # the share of those least widths that holds for a lens without multipoles
 _WIDEST = 0.6

@@ -10,6 +10,7 @@ from scipy import ndimage, special
 from lensh0.fit.solve.evidence import DECISIVE
 from lensh0.fit.solve.linear import LinearTerms
 from lensh0.model.band import Band, Rendering
+from lensh0.model.host import HostPixels
 from lensh0.model.linear import probing_pattern
 
 _CORRELATED = 2.0  # pixels that share one error of the model
@@ -26,22 +27,31 @@ def _large_scale_variance(pulls: np.ndarray) -> float:
     return 1 + max(variance - 1, 0) * float(special.expit(2 * (significance - 4)))
 
 
-def unfitted_share(terms: LinearTerms) -> np.ndarray:
-    """The share (pixels,) of each pixel's variance that the linear terms leave in the residuals.
+def leverage(terms: LinearTerms, rows: np.ndarray | float = 1.0) -> np.ndarray:
+    """The share (pixels,) of each pixel's noise that the linear terms follow.
 
-    It is one minus the leverage, which is found by fitting fixed combs of pixels.
+    It is found by fitting fixed combs of pixels. `rows` (terms, 1) is 1 for the terms that count.
     """
     side = round(terms.dense.shape[1] ** 0.5)
     classes, signs = (each.ravel() for each in probing_pattern(side, _PROBE_PERIOD))
     probes = (classes == np.arange(_PROBE_PERIOD**2)[:, None]) * signs.astype(float)
-    fitted = terms.images(terms.covariance_times(terms.project_roughly(probes)))
-    return (1 - (probes * fitted).sum(0)).clip(0.05, 1)
+    fitted = terms.images(rows * terms.covariance_times(terms.project_roughly(probes)))
+    return (probes * fitted).sum(0)
+
+
+def source_leverage(band: Band, terms: LinearTerms) -> np.ndarray:
+    """The `leverage` of the sources' pixels, as weights on a layer that sum to 1."""
+    chosen = np.zeros((len(band.prior_std), 1))
+    for _, rows in band.terms(HostPixels):
+        chosen[rows] = 1
+    layer = band.imaging.as_layers(leverage(terms, chosen) + 1e-9)[0]
+    return ndimage.gaussian_filter(layer, 1) / layer.sum()
 
 
 def fitted_variance(band: Band, rendering: Rendering, kept: np.ndarray, final: bool) -> np.ndarray:
     """The observer's variance (pixels,), raised by any that grows with the light of each part.
 
-    `kept` is the `unfitted_share`. Drizzled pixels scatter less than their map says, but are
+    `kept` is one minus the `leverage`. Drizzled pixels scatter less than their map says, but are
     correlated. So the map is never scaled down, and it is scaled up by what patches of pixels show.
     Until it is `final`, it takes up nothing that a better host might explain.
     """

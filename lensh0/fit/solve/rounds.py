@@ -7,6 +7,7 @@ of the multipoles' prior. Nothing is added to the model or removed from it.
 """
 
 import logging
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +23,7 @@ from lensh0.fit.solve.linear import BandEquations, Equations, LinearTerms, linea
 from lensh0.fit.solve.optimise import Optimum, mass_rows, optimise, refitted
 from lensh0.model.band import Rendering
 from lensh0.model.deflectors import POWER_LAW
+from lensh0.model.dust import DustMap
 from lensh0.model.host import HOST_GRID
 from lensh0.model.lens import Lens
 
@@ -141,8 +143,12 @@ def with_noise(optimum: Optimum, terms: list[LinearTerms], final: bool = True) -
     lens = with_multipole_scale(optimum.lens, optimum.covariance)
     lens = lens.replace(**best_tolerances(optimum.equations)) if final else lens
     for i, (band, r) in enumerate(zip(lens.bands, optimum.renderings, strict=True)):
-        kept = noise.unfitted_share(terms[i])
+        kept = (1 - noise.leverage(terms[i])).clip(0.05, 1)
         lens = lens.with_band(i, variance=noise.fitted_variance(band, r, kept, final))
+        if band.dust_angle is not None:
+            ring = noise.source_leverage(band, terms[i])
+            blocks = (replace(x, ring=ring) if isinstance(x, DustMap) else x for x in band.blocks)
+            lens = lens.with_band(i, blocks=tuple(blocks))
     return lens
 
 
@@ -177,6 +183,7 @@ def solve(
     if not lens.bands[0].blocks:
         return Solution(optimise(lens, 25, tolerance=0.003), [], 0.0, 0)
     values, relaxation, last = watched(lens)[0], 1.0, np.zeros(len(lens.quasars()))
+    push, last_growth = _OVERRELAXATION, 0.0
     for n in range(1, adapting + descents + 1):
         iterations, size = 2 * (n <= adapting), lens.parameters[HOST_GRID][0]
         if n == 1:
@@ -197,6 +204,9 @@ def solve(
         terms.clear()  # they are large
         # The Hessian takes a change of the grids' size for one of the host, and steps too timidly.
         growth = lens.parameters[HOST_GRID][0] - size
-        size += growth + np.clip(_OVERRELAXATION * growth, -_LONGEST_PUSH, _LONGEST_PUSH)
+        if growth * last_growth < 0:  # it has overshot, and the secant says by how much
+            push = max((1 + push) / (1 - growth / last_growth) - 1, 0)
+        size += growth + np.clip(push * growth, -_LONGEST_PUSH, _LONGEST_PUSH)
+        last_growth = growth
         lens = lens.replace(parameters=lens.parameters.set(HOST_GRID, ln_size=size))
     return Solution(optimum, terms, move, min(n, adapting))
