@@ -1,5 +1,6 @@
 PROFILE ?= figures
 PYTHON ?= python3
+CPU_WHEELS ?= https://download.pytorch.org/whl/cpu
 
 BIN := $(CURDIR)/.venv/bin
 export PATH := $(BIN):$(PATH)
@@ -19,7 +20,7 @@ LONG := $(patsubst notebooks/%.yaml,$(OUT)/%.ipynb,$(sort $(wildcard notebooks/e
 CODE := $(INSTALLED) $(shell find helpers lensh0 -name '*.py' -o -name '*.safetensors') $(OUT)/started
 run = @$(BIN)/python notebooks/run.py $(1) $(2) profile=$(PROFILE) $(3)
 
-.PHONY: figures executed mutations tables test check validation survey chain real-data real-lenses mock-skies network mass-sheet free-sheet time-delays light-curves bench notebooks install FORCE
+.PHONY: lint quick docs figures executed mutations tables test check validation survey chain real-data real-lenses mock-skies network mass-sheet free-sheet time-delays light-curves bench notebooks install FORCE
 $(if $(SHARED),,.NOTPARALLEL:)
 .DELETE_ON_ERROR:
 .SECONDEXPANSION:
@@ -35,9 +36,13 @@ executed: $(OUT)/experiments/fit.ipynb $(EXPERIMENTS) $(OUT)/09_survey_scale.ipy
 
 install: $(INSTALLED)
 
+# Without an NVIDIA GPU, PyTorch's CPU build saves 4 GB of CUDA libraries.
 # Two lenses compile numba's kernels, so that parallel workers find them in the cache.
 $(INSTALLED): requirements.txt pyproject.toml
 	$(PYTHON) -m venv .venv
+	command -v nvidia-smi > /dev/null \
+		|| $(BIN)/pip install --quiet --no-deps --retries 0 --timeout 10 --index-url $(CPU_WHEELS) $$(grep '^torch' requirements.txt) 2> /dev/null \
+		|| echo "PyTorch's CPU build is out of reach, so PyPI's larger one is installed."
 	$(BIN)/pip install --quiet --requirement requirements.txt
 	$(BIN)/pip install --quiet --no-deps --editable .
 	$(BIN)/lensh0 simulate --n 2 --workers 1 --overwrite --out .venv/first
@@ -118,7 +123,7 @@ mutations: $(INSTALLED)
 	$(BIN)/python -m tests.mutations
 
 tables: $(INSTALLED)
-	$(BIN)/python docs/tables.py
+	$(BIN)/python -m lensh0.study.doc_tables
 
 check: figures
 	git show HEAD:figures/results.json > $(OUT)/committed.json
@@ -127,13 +132,22 @@ check: figures
 # Copy the executed notebooks over the committed ones.
 notebooks: figures
 	$(BIN)/python notebooks/publish.py $(NOTEBOOKS)
-	$(BIN)/python docs/tables.py
+	$(BIN)/python -m lensh0.study.doc_tables
 	touch $(NOTEBOOKS)
 
-test: $(INSTALLED)
+docs: $(INSTALLED)
+	$(BIN)/sphinx-build --quiet --fail-on-warning docs docs/_build
+
+lint: $(INSTALLED)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist loadfile
+QUICK := test_docs.py lensing h0 model/test_mass.py model/test_model_file.py inputs_outputs/test_catalogue.py inputs_outputs/test_tables.py delays/test_reader.py delays/test_likelihood.py
+quick: lint
+	$(PYTEST) $(addprefix tests/,$(QUICK))
+
+test: lint docs
 	rm -rf data/nbval
-	LENSH0_PROFILE=smoke LENSH0_OUTPUT=$(CURDIR)/data/nbval OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 \
-		$(BIN)/pytest --numprocesses 2 --dist loadfile --nbval-lax --nbval-current-env tests notebooks
+	LENSH0_PROFILE=smoke LENSH0_OUTPUT=$(CURDIR)/data/nbval $(PYTEST) --nbval-lax --nbval-current-env tests notebooks

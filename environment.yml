@@ -1,8 +1,10 @@
-# For conda users. The pins are those of requirements.txt.
+# For conda users. PyTorch is conda-forge's CPU build, and the other pins are those of requirements.txt.
 name: lensh0
 channels: [conda-forge]
 dependencies:
   - python=3.11
+  - pytorch=2.13=cpu*
+  - torchvision=0.28=cpu*
   - pip
   - pip:
       - astropy==8.0.3
@@ -14,6 +16,7 @@ dependencies:
       - distributed==2026.11.0
       - emcee==3.1.6
       - filelock==4.7.0
+      - furo==2025.12.19
       - getdist==1.7.7
       - h5py==3.16.0
       - hierarc==1.2.0
@@ -21,10 +24,12 @@ dependencies:
       - ipywidgets==8.1.9
       - jinja2==3.1.6
       - jupyterlab==4.7.0
+      - latex2mathml==3.81.1
       - lenstronomy==1.14.1
       - loky==3.7.0
       - matplotlib==3.11.2
       - mypy==2.5.0
+      - myst-nb==1.4.0
       - nbval==0.11.0
       - numba==0.68.1
       - numpy==2.4.6
@@ -42,9 +47,8 @@ dependencies:
       - scipy==1.17.1
       - seaborn==0.13.2
       - setuptools==84.2.1
+      - sphinx==9.0.4
       - threadpoolctl==3.8.0
-      - torch==2.14.1
-      - torchvision==0.29.1
       - tqdm==4.70.2
       - typer==0.29.5
       - types-PyYAML==6.0.12.20261217

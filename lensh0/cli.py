@@ -59,7 +59,7 @@ Overwrite = Annotated[bool, Option("--overwrite", help="Replace earlier results.
 Blind = Annotated[
     bool, Option("--blind", help="Show no H0, distance or mass sheet, but only their ratios.")
 ]
-Noise = Annotated[Path | None, Option(help="For one image: its FITS map of 1-sigma errors.")]
+Noise = Annotated[Path | None, Option(help="For one image: its FITS map of 1-sigma uncertainties.")]
 Psf = Annotated[Path | None, Option(help="For one image: its PSF, as a FITS kernel.")]
 Mask = Annotated[Path | None, Option(help="For one image: a FITS mask, or DS9 regions.")]
 ExposureTime = Annotated[float | None, Option(help="For one image: seconds.")]

@@ -100,31 +100,39 @@ def infer(
     max_delay: float = MAX_DELAY,
     **cells: str | float | os.PathLike | None,
 ) -> Results:
-    """H0 from a catalogue of lenses, written to the folder `out`.
+    """Measure H0 from a catalogue of lenses. The same call resumes an interrupted run.
 
-    A FITS image may stand in for the catalogue, and then `out` gains a catalogue.csv to complete.
-    Its `cells` may be noise, psf, mask, exposure_time, pixel_scale and zero_point.
+    Args:
+        catalogue: the path of a table of lenses. Or that of one FITS image, and then `out` gains a
+            catalogue.csv to complete.
+        out: the folder for the results and the cache.
+        method: "bnn" for the network, "fit" for the pixel fit, or "auto" to fit only the lenses
+            that the network flags. The default is "fit" for an image, and else "bnn".
+        network: a shipped network's name, or a file. One of the paper's kind, other than
+            "general", brings its own prior to the fit.
+        multipoles: False makes the fit take the lenses for perfect ellipsoids.
+        mass: the fit's family of mass, "power-law", "composite" or "both". The default is "both"
+            where dispersions are used, and else "power-law".
+        omega_m: the matter density of a flat universe.
+        h0_prior: the limits of the flat prior on H0, km/s/Mpc.
+        population: priors on the population, or their YAML file. With them the mean and scatter of
+            gamma are inferred too, and if they free the mass sheet, dispersions are used.
+        seed: with a lens's name, it fixes every random number.
+        workers: local processes, by default one for each core.
+        scheduler: the address of a Dask scheduler to run on instead.
+        overwrite: whether to replace the results of other inputs or settings in `out`.
+        isolate: whether even one worker is a separate process, so that a crash fails only its lens.
+        blind: whether to give only ratios in place of H0, distances and the mass sheet. The same
+            call without it then gives the answer from the cache.
+        max_delay: days; light curves are searched for delays up to this.
+        cells: for one image, its noise, psf and mask (paths), exposure_time (s), pixel_scale
+            (arcsec) and zero_point (AB mag).
 
-    The default `method` is "fit" for an image, and "bnn" for a catalogue. "auto" is the network,
-    and then the fit for each lens that the network flags.
+    Returns:
+        The joint H0 and every lens's result, as they are written to `out`.
 
-    Without `multipoles`, the fit takes the lenses for perfect ellipsoids. A `network` of the
-    paper's kind, other than "general", brings its own prior to the fit.
-
-    With a `population`, or the path of its YAML file, the lenses' mean and scatter of gamma are
-    inferred too, and if it frees the mass sheet their dispersions are used. `mass` is the fit's
-    family; the default is "both" where dispersions are used, and else "power-law".
-
-    With `isolate`, as on the command line, even one worker is a separate process, so that a lens
-    that crashes it fails alone.
-
-    A row's `light_curves` are searched for delays of up to `max_delay` days.
-
-    A `blind` run returns and writes no H0, distance or mass sheet, but only their ratios. The same
-    call without it then gives the answer from the cache.
-
-    The same call resumes an interrupted run. Raises InputError for bad input that is not one
-    lens's alone.
+    Raises:
+        InputError: for bad input that is not one lens's alone.
     """
     catalogue, out = Path(catalogue), Path(out)
     population, inputs = _population(population)
@@ -174,9 +182,18 @@ def infer(
 
 
 def check(catalogue: str | os.PathLike, **cells: str | float | os.PathLike | None) -> Inspection:
-    """Read a catalogue, or one image, and all its files as `infer` would, and infer nothing.
+    """Read a catalogue and all its files as `infer` would, and infer nothing.
 
-    Raises InputError for bad input that is not one lens's alone.
+    Args:
+        catalogue: the path of a table of lenses, or of one FITS image.
+        cells: for one image, as in `infer`.
+
+    Returns:
+        An object with `warnings`, `unused_columns` and `lenses`. Each lens has its `name`, what was
+        `assumed`, and its `problems`.
+
+    Raises:
+        InputError: for bad input that is not one lens's alone.
     """
     return inspect_lenses(_lenses(Path(catalogue), cells), lambda x: with_catalogue(model_of(x), x))
 
@@ -193,13 +210,25 @@ def combine(
     overwrite: bool = False,
     blind: bool = False,
 ) -> Results:
-    """H0 from a table of published distances and dispersions, written to the folder `out`.
+    """Measure H0 from a table of published distances and dispersions.
 
-    Chains of D_dt must be drawn under a flat prior. Dispersions are used if `population`, which
-    may be the path of a YAML file, frees the mass sheet. Published lenses are taken for power laws.
-    The chains.csv of `infer` brings that run's families of mass, and for a population also its
-    lenses' dispersions and slopes, so that the same priors give the same H0.
-    `blind` is as in `infer`.
+    Published lenses are taken for power laws. The chains.csv of `infer` brings that run's families
+    of mass, dispersions and slopes, so that the same priors give the same H0.
+
+    Args:
+        table: its path. Chains of D_dt must be in Mpc, and drawn under a flat prior.
+        out: the folder for the results.
+        form: what is fitted to a lens's samples: "kde", "lognormal" or "normal".
+        omega_m: the matter density of a flat universe.
+        h0_prior: the limits of the flat prior on H0, km/s/Mpc.
+        population: priors on the population, or their YAML file. Dispersions are used if they free
+            the mass sheet.
+        seed: of the population's chain.
+        overwrite: whether to replace the results of other inputs or settings in `out`.
+        blind: as in `infer`.
+
+    Returns:
+        The joint H0 and every lens's result, as they are written to `out`.
     """
     table, out = Path(table), Path(out)
     population, inputs = _population(population)

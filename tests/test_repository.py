@@ -39,14 +39,16 @@ def pins():
 
 def test_the_conda_environment_has_the_same_pins():
     environment = yaml.safe_load((ROOT / "environment.yml").read_text())
-    assert environment["dependencies"][-1]["pip"] == [*pins(), "--editable ."]
+    others = [pin for pin in pins() if not pin.startswith("torch")]
+    assert environment["dependencies"][-1]["pip"] == [*others, "--editable ."]
 
 
 def test_every_dependency_is_pinned_within_its_range():
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
     extras = project["optional-dependencies"]
     versions = {Requirement(pin).name: pin.split("==")[1] for pin in pins()}
-    wanted = list(map(Requirement, project["dependencies"] + extras["notebooks"] + extras["test"]))
+    names = project["dependencies"] + extras["notebooks"] + extras["docs"] + extras["test"]
+    wanted = list(map(Requirement, names))
     assert {each.name for each in wanted} == set(versions)
     assert all(versions[each.name] in each.specifier for each in wanted)
 

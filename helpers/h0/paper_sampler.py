@@ -60,8 +60,9 @@ def sample_ddt(
     steps: int = 750,
     solver: Literal["lenstronomy", "lensh0"] = "lenstronomy",
 ) -> Chain:
-    """Run emcee for one lens, and drop the first third. The defaults make the paper's 45,000 calls.
+    """Run emcee for one lens, and drop the first third. The defaults make 45,000 calls.
 
+    So does the paper's released code, h0rton, with 180 walkers and 250 steps.
     The delays see (1 - kappa_ext) D_dt. Its coordinate is its pull from each model's best value,
     which straightens a thin ridge.
     """

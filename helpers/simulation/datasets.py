@@ -45,7 +45,16 @@ def observe(lenses: pd.DataFrame, noiseless: np.ndarray, instrument: Instrument)
 
 
 def simulate(n: int, seed: Seed, simulation: Simulation | None = None) -> Sample:
-    """Draw, render and observe n lenses."""
+    """Draw, render and observe mock lenses in memory.
+
+    Args:
+        n: the number of lenses.
+        seed: it fixes every random number.
+        simulation: the population and the camera, by default the paper's.
+
+    Returns:
+        The truth as the table `lenses`, with `images` and `noise` maps (n, side, side) in e-/s.
+    """
     simulation = simulation or Simulation()
     lenses = draw_lenses(simulation.prior, n, seed)
     return observe(lenses, render(lenses, simulation.instrument), simulation.instrument)

@@ -184,8 +184,8 @@ def joint_results(
         if share := _bias_floor(outcomes, settings.get("network", "")):
             summary["h0_bias_floor"] = floor = share * summary["h0_median"]
             sentence = (
-                "the statistical error is below the network's bias floor of {}, which mock lenses "
-                "show; add that to the error"
+                "the statistical uncertainty is below the network's bias floor of {}, which mock "
+                "lenses show; add that to the uncertainty"
             )
             sizes = f"{floor:.2f} km/s/Mpc", f"{share:.1%}"
             warnings += [Revealing(*map(sentence.format, sizes))] * (summary["h0_std"] < floor)

@@ -40,7 +40,7 @@ def too_few(cutout: Observation) -> str:
     """The reason to give when hardly any of a posterior's models has the observed images."""
     return (
         f"few models about the best one give {len(cutout.positions)} images within the prior, "
-        "so the errors are unknown"
+        "so the uncertainties are unknown"
     )
 
 

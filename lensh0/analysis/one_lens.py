@@ -172,6 +172,9 @@ def fit_lens(
         multipoles: whether the mass has multipoles of order 3 and 4, unless the model says.
         seed: of the samples. The fit itself draws no random number.
 
+    Returns:
+        The posterior, with its samples, its model and its figures.
+
     Raises:
         InputError: for a mistake in the model.
         LensFailure: if no lens model resembles the image, or its light curves cannot be measured.

@@ -88,7 +88,7 @@ def disagreement(likelihoods: Sequence[DdtLikelihood], names: Sequence[str], ome
     if chi2.sf(total, n - 1) > _CHANCE or (total < 1.5 * (n - 1) and pulls[worst] < 6):
         return ""
     return (
-        f"the lenses disagree on H0 (chi-square {total:.0f} for {n} lenses), so the joint error is "
-        f"too small. {names[worst]!r} lies {pulls[worst]:.1f} sigma from the others; check its "
-        "delays, redshifts and kappa_ext"
+        f"the lenses disagree on H0 (chi-square {total:.0f} for {n} lenses), so the joint "
+        f"uncertainty is too small. {names[worst]!r} lies {pulls[worst]:.1f} sigma from the "
+        "others; check its delays, redshifts and kappa_ext"
     )

@@ -70,7 +70,7 @@ def fit_families(
             for name, fit in fits.items()
         )
         shares = " and ".join(f"{name} ({weights[name]:.0%})" for name in fits)
-        sentence = "the data cannot choose between {}, so the error covers both"
+        sentence = "the data cannot choose between {}, so the uncertainty covers both"
         warnings.append(Revealing(sentence.format(listed), sentence.format(shares)))
     return Families(fits, weights, PopulationFit(pd.concat(parts, ignore_index=True), warnings))
 

@@ -180,7 +180,7 @@ def outliers(
             ):
                 warnings.append(
                     f"the {n} distances and dispersions scatter by more than the population allows "
-                    f"(chi-square {total:.0f}), so the error of H0 is too small; free "
+                    f"(chi-square {total:.0f}), so the uncertainty of H0 is too small; free "
                     f"mass_sheet_scatter or dispersion_error. {block.name!r} is the furthest"
                 )
             break

@@ -35,12 +35,24 @@ def simulate_catalogue(
     scheduler: str | None = None,
     overwrite: bool = False,
 ) -> Path:
-    """Write n lenses as catalogue.csv, truth.csv and FITS files, and return the catalogue's path.
+    """Write mock lenses as catalogue.csv, truth.csv and FITS files.
 
-    `drizzled` makes dithered and drizzled images whose PSF files are only a guess. `galaxies` adds
-    dispersions, mass sheets, or stars in a halo. With `light_curves`, which is True for Rubin's
-    or the settings of a campaign, the catalogue names light curves in place of delays. Any settings
-    may be a YAML file's path.
+    Args:
+        n: the number of lenses, up to a million.
+        out: the folder for them.
+        simulation: the population and the camera, by default the paper's. These and the other
+            settings may be given as the path of a YAML file.
+        seed: it fixes every random number.
+        drizzled: whether the images are drizzled, with PSF files that are only a guess.
+        galaxies: settings for dispersions, mass sheets, or stars in a halo.
+        light_curves: True for Rubin's, or the settings of a campaign. The catalogue then names
+            light curves in place of delays.
+        workers: local processes, by default one for each core.
+        scheduler: the address of a Dask scheduler to run on instead.
+        overwrite: whether to replace another simulation in `out`.
+
+    Returns:
+        The catalogue's path.
     """
     if isinstance(simulation, str | os.PathLike):
         simulation = Simulation.from_yaml(Path(simulation))

@@ -19,7 +19,15 @@ def network_path(name: str | Path) -> Path:
 
 
 def load_network(name: str | Path = "general") -> AnyNetwork:
-    """Open a shipped network by name, or a file from `lensh0 train`."""
+    """Open a trained network.
+
+    Args:
+        name: a shipped network's name, or a file from `lensh0 train`.
+
+    Returns:
+        The network, with its `config` and `history`. One of the paper's kind can `predict`
+        posteriors of images, and one of the kind "telescopes" is run through `infer`.
+    """
     path = network_path(name)
     tensors, metadata = paper.read_tensors(path)
     settings = metadata.get("settings")

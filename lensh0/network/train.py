@@ -72,10 +72,17 @@ def train(
     scheduler: str | None = None,
     overwrite: bool = False,
 ) -> None:
-    """Simulate a training set under `data`, train on it, and write the network to `out`.
+    """Simulate a training set and train a network on it. The same call resumes a stopped run.
 
-    The same call resumes an interrupted run. Under torchrun the ranks share each batch, for a
-    network of the paper's kind. `config` may be the path of a YAML file.
+    Under torchrun the ranks share each batch, for a network of the paper's kind.
+
+    Args:
+        out: the network's file.
+        config: its settings, or their YAML file. The default is for the paper's lenses.
+        data: the folder in which the training set is kept.
+        workers: local processes, by default one for each core.
+        scheduler: the address of a Dask scheduler to run on instead.
+        overwrite: whether to replace `out`.
     """
     config = read_config(Path(config)) if isinstance(config, str | os.PathLike) else config
     out, config = Path(out), config or Training()

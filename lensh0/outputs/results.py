@@ -42,16 +42,25 @@ _DDT_KEYS = ("ddt_median", "ddt_p16", "ddt_p84")
 
 @dataclass(frozen=True, eq=False)
 class Results:
-    """What `infer` and `combine` return."""
+    """What `infer` and `combine` return.
 
-    summary: dict[str, Any]  # as in summary.json
-    lenses: pd.DataFrame  # as in lenses.csv
-    outcomes: list[Outcome]  # one for each row
-    joint: H0Posterior | None  # None if no lens is ok, or if the run is blind
-    population: pd.DataFrame | None = None  # samples of the hierarchical posterior
+    Attributes:
+        summary: the content of summary.json.
+        lenses: that of lenses.csv.
+        outcomes: the whole result of each row.
+        joint: the posterior of H0 in km/s/Mpc; None if no lens is ok, or if the run is blind.
+        population: samples of the hierarchical posterior, if there is one.
+        notices: a sentence for each of the user's files that was in the way of the results.
+    """
+
+    summary: dict[str, Any]
+    lenses: pd.DataFrame
+    outcomes: list[Outcome]
+    joint: H0Posterior | None
+    population: pd.DataFrame | None = None
     family_weights: dict[str, float] = field(default_factory=dict)  # by the family of mass
     gamma_prior: Distribution | None = None  # that the lenses were analysed under
-    notices: tuple[str, ...] = ()  # of the user's files that were in the way of the results
+    notices: tuple[str, ...] = ()
 
     def __repr__(self) -> str:
         counts = Counter(lens.status for lens in self.outcomes if lens.status != "band")

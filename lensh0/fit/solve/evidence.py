@@ -25,7 +25,7 @@ DECISIVE = 6.0  # gain in ln evidence that counts as a detection
 # Once the model is known to be wrong somewhere, no block is trusted to be exactly right.
 _NARROWEST = {"PSF width": 0.02, "PSF core": 0.01, "host": 0.015, "dust": 0.02, "dust lane": 0.02}
 _OTHERS, _NONE = 0.003, 1e-4
-_IDEAL = 0.3  # the share of those least widths that holds for a lens without multipoles
+_IDEAL = 0.6  # the share of those least widths that holds for a lens without multipoles
 _WIDEST = 0.6
 _WIDEST_LOCALLY = {"host": 30.0, "PSF": 3.0, "dust": 1.0}
 _SHARED = 3.0  # terms' worth of weight that the whole block has in each local width

@@ -1,6 +1,6 @@
-"""`make tables`: write the docs' tables of results from figures/results.json.
+"""`make tables`: write the docs' tables of results from figures/ and long_runs/.
 
-A line `<!-- table: NAME -->` stands above each. Its text is the macro NAME of tables.jinja.
+A line `<!-- table: NAME -->` stands above each. Its text is the macro NAME of doc_tables.jinja.
 """
 
 import re
@@ -11,7 +11,7 @@ import jinja2
 from helpers.files import write_text
 from lensh0.study.records import read_records
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 _TABLE = re.compile(r"<!-- table: (\w+) -->\n(?:\|.*\n)*")
 
 
@@ -35,7 +35,7 @@ def pages(results: dict | None = None) -> dict[Path, str]:
     """The text that each page should have."""
     environment = jinja2.Environment(undefined=jinja2.StrictUndefined, line_statement_prefix="%%")
     environment.filters |= {"f": fixed, "g": significant, "pc": percent}
-    template = environment.from_string((ROOT / "docs/tables.jinja").read_text("utf-8"))
+    template = environment.from_string(Path(__file__).with_suffix(".jinja").read_text("utf-8"))
     macros = template.make_module({"r": results or read_records(ROOT / "figures/results.json")})
 
     def table(found: re.Match) -> str:
