@@ -92,7 +92,7 @@ def test_yaml(page, tmp_path):
 
 
 def test_the_catalogue(tmp_path):
-    (tmp_path / "a.csv").write_text(snippets("inputs.md", "csv")[0])
+    (tmp_path / "a.csv").write_text(snippets("inputs.md", "text")[0])
     (entry,) = read_catalogue(tmp_path / "a.csv")
     assert entry.delays == (31.5,) and not entry.unused
 

@@ -22,6 +22,7 @@ from lensh0.fit.solve.evidence import log_det_gradient
 from lensh0.fit.solve.linear import linearise
 from lensh0.fit.solve.optimise import refitted
 from lensh0.mocks.deep import deep_mock
+from lensh0.model.deflectors import inverse_magnification
 from lensh0.study import steadiness
 
 QUICK = {"alternatives": False}
@@ -155,6 +156,14 @@ def test_a_shallow_lens_gets_lenstronomys_central_image_and_a_steep_one_none(rou
     assert lens.parameters.point(lens.bands[0].stars["E1"]) == pytest.approx(
         x[0] + 1j * y[0], abs=1e-4
     )
+
+
+def test_bright_images_that_nobody_listed_are_no_central_ones(rough):
+    """The model makes four images, of which only the two faintest are listed."""
+    rays = rough.mass.near_images(rough.parameters, rough.quasars()[None])
+    mu = 1 / abs(inverse_magnification(rays.derivatives)[0])
+    double = rough.with_band(0, quasars=[rough.bands[0].quasars[i] for i in mu.argsort()[:2]])
+    assert not central.with_central_images(double, []).bands[0].stars
 
 
 def test_a_galaxy_stands_clear_and_a_spike_as_bright_does_not(rough):

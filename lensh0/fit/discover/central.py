@@ -16,7 +16,8 @@ _POSITION = 0.02  # arcsec along each axis by which the image may lie from the m
 def further_images(lens: Lens) -> tuple[np.ndarray, np.ndarray]:
     """The model's images (n,) besides the listed quasars, in arcsec, and their fluxes (n,).
 
-    Each flux is a share of the listed quasars' sum.
+    Each flux is a share of the listed quasars' sum. An image that outshines a listed one would have
+    been seen, so it is a fault of the model, as multipoles can make beside a cusp, and is left out.
     """
     p, mass, quasars = lens.parameters, lens.mass, lens.quasars()
     centres = np.array([p.point(member.centre) for member in mass.members])
@@ -32,7 +33,8 @@ def further_images(lens: Lens) -> tuple[np.ndarray, np.ndarray]:
     z = z[np.unique(z.round(3), return_index=True)[1]]
     rays = mass.near_images(p, np.r_[quasars, z][None])
     magnifications = 1 / np.abs(inverse_magnification(rays.derivatives)[0])
-    return z, magnifications[len(quasars) :] / magnifications[: len(quasars)].sum()
+    listed, further = np.split(magnifications, [len(quasars)])
+    return z[further < listed.min()], further[further < listed.min()] / listed.sum()
 
 
 def with_central_images(lens: Lens, reserved: list[str]) -> Lens:
