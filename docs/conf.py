@@ -12,7 +12,7 @@ DOCS = Path(__file__).parent
 
 project, copyright = "lensh0", "The lensh0 developers"
 extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
-exclude_patterns = ["_build"]
+exclude_patterns = ["_build", "jupyter_execute"]
 html_theme, html_title = "furo", "lensh0"
 html_math_renderer = "mathml"
 nb_execution_mode = "off"

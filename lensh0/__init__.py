@@ -1,6 +1,6 @@
-"""The Hubble constant from your own lensed quasars. docs/api.md describes these names.
+"""The Hubble constant from your own lensed quasars.
 
-Each is imported when it is first used, so that the command line starts quickly.
+Each public name is imported when it is first used, so that the command line starts quickly.
 """
 
 from importlib import import_module
