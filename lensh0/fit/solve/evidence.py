@@ -25,7 +25,6 @@ DECISIVE = 6.0  # gain in ln evidence that counts as a detection
 # Once the model is known to be wrong somewhere, no block is trusted to be exactly right.
 _NARROWEST = {"PSF width": 0.02, "PSF core": 0.01, "host": 0.015, "dust": 0.02, "dust lane": 0.02}
 _OTHERS, _NONE = 0.003, 1e-4
-_IDEAL = 0.6  # the share of those least widths that holds for a lens without multipoles
 _WIDEST = 0.6
 _WIDEST_LOCALLY = {"host": 30.0, "PSF": 3.0, "dust": 1.0}
 _SHARED = 3.0  # terms' worth of weight that the whole block has in each local width
@@ -43,7 +42,7 @@ def _neighbours(places: np.ndarray) -> sparse.csr_array:
 
 
 def _updated(
-    band: Band, squares: np.ndarray, measured: np.ndarray, local: bool, floors: float
+    band: Band, squares: np.ndarray, measured: np.ndarray, local: bool, floors: bool
 ) -> np.ndarray:
     """MacKay's update: a variance is the sum of squares over the number of measured terms."""
     prior_std = np.empty(len(squares))
@@ -59,7 +58,7 @@ def _updated(
             usual = np.exp(np.average(np.log(near / weight), weights=count))
             variance = (near + _SHARED * usual) / (weight + _SHARED)
             widest = _WIDEST_LOCALLY.get(name.split()[0], _WIDEST)
-        narrowest = max(floors * _NARROWEST.get(name, _OTHERS), _NONE)
+        narrowest = _NARROWEST.get(name, _OTHERS) if floors else _NONE
         prior_std[rows] = typical * np.clip(np.sqrt(variance), narrowest, widest)
     return prior_std
 
@@ -77,8 +76,6 @@ def best_regularisation(
     With `local` they may vary across a block. Without `floors` they may vanish.
     """
     band, own = equations.lens.bands[i], equations.bands[i]
-    ideal = not any(isinstance(part, Multipole) for part in equations.lens.mass.members[0].parts)
-    share = floors * (_IDEAL if ideal else 1.0)
     hessian, gradient = equations.constrained(keep=i)
     right = own.cross.copy()  # with the residuals that the band would have without these terms
     right[:, -1] += terms.gram @ band.coefficients
@@ -98,7 +95,7 @@ def best_regularisation(
         best = std * (solved @ np.r_[-(covariance @ pull)[own.rows], 1])
         through = solved[:, :-1] @ covariance[np.ix_(own.rows, own.rows)]
         measured = 1 - terms.variances() - (through * solved[:, :-1]).sum(1)
-        terms = terms.with_prior(_updated(band, best**2, measured.clip(0), local, share))
+        terms = terms.with_prior(_updated(band, best**2, measured.clip(0), local, floors))
     return terms.prior_std, gain
 
 
