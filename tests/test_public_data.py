@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import lensh0
 from lensh0.pipeline import combine, infer
 
 both_methods = pytest.mark.parametrize("method", ["bnn", "fit"])
@@ -63,6 +64,14 @@ def test_pg_1115(reference, tmp_path, method):
     assert lens["h0_std"] < 12 and abs(lens["h0_mean"] - 72) < 2 * lens["h0_std"]  # km/s/Mpc
     assert lens["gamma"] == pytest.approx(2.1, abs=0.25)  # published: 2.17 ± 0.05
     assert lens["theta_E"] == pytest.approx(1.08, abs=0.08)
+
+
+def test_a_satellite_on_the_ring_is_not_taken_for_dust(reference):
+    folder = reference / "hard/satellite"
+    row, truth = (pd.read_csv(folder / name).iloc[15] for name in ("catalogue.csv", "truth.csv"))
+    fit = lensh0.fit_lens(lensh0.observation(row, folder=folder), {"alternatives": False})
+    assert not fit.model.content["dust"]
+    assert list(fit.companions["theta_E"]) == pytest.approx([truth["theta_E_G1"]], abs=0.03)
 
 
 def test_published_chains_match_hierarc(reference, tmp_path):

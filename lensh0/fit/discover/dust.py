@@ -40,6 +40,7 @@ class Dust(NamedTuple):
 
     found: bool
     angle: float  # of the best stripes from the band's x axis, radians
+    gain: float  # in ln evidence, of patches with or without a lane
     leftover: Leftover  # with patches of dust among its terms, as strong as the evidence asks
 
 
@@ -116,7 +117,7 @@ def sought_dust(leftover: Leftover) -> Dust:
     band, r = leftover.band, leftover.rendering
     grid = _grid(leftover.lens, band, r, source_leverage(band, leftover.terms))
     if not len(grid.typical):
-        return Dust(False, 0.0, leftover)
+        return Dust(False, 0.0, 0.0, leftover)
     precision, pull = leftover.measure(images := grid.columns(band.imaging, r.scene))
     patches = [_posterior(precision, pull, depth) for depth in _DEPTHS]
     best = int(np.argmax([gain for _, gain in patches]))
@@ -128,7 +129,7 @@ def sought_dust(leftover: Leftover) -> Dust:
         "patches gain %.1f, and with a lane at %.2f, %.1f; dark: %s", alone, angle, lane, dark
     )
     found = dark and lane > max(alone, _LIKELY)
-    return Dust(found, angle, leftover.with_terms(images, patches[best][0]))
+    return Dust(found, angle, max(alone, lane), leftover.with_terms(images, patches[best][0]))
 
 
 def with_dust(lens: Lens, i: int, r: Rendering, terms: LinearTerms, angle: float) -> Lens:

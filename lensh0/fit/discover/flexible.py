@@ -1,6 +1,7 @@
 """From a rough fit to a model with sources in pixels, a free PSF, and any dust."""
 
 from functools import reduce
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,7 +16,8 @@ from lensh0.fit.discover.leftover import Leftover
 from lensh0.fit.discover.rough_noise import first_variance
 from lensh0.fit.discover.search import Findings, findings
 from lensh0.fit.solve import rounds
-from lensh0.fit.solve.linear import LinearTerms
+from lensh0.fit.solve.evidence import DECISIVE
+from lensh0.fit.solve.linear import LinearTerms, linearise
 from lensh0.fit.solve.optimise import Optimum
 from lensh0.model.file import Model
 from lensh0.model.host import HOST_OFFSET
@@ -23,6 +25,7 @@ from lensh0.model.lens import Lens
 from lensh0.model.parameters import Parameter, position
 
 _REVISIONS = 2  # the most times that a trial of the flexible model is repeated
+_MASSIVE = 0.01  # of the lens galaxy's flux: a satellite with about a tenth of its Einstein radius
 
 
 def sampled_for_host(lens: Lens) -> Lens:
@@ -59,17 +62,23 @@ def _following_light(lens: Lens, model: Model) -> Lens:
     return companions.reweighed(companions.with_ellipsoids(lens, given))
 
 
+class _Search(NamedTuple):
+    """What a trial's residuals show. Findings follow the number of their band."""
+
+    shown: list[tuple[int, Findings]]  # even with patches of dust free
+    rivals: list[tuple[int, Findings]]  # doubtful galaxies that could take the place of dust
+    doubtful: list[list[Blob]]  # in each band
+    angles: list[float]  # of the lanes of dust in each band, if the lens has dust
+    dust_gain: float  # in ln evidence
+
+
 def _searched(
     trial: Optimum, terms: list[LinearTerms], doubtful: list[list[Blob]], model: Model
-) -> tuple[list[tuple[int, Findings]], list[float]]:
-    """What a trial's residuals show in each band, after its number; and the angles of any dust.
-
-    Objects and sources must show with patches of dust free. `doubtful` holds the blobs that are
-    in doubt in each band, and is brought up to date.
-    """
-    shown, dusts = list[tuple[int, Findings]](), []
+) -> _Search:
+    """Search every band of a trial, in which some blobs are already `doubtful`."""
+    shown, rivals, dusts, doubtful = [], [], [], list(doubtful)
     if not model.search and not model.content.get("dust"):
-        return shown, []
+        return _Search([], [], doubtful, [], 0.0)
     for i, (band, r) in enumerate(zip(trial.lens.bands, trial.renderings, strict=True)):
         dusts.append(sought_dust(Leftover(trial.equations, i, r, terms[i])))
         if model.search:
@@ -77,8 +86,36 @@ def _searched(
             blobs = doubtful[i] + [x for x in new if detection.is_new(x.place, doubtful[i], band)]
             found, doubtful[i] = findings(dusts[i].leftover, blobs)
             shown += [(i, found)] * bool(found)
+            brightest = max(doubtful[i], key=lambda blob: blob.flux, default=Blob(0j, 0, 0))
+            if dusts[i].gain > DECISIVE and brightest.flux > _MASSIVE * r.galaxies.sum():
+                rivals.append((i, Findings((brightest,))))
     dusty = model.content.get("dust", any(each.found for each in dusts))
-    return shown, [each.angle for each in dusts if dusty]
+    angles = [each.angle for each in dusts if dusty]
+    return _Search(shown, rivals, doubtful, angles, sum(each.gain for each in dusts))
+
+
+def _revised(
+    first: Optimum, slope: Parameter, doubtful: list[list[Blob]], model: Model, multipoles: bool
+) -> tuple[Optimum, list[LinearTerms], _Search]:
+    """A trial of the flexible model, which is repeated with whatever it shows to be lacking.
+
+    A satellite on the ring bends it, which patches of dust can imitate. So a galaxy that dust would
+    explain away is tried too, and kept if it leaves the dust less than half of its evidence.
+    """
+    optimum, terms = _tried(first, slope, model, multipoles)
+    search = _searched(optimum, terms, doubtful, model)
+    for _ in range(_REVISIONS):
+        if not (additions := search.shown or search.rivals):
+            break
+        terms.clear()
+        first = rough.with_findings(first, *additions[0], model)
+        other, terms = _tried(first, slope, model, multipoles)
+        again = _searched(other, terms, search.doubtful, model)
+        if not search.shown and again.dust_gain > search.dust_gain / 2:
+            terms.clear()
+            return optimum, linearise(optimum.lens, optimum.renderings), search
+        optimum, search = other, again
+    return optimum, terms, search
 
 
 def _false_sources(trial: Optimum, terms: list[LinearTerms], model: Model) -> list[str]:
@@ -95,21 +132,14 @@ def flexible(
     """From a rough fit to a model with a host in pixels and corrections to the PSF.
 
     Which linear terms the pixels can measure, and which objects there are, shows only once the ring
-    is fitted well. So trial terms are fitted first. If they leave something that the model lacks,
-    the rough fit gets it, and the trial is repeated.
+    is fitted well. So trial terms are fitted first.
     """
-    optimum, terms = _tried(first, slope, model, multipoles)
-    for left in reversed(range(_REVISIONS + 1)):
-        shown, angles = _searched(optimum, terms, doubtful, model)
-        if not shown or not left:
-            doubtful[0][:0] = [blob for i, found in shown if not i for blob in found.blobs]
-            break
-        terms.clear()
-        first = rough.with_findings(first, *shown[0], model)
-        optimum, terms = _tried(first, slope, model, multipoles)
-    if angles:
+    optimum, terms, search = _revised(first, slope, doubtful, model, multipoles)
+    blobs = [blob for i, found in search.shown if not i for blob in found.blobs]
+    blobs += search.doubtful[0]
+    if search.angles:
         lens = rounds.with_noise(optimum, terms, final=False)
-        for i, angle in enumerate(angles):
+        for i, angle in enumerate(search.angles):
             lens = with_dust(lens, i, optimum.renderings[i], terms[i], angle)
         terms.clear()
         optimum, terms = on_new_basis(lens, optimum.renderings)
@@ -117,7 +147,7 @@ def flexible(
     terms.clear()
     optimum, terms = rounds.one_round(lens, lens.render(jacobian=True))
     false = _false_sources(optimum, terms, model)
-    if model.search and (heavier := weighing.with_weighed(optimum.lens, terms, doubtful[0])):
+    if model.search and (heavier := weighing.with_weighed(optimum.lens, terms, blobs)):
         optimum = rounds.descend(heavier, heavier.render(jacobian=True), terms)
     lens = rounds.with_noise(optimum, terms, final=False)
     lens = weighing.without_empty_masses(lens, optimum, model.names)
