@@ -144,7 +144,8 @@ lint: $(INSTALLED)
 	$(BIN)/mypy
 
 PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist loadfile
-QUICK := test_docs.py lensing h0 model/test_mass.py model/test_model_file.py inputs_outputs/test_catalogue.py inputs_outputs/test_tables.py delays/test_reader.py delays/test_likelihood.py
+QUICK := test_docs.py test_digests.py lensing simulation model inputs_outputs/test_catalogue.py inputs_outputs/test_tables.py \
+	inputs_outputs/test_products.py inputs_outputs/test_report.py delays/test_reader.py delays/test_likelihood.py h0/test_many_lenses.py
 quick: lint
 	$(PYTEST) $(addprefix tests/,$(QUICK))
 

@@ -8,7 +8,7 @@ import numpy as np
 from helpers.distribution import Distribution
 from helpers.lensing import model as m
 from helpers.simulation.prior import Prior, draw_lenses
-from lensh0.model.parameters import Parameter
+from lensh0.model.parameters import FIXED, Parameter
 
 # The fit's own prior, for lenses of unknown origin. It uses only these keys. The slope's mean and
 # scatter are about those of galaxy lenses (Auger et al. 2010; Shajib et al. 2021).
@@ -32,8 +32,9 @@ HALO_RADIUS = (7.0, 0.4)  # an NFW scale radius over theta_E, and its scatter in
 COMPANION_SCATTER = 0.6  # of a companion's theta_E, over that expected from its light
 COMPANION_SLOPE = Parameter(2.0, 0.1, 1.5, 2.5)  # of an elliptical companion
 COMPANION_SHAPE = 0.08  # rms between each component of its mass's ellipticity and its light's
-# An NFW halo of some 1e13 to 1e14 solar masses at a lens's redshift. r_s is in arcsec.
-GROUP = {"kappa_s": Parameter(0.06, 0.05, 0, 2), "r_s": Parameter(20, 8, 1, 300)}
+# An NFW halo of some 1e13 to 1e14 solar masses at a lens's redshift. r_s is in arcsec, and is
+# held: the ring cannot tell it from kappa_s, and the fit strays along their degeneracy.
+GROUP = {"kappa_s": Parameter(0.06, 0.05, 0, 2), "r_s": Parameter(20, FIXED, 1, 300)}
 RATIO = Parameter(1, 0.3, 0.2, 3)  # D_ls / D_s of a further source, over the quasar's
 # Where a redshift gives that ratio r, it is uncertain by the first number, as the nearer source has
 # mass, and by the second times r (r - 1), as a mass sheet of that size would change it.

@@ -173,6 +173,6 @@ def test_b1608_is_flagged_as_two_galaxies_and_no_real_lens_fails(real):
     assert not [name for name, lens in real.items() if lens.status == "failed"]
 
 
-@pytest.mark.xfail(strict=True, reason="fewer pass; docs/network.md gives the causes")
+@pytest.mark.xfail(strict=True, reason="fewer pass; most of the others have companions")
 def test_half_of_the_real_lenses_pass(real):
     assert sum(not lens.reason for lens in real.values()) >= 11

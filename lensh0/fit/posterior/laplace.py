@@ -25,6 +25,7 @@ from lensh0.model.deflectors import POWER_LAW, Deflectors, inverse_magnification
 from lensh0.model.parameters import Parameters
 
 _P = len(m.PARAMETERS)
+_SHAPE = [m.GAMMA1, m.GAMMA2, m.E1, m.E2, m.SOURCE_X, m.SOURCE_Y]
 _STRETCH = 2.0  # the most ln Jacobian that counts; more marks a draw where the bending is singular
 _NEAR_LIMIT = 3.5  # sigma from the mean, within which a limit shapes the draws
 
@@ -124,7 +125,8 @@ class FitPosterior:
                 log_volume[left[done]] = np.minimum(-np.log(size[done]), _STRETCH)
                 if not len(left := left[~done]):
                     break
-        astray = np.abs(points - draws)[:, m.GAMMA] > 3 * self.gaussian.std[m.GAMMA]
+        watched = [m.GAMMA] if self.parameters.free[self.rows[m.GAMMA]] else _SHAPE
+        astray = np.linalg.norm(((points - draws) / self.gaussian.std)[:, watched], axis=1) > 3
         log_volume[astray] = -np.inf  # it has jumped to another solution of the lens equation
         return np.where(np.isfinite(log_volume)[:, None], points, draws), targets, log_volume
 

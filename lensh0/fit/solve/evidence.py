@@ -42,15 +42,17 @@ def _neighbours(places: np.ndarray) -> sparse.csr_array:
 
 
 def _updated(
-    band: Band, squares: np.ndarray, measured: np.ndarray, local: bool, floors: bool
+    band: Band, best: np.ndarray, measured: np.ndarray, local: bool, floors: bool
 ) -> np.ndarray:
     """MacKay's update: a variance is the sum of squares over the number of measured terms."""
-    prior_std = np.empty(len(squares))
+    prior_std = np.empty(len(best))
     for _, family in groupby(band.terms(), lambda each: each[0].family):
         blocks, slices = zip(*family, strict=True)
         name, rows = blocks[0].name, np.r_[slices]
         typical = np.concatenate([block.typical for block in blocks])
-        own, count = squares[rows] / typical**2, measured[rows] + 1e-9
+        own, count = (best[rows] / typical) ** 2, measured[rows] + 1e-9
+        if name.startswith("dust"):  # it only absorbs, so the positive half sets the variance
+            own = own * np.where(best[rows] > 0, 2, 1e-3)
         variance, widest = own.sum() / count.sum(), 2.0 if name == "host" else _WIDEST
         if local and blocks[0].places is not None:
             neighbours = _neighbours(np.concatenate([block.places for block in blocks]))
@@ -95,7 +97,7 @@ def best_regularisation(
         best = std * (solved @ np.r_[-(covariance @ pull)[own.rows], 1])
         through = solved[:, :-1] @ covariance[np.ix_(own.rows, own.rows)]
         measured = 1 - terms.variances() - (through * solved[:, :-1]).sum(1)
-        terms = terms.with_prior(_updated(band, best**2, measured.clip(0), local, floors))
+        terms = terms.with_prior(_updated(band, best, measured.clip(0), local, floors))
     return terms.prior_std, gain
 
 

@@ -208,5 +208,6 @@ def solve(
             push = max((1 + push) / (1 - growth / last_growth) - 1, 0)
         size += growth + np.clip(push * growth, -_LONGEST_PUSH, _LONGEST_PUSH)
         last_growth = growth
+        log.debug("the grids grow by %.3f, and are pushed on %.1f times as far", growth, push)
         lens = lens.replace(parameters=lens.parameters.set(HOST_GRID, ln_size=size))
     return Solution(optimum, terms, move, min(n, adapting))
