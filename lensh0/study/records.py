@@ -16,22 +16,12 @@ from filelock import FileLock
 from helpers.files import InputError, check_version, write_text
 
 FORMAT_VERSION = 1
-# The make targets that write to long_runs/, and how their sections' and figures' names begin.
-LONG_RUNS = {
-    "bench": ("benchmarks/",),
-    "chain": ("lenstronomy_chain", "flexible_chain"),
-    "default-network": ("default_network",),
-    "free-sheet": ("free_sheet/",),
-    "light-curves": ("light_curves", "light_curve_survey"),
-    "mass-sheet": ("mass_sheet/", "sheet_"),
-    "mock-skies": ("hard_lenses/",),
-    "network": ("telescopes/",),
-    "real-lenses": ("real_",),
-    "sample": ("sample",),
-    "survey": ("survey/full", "survey_size_full"),
-    "time-delays": ("time_delays", "delays_"),
-    "validation": ("experiments/long/", "public_data"),
-}
+# How the names of the long runs' sections and figures begin.
+_LONG_RUNS = (
+    *("benchmarks/", "experiments/long/", "free_sheet/", "hard_lenses/", "telescopes/"),
+    *("lenstronomy_chain", "flexible_chain", "public_data", "survey/full", "survey_size_full"),
+    *("real_", "mass_sheet/", "sheet_", "light_curves", "time_delays", "delays_"),
+)
 
 # The first word that a number's path contains gives its absolute and relative tolerance.
 # Another processor rounds differently, which changes the Monte Carlo draws of some lenses.
@@ -52,7 +42,7 @@ TOLERANCES = {
 
 def folder_for(name: str, figures: Path) -> Path:
     """Where a section or a figure belongs: in the folder `figures`, or in long_runs beside it."""
-    long = figures.name == "figures" and any(map(name.startswith, LONG_RUNS.values()))
+    long = figures.name == "figures" and name.startswith(_LONG_RUNS)
     return figures.with_name("long_runs") if long else figures
 
 

@@ -167,9 +167,11 @@ def dust_maps(lens: Lens, i: int, renderings: list[Rendering]) -> list[DustMap]:
     own = [
         replace(x, light=_seen_light(r)) for x, _ in band.terms(DustMap) if x.name != _SHARED_MAP
     ]
+    if not own:
+        return []
     pairs = zip(lens.bands, renderings, strict=True)
     best = max(pairs, key=lambda x: np.sum(absorption(x[0], False) ** 2 * _signal(*x)))[0]
-    if not own or best is band or not absorption(best, False).any():
+    if best is band or not absorption(best, False).any():
         return own
     grid, p = replace(own[0], used=ndimage.binary_dilation(own[0].used)), lens.parameters
     places = band.to_lens_frame(p, _nodes(grid) * grid.spacing + complex(grid.x, grid.y))[0]
