@@ -32,6 +32,10 @@ HALO_RADIUS = (7.0, 0.4)  # an NFW scale radius over theta_E, and its scatter in
 COMPANION_SCATTER = 0.6  # of a companion's theta_E, over that expected from its light
 COMPANION_SLOPE = Parameter(2.0, 0.1, 1.5, 2.5)  # of an elliptical companion
 COMPANION_SHAPE = 0.08  # rms between each component of its mass's ellipticity and its light's
+DUST_DEPTH = 0.5  # rms optical depth at the middle of a lane of dust
+DUST_PATCHES = 0.7  # rms of its patches' nodes, over the depth there
+DUST_COLOUR = 0.8  # rms of the ln of its depth in another band, over that in the band that shows it
+DUST_BEHIND = Parameter(0.5, 0.1, 0, 1)  # the share of the lens's own light that it dims
 # An NFW halo of some 1e13 to 1e14 solar masses at a lens's redshift. r_s is in arcsec, and is
 # held: the ring cannot tell it from kappa_s, and the fit strays along their degeneracy.
 GROUP = {"kappa_s": Parameter(0.06, 0.05, 0, 2), "r_s": Parameter(20, FIXED, 1, 300)}

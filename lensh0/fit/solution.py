@@ -22,7 +22,7 @@ from lensh0.model.band import Band
 from lensh0.model.binned_image_data import BinnedImageData
 from lensh0.model.corrections import smooth_blocks
 from lensh0.model.deflectors import MAIN, Deflector, Deflectors
-from lensh0.model.dust import DustMap
+from lensh0.model.dust import DustLane
 from lensh0.model.file import Model, Setting
 from lensh0.model.host import HostPixels, SourceGrid, SourceScale
 from lensh0.model.image_data import ImageData, as_complex
@@ -36,8 +36,8 @@ from lensh0.model.storage import pack, unpack
 FORMAT_VERSION = 1
 _PARTS = (PowerLaw, Shear, Sphere, Halo, Multipole)
 MASS_KINDS = (Parameter, Parameters, Deflector, Deflectors, *_PARTS)
-_BLOCKS = (HostPixels, DustMap, QuasarPixels)  # the linear terms that cannot be made again
-_KINDS = (*MASS_KINDS, *_BLOCKS, Distribution, Galaxy, SourceGrid, SourceScale)
+_BLOCKS = (HostPixels, QuasarPixels)  # the linear terms that cannot be made again
+_KINDS = (*MASS_KINDS, *_BLOCKS, Distribution, DustLane, Galaxy, SourceGrid, SourceScale)
 _TOLERANCES = ("astrometry", "misalignment")
 
 

@@ -124,7 +124,7 @@ def discovered(
 def _further_parts(lens: Lens) -> list[str]:
     """Notes on those of a model's parts that most lenses lack."""
     notes = [f"the model has a further lensed source, {name}" for name in lens.mass.sources]
-    return notes + ["the model has a map of dust"] * (lens.bands[0].dust_angle is not None)
+    return notes + ["the model has a lane of dust"] * bool(lens.bands[0].dust)
 
 
 def _sampled(solution: Solution, discovery: Discovery, model: Model | None = None) -> PixelFit:

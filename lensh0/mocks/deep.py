@@ -42,6 +42,7 @@ _F160W_SCALE = 0.06  # arcsec; finer pixels get a PSF that is sharper in proport
 _SKY_NOISE, _EXPOSURE = 0.105, 4000.0  # e-/s over a square arcsec, and s
 _DELAY_ERROR, _KAPPA_ERROR = 0.05, 0.002
 _TWIST, _FLATTENING = 0.2, 0.08  # rms changes of the angle (rad) and axis ratio, centre to edge
+_DISCS = 0.5  # the share of the lanes of dust that follow the major axis
 _CENTRAL = 0.3  # magnification below which an image is a central one
 
 Generator = np.random.Generator
@@ -153,11 +154,18 @@ def _galaxies(renderer: Renderer, mass: Deflectors, p: Parameters, rng: Generato
     return layer
 
 
-def _lane(rng: Generator, side: int, scale: float, radius: float) -> np.ndarray:
-    """The optical depth (side, side) of a patchy lane that crosses a ring of `radius` arcsec."""
+def _lane(rng: Generator, side: int, scale: float, p: Parameters) -> np.ndarray:
+    """The optical depth (side, side) of a patchy lane that crosses the ring.
+
+    Half of the lanes are discs along the galaxy's major axis, where they dim the saddle images.
+    """
+    radius, _, e1, e2 = p[POWER_LAW]
     axis = (np.arange(side) - (side - 1) / 2) * scale
-    z = (axis + 1j * axis[:, None]) * np.exp(2j * np.pi * rng.uniform())
-    across = (z.imag - rng.uniform(0, 0.8) * radius) / rng.uniform(0.1, 0.3)
+    angle, offset = rng.uniform(0, 2 * np.pi), rng.uniform(0, 0.8)
+    if rng.uniform() < _DISCS:
+        angle, offset = np.arctan2(e2, e1) / 2 + rng.normal(0, 0.1), offset / 8
+    z = (axis + 1j * axis[:, None]) * np.exp(-1j * angle)
+    across = (z.imag - offset * radius) / rng.uniform(0.1, 0.3)
     depth = np.exp(-(across**2 + (z.real / (1.2 * radius)) ** 2) / 2)
     depth *= np.exp(0.4 * _mottling(rng, z.real, z.imag, 0.08) - 0.08)
     return (rng.uniform(0.3, 0.9) * depth).astype(f4)
@@ -193,7 +201,7 @@ def deep_mock(
         lensed += _source(renderer, mass.towards(name), p, own, rng.uniform(0.06, 0.18), rng)
     galaxies = _galaxies(renderer, mass, p, rng)
     if "dust" in parts:
-        through = np.exp(-_lane(rng, len(lensed), pixel_scale, p.get(POWER_LAW, "theta_E")))
+        through = np.exp(-_lane(rng, len(lensed), pixel_scale, p))
         lensed, galaxies = lensed * through, galaxies * (1 + rng.uniform(0.3, 0.7) * (through - 1))
     fluxes = log_uniform(rng, 15, 70) * mu * rng.lognormal(0, 0.15, len(mu))
     displaced = everywhere + rng.normal(0, 0.001, (len(mu), 2)) @ [1, 1j]

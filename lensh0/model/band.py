@@ -12,7 +12,7 @@ import numpy as np
 from helpers.compilation import f4
 from helpers.simulation.quadrature import Samples
 from lensh0.model.deflectors import HOST, Deflectors, Derivatives
-from lensh0.model.dust import BEHIND, DustMap
+from lensh0.model.dust import DUST, DustLane
 from lensh0.model.host import HOST_GRID, HOST_OFFSET, HostPixels, has_offset
 from lensh0.model.image_data import ImageData
 from lensh0.model.light import (
@@ -27,14 +27,14 @@ from lensh0.model.parameters import Parameters
 from lensh0.model.psf import PsfModes, PsfPixels, QuasarPixels
 
 BLUR = "quasar blur"  # after a band's name: variance added to the point sources' PSF, over its own
-_NUDGE = 1e-3  # arcsec, for derivatives with a point source's position
+_NUDGE = 1e-3  # arcsec, for derivatives with a position
 
 
 class Rendering(NamedTuple):
-    """Flat images (pixels,) in e-/s."""
+    """Flat images (pixels,) in e-/s, as they are seen through any dust."""
 
     total: np.ndarray
-    galaxies: np.ndarray  # unlensed, less all the light that dust absorbs
+    galaxies: np.ndarray  # unlensed
     host: np.ndarray  # with the further sources
     points: np.ndarray  # quasars and stars
     scene: Scene
@@ -58,7 +58,7 @@ class Band:
     sources: Mapping[str, str] = field(default_factory=dict)  # further ones' profiles, by name
     frame: str | None = None  # x, y, angle and ln scale, from this band to the first
     mirrored: bool = False
-    dust_angle: float | None = None  # of the lane in its map of dust, radians; None without one
+    dust: DustLane | None = None
     depth: int = 2  # finer lattices at the host's cusp
     blocks: tuple[LinearBlock, ...] = ()
     basis_at: Parameters | None = None  # the parameters at which those blocks were chosen
@@ -99,6 +99,19 @@ class Band:
         turned = (z - complex(x, y)) / complex(np.exp(ln_scale + 1j * angle))
         return turned.conjugate() if self.mirrored else turned
 
+    def optical_depth(
+        self, p: Parameters, vary: bool = False
+    ) -> tuple[np.ndarray, dict[int, np.ndarray]]:
+        """The layer of the dust's optical depth, and if asked the layers of its derivatives."""
+        assert self.dust
+        axis = self.imaging.layer_axis
+        places, seeds = self.to_lens_frame(p, axis + 1j * axis[:, None])
+        tau, rates = self.dust.optical_depth(p, self.name, places, vary)
+        for row, move in seeds.items() if vary else ():
+            moved = self.dust.optical_depth(p, self.name, places + _NUDGE * move)[0]
+            rates[row] = (moved - tau) / f4(_NUDGE)
+        return tau, rates
+
     def _at_edge(self, p: Parameters, points: Samples) -> tuple[Samples, np.ndarray]:
         """Points weighted by the share of the light beyond the image that is there.
 
@@ -138,8 +151,6 @@ class Band:
             total = total + layer
             for row, other in zip(fluxes, others, strict=True):
                 changes[row] = changes.get(row, 0) + other
-        for block, rows in self.terms(Layers):
-            total = total + np.tensordot(self.coefficients[rows].astype(f4), block.layers, 1)
         return total, changes
 
     def through_rays(
@@ -226,8 +237,19 @@ class Band:
             )
             host = host + layer
             host_changes |= {row: host_changes.get(row, 0) + x for row, x in own.items()}
-        absorbed = sum(x.absorbed(self.coefficients[r], imaging) for x, r in self.terms(DustMap))
-        through_dust, galaxies = host + BEHIND * galaxies - absorbed, galaxies - absorbed
+        transmission = None
+        if self.dust:
+            (tau, rates), behind = self.optical_depth(p, jacobian), f4(p.get(DUST, "behind"))
+            transmission = np.exp(-tau)
+            dimming = 1 + behind * (transmission - 1)
+            changes = {row: x * dimming for row, x in changes.items()}
+            host_changes = {row: x * transmission for row, x in host_changes.items()}
+            seen = transmission * (host + behind * galaxies)
+            changes |= {row: -seen * rate for row, rate in rates.items()}
+            changes[p.row(DUST, "behind")] = galaxies * (transmission - 1)
+            host, galaxies = host * transmission, galaxies * dimming
+        for block, rows in self.terms(Layers):
+            galaxies = galaxies + np.tensordot(self.coefficients[rows].astype(f4), block.layers, 1)
         sources = np.array([p[block] for block in (*self.quasars, *self.stars.values())])
         places, fluxes = sources[:, 0] + 1j * sources[:, 1], sources[:, 2]
         units, fine = imaging.spread_points(places), self.quasar_pixels(places)
@@ -236,7 +258,7 @@ class Band:
         points = imaging.pixels(spectra[2:] * sharp)[0] + fine.sum(0)
         total = extended.sum(0) + points + p.get(self.sky, "level")
         light = spectra[0] + spectra[1], spectra[2] * softening
-        scene = Scene(rays, *light, blurred, sources, p, through_dust)
+        scene = Scene(rays, *light, blurred, sources, p, (host, galaxies), transmission)
         images: dict[int, np.ndarray] = {}
         if jacobian:
             layers = np.array([*changes.values(), *host_changes.values()])

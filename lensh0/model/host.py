@@ -244,6 +244,8 @@ class HostPixels(LinearBlock):
         out = np.empty((n, imaging.size**2), f4)
         for first in range(0, n, _CHUNK):
             layers = _layers(self._index - first, min(_CHUNK, n - first), u, v, rays, imaging.grid)
+            if scene.transmission is not None:
+                layers *= scene.transmission
             out[first : first + _CHUNK] = imaging.convolve(layers, scene.transfer)
         return out
 
@@ -262,11 +264,15 @@ class HostPixels(LinearBlock):
     def ray_jacobian(self, imaging: ImageData, scene: Scene, images: np.ndarray) -> tuple:
         """How the sum of `images` (m, pixels) times the images of the `probes` depends on the rays.
 
-        Returns its derivatives (2, rays) with where each ray lands, per arcsec; and its
-        `ImageData.cross_spectrum`, which gives its dependence on the PSF.
+        Returns its derivatives (2, rays) with where each ray lands, per arcsec; its
+        `ImageData.cross_spectrum`, which gives its dependence on the PSF; and the layer of its
+        derivatives with the optical depth of the dust.
         """
+        transmission = 1 if scene.transmission is None else scene.transmission
         rays, layers = scene.rays[self.source], imaging.correlate(images, scene.transfer)
+        layers *= transmission
         u, v = self.grid.locate(rays.source_x, rays.source_y, scene.parameters)
         jacobian, light = _ray_jacobian(self._pattern, layers, u, v, rays, imaging.grid)
-        spectrum = imaging.cross_spectrum(light, images)
-        return self.grid.per_arcsec(jacobian, scene.parameters), spectrum
+        spectrum = imaging.cross_spectrum(light * transmission, images)
+        by_depth = -np.einsum("mij,mij->ij", light, layers)
+        return self.grid.per_arcsec(jacobian, scene.parameters), spectrum, by_depth

@@ -39,7 +39,8 @@ class Scene(NamedTuple):
     transfer: torch.Tensor  # of the PSF that the extended light sees
     quasars: np.ndarray  # (k, 3): x, y and flux
     parameters: Parameters
-    through_dust: np.ndarray  # the layer of the light that is seen through any dust
+    layers: tuple[np.ndarray, np.ndarray]  # of the lensed and the unlensed light, before the PSF
+    transmission: np.ndarray | None  # the layer of the share of the light that passes any dust
 
 
 @dataclass(frozen=True, eq=False)

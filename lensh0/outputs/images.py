@@ -17,7 +17,7 @@ _CONTENTS = {
     "host": "The host galaxy in the source plane, without the PSF",
     "psf": "The share of a point source's flux in each pixel",
     "mask": "1 at every pixel that the fit left out",
-    "dust": "The optical depth of the dust, above its median",
+    "dust": "The optical depth of the dust",
 }
 
 

@@ -11,25 +11,19 @@ from helpers.simulation.render import render, scenes
 from lensh0.fit.discover import companions, frames, sources, start
 from lensh0.fit.discover.basis import HostGrid, with_basis
 from lensh0.fit.discover.cutouts import imaging_of
-from lensh0.fit.discover.dust import absorption, dust_maps, with_dust
+from lensh0.fit.discover.dust import Lane, with_dust
 from lensh0.fit.discover.listed import with_catalogue, with_listed
 from lensh0.fit.priors import BROAD
 from lensh0.fit.solve.evidence import band_log_det_gradient
-from lensh0.fit.solve.linear import LinearTerms, linearise
+from lensh0.fit.solve.linear import linearise
 from lensh0.mocks.observations import as_observations
 from lensh0.mocks.realistic import mock_sky
 from lensh0.model.band import BLUR
 from lensh0.model.deflectors import CENTRE, POWER_LAW, SHEAR, SOURCE
-from lensh0.model.dust import DustMap
+from lensh0.model.dust import DUST, PATCHES
 from lensh0.model.file import Model
 from lensh0.model.host import HOST_GRID, HOST_OFFSET
 from lensh0.model.parameters import Parameter, position
-
-
-def dusty(lens, i, angle):
-    lens = with_basis(lens, lens.render(), only=i)
-    rendering = lens.render()[i]
-    return with_dust(lens, i, rendering, LinearTerms.of(lens.bands[i], rendering), angle)
 
 
 @pytest.fixture(scope="module")
@@ -53,7 +47,12 @@ def lens():
     p = lens.parameters.set(f"band 1 {BLUR}", variance=0.2).set(f"band 2 {BLUR}", variance=0.1)
     p = p.add(HOST_GRID, ln_size=Parameter(0, 1))
     lens = lens.replace(parameters=p.add(HOST_OFFSET, **position(0.02j, 1)))
-    lens, rng = dusty(lens, 0, 0.4), np.random.default_rng(0)
+    lens, rng = (
+        with_dust(lens, Lane(9, 0, 0.05j, 0.4, 0.3, 0.25, 0.6, 0.5)),
+        np.random.default_rng(0),
+    )
+    patches = {key: rng.normal(0, x.std) for key, x in lens.parameters.blocks[PATCHES].items()}
+    lens = lens.replace(parameters=lens.parameters.set(PATCHES, **patches))
     lens = with_basis(lens, lens.render(), grid=HostGrid(0.2, 0.6))
     for i, band in enumerate(lens.bands):
         lens = lens.with_band(i, coefficients=rng.normal(0, band.prior_std), depth=5)
@@ -116,7 +115,7 @@ def test_the_constraints_match_finite_differences(lens):
 def test_the_linear_terms_images_are_what_they_render(lens):
     band, renderings = lens.bands[0], lens.render()
     terms, rng = linearise(lens, renderings)[0], np.random.default_rng(1)
-    assert len({type(block) for block in band.blocks}) == 6
+    assert len({type(block) for block in band.blocks}) == 5
     for block, rows in band.terms():
         step = np.zeros(len(band.prior_std))
         step[rows] = rng.normal(0, band.prior_std[rows])
@@ -129,41 +128,31 @@ def test_the_linear_terms_images_are_what_they_render(lens):
 
 
 def test_dust_absorbs_what_lenstronomy_does(lens):
-    band, rng = lens.bands[0], np.random.default_rng(2)
-    (block, _), imaging = next(band.terms(DustMap)), band.imaging
-    coefficients = rng.normal(0, 0.2, len(block.typical))
-    depth = np.log1p(block.values(coefficients[None], imaging)[0])
-    frame = {"center_x": 0, "center_y": 0, "phi_G": 0, "scale": imaging.scale, "amp": 1}
-    x, y = np.meshgrid(imaging.layer_axis[20:-20], imaging.layer_axis[20:-20])
-    share = DifferentialExtinction(["INTERPOL"]).extinction(
-        x.ravel(), y.ravel(), [frame | {"image": depth}], {}
+    band, p = lens.bands[0], lens.parameters
+    p = p.set(PATCHES, **dict.fromkeys(p.blocks[PATCHES], 0)).set(
+        DUST, angle=0, ln_length=np.log(0.25)
     )
+    lane = {"amp": 0.6 * 2 * np.pi * 0.25**2, "sigma": 0.25, "center_x": 0, "center_y": 0.35}
+    x, y = np.meshgrid(band.imaging.layer_axis, band.imaging.layer_axis)
+    share = DifferentialExtinction(["GAUSSIAN"]).extinction(x.ravel(), y.ravel(), [lane], {})
     seen, whole = (
-        each[20:-20, 20:-20].ravel()
-        for each in (block.light, block.light + block.absorbed(coefficients, imaging))
+        each.render(p, lens.mass).scene.layers[0].ravel()
+        for each in (band, replace(band, dust=None))
     )
-    assert share.min() < 0.8 and whole * share == pytest.approx(seen, rel=1e-3)
+    assert share.min() < 0.6 and whole * share == pytest.approx(seen, rel=1e-3, abs=1e-6)
 
 
-def test_a_second_band_shares_the_first_ones_dust(lens):
-    lens = dusty(lens, 1, 0.0)
-    lens = with_basis(lens, lens.render())
-    coefficients = 0 * lens.bands[1].coefficients
-    lens = lens.with_band(1, coefficients=coefficients)
-    *_, shared = dust_maps(lens, 1, lens.render())
-    ours = lens.bands[1].imaging.without_margin(
-        shared.values(np.ones((1, 1)), lens.bands[1].imaging)[0]
-    )
-    inner = np.s_[26:-26, 26:-26]
-    mirrored = absorption(lens.bands[0]).T
-    assert np.corrcoef(ours[inner].ravel(), mirrored[inner].ravel())[0, 1] > 0.8
+def test_a_mirrored_band_shares_the_first_ones_dust_times_its_factor(lens):
+    p = lens.parameters.set(f"band 2 {DUST}", ln_factor=np.log(2))
+    first, second = (band.optical_depth(p)[0] for band in lens.bands)
+    assert first.max() > 0.3 and second == pytest.approx(2 * first.T, abs=0.03)
 
 
 def test_the_log_determinants_gradient_matches_finite_differences(lens):
     one, p = lens.replace(bands=lens.bands[:1]), lens.parameters
     (rendering,) = one.render()
     gradient = band_log_det_gradient(one, 0, rendering, linearise(one, [rendering])[0])
-    for row in (p.row(HOST_GRID, "ln_size"), p.row(SHEAR, "gamma1")):
+    for row in (p.row(HOST_GRID, "ln_size"), p.row(SHEAR, "gamma1"), p.row(DUST, "depth")):
         logs = []
         for sign in (1, -1):  # the grid and the rays move; the light that the PSF acts on stays
             moved = one.replace(

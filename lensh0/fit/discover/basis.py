@@ -9,7 +9,6 @@ import numpy as np
 from scipy import ndimage
 
 from helpers.compilation import f4
-from lensh0.fit.discover.dust import dust_maps
 from lensh0.fit.discover.rough_noise import first_variance
 from lensh0.fit.priors import HOST_GRID_SIZE
 from lensh0.fit.solve.linear import LinearTerms
@@ -18,7 +17,6 @@ from lensh0.fit.solve.rounds import refitted_round
 from lensh0.model.band import Band, Rendering
 from lensh0.model.corrections import psf_envelope, smooth_blocks
 from lensh0.model.deflectors import CENTRE, HOST, POWER_LAW
-from lensh0.model.dust import DustMap
 from lensh0.model.host import HOST_GRID, HostPixels, SourceGrid, SourceScale, collect
 from lensh0.model.image_data import ImageData
 from lensh0.model.lens import Lens
@@ -209,18 +207,16 @@ def with_basis(
     A band that already has a basis passes on the strengths and coefficients of its smooth blocks.
     `only` names one band, and leaves the others alone. `grid` lays out the host's pixels.
     """
-    before = lens
     for i, (band, r) in enumerate(zip(lens.bands, renderings, strict=True)):
         if only not in (None, i):
             continue
         blocks, core = smooth_blocks(band, lens.parameters, few)
         for source in band.lensed:
             blocks += _host_pixels(lens, band, r, few, grid, source)
-        blocks += dust_maps(before, i, renderings)
         if not few:
             fluxes = dict(enumerate(r.scene.quasars[: len(band.quasars), 2].tolist()))
             blocks += _quasar_cores(band, fluxes) + _speckles(band, r, fluxes, core)
-        old, std, values = list(band.terms(PsfModes, PsfPixels, Layers, DustMap)), [], []
+        old, std, values = list(band.terms(PsfModes, PsfPixels, Layers)), [], []
         for block in blocks:
             alike = (
                 x for x in old if (x[0].name, len(x[0].typical)) == (block.name, len(block.typical))

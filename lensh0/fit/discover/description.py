@@ -80,7 +80,7 @@ def described(lens: Lens, cutouts: tuple[Observation, ...], given: Model) -> Mod
         "search": False,
         "multipoles": any(isinstance(part, Multipole) for part in lens.mass.members[0].parts),
         "alternatives": given.content.get("alternatives", True),
-        "dust": lens.bands[0].dust_angle is not None,
+        "dust": bool(lens.bands[0].dust),
     }
     for name in ("astrometry", "misalignment"):
         value = _rounded(getattr(lens, name))

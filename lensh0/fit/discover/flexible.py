@@ -11,7 +11,7 @@ from lensh0.fit.discover import companions, detection, rough, sources, start, we
 from lensh0.fit.discover.basis import on_new_basis, with_free_grid
 from lensh0.fit.discover.central import with_central_images
 from lensh0.fit.discover.detection import Blob
-from lensh0.fit.discover.dust import sought_dust, with_dust
+from lensh0.fit.discover.dust import Lane, sought_dust, with_dust
 from lensh0.fit.discover.leftover import Leftover
 from lensh0.fit.discover.rough_noise import first_variance
 from lensh0.fit.discover.search import Findings, findings
@@ -26,6 +26,7 @@ from lensh0.model.parameters import Parameter, position
 
 _REVISIONS = 2  # the most times that a trial of the flexible model is repeated
 _MASSIVE = 0.01  # of the lens galaxy's flux: a satellite with about a tenth of its Einstein radius
+_LIKELY = 2.0  # ln evidence for which a lane is modelled; dust that hardly shows can bias the mass
 
 
 def sampled_for_host(lens: Lens) -> Lens:
@@ -68,7 +69,7 @@ class _Search(NamedTuple):
     shown: list[tuple[int, Findings]]  # even with patches of dust free
     rivals: list[tuple[int, Findings]]  # doubtful galaxies that could take the place of dust
     doubtful: list[list[Blob]]  # in each band
-    angles: list[float]  # of the lanes of dust in each band, if the lens has dust
+    lane: Lane | None  # of dust, if the lens has one
     dust_gain: float  # in ln evidence
 
 
@@ -78,7 +79,7 @@ def _searched(
     """Search every band of a trial, in which some blobs are already `doubtful`."""
     shown, rivals, dusts, doubtful = [], [], [], list(doubtful)
     if not model.search and not model.content.get("dust"):
-        return _Search([], [], doubtful, [], 0.0)
+        return _Search([], [], doubtful, None, 0.0)
     for i, (band, r) in enumerate(zip(trial.lens.bands, trial.renderings, strict=True)):
         dusts.append(sought_dust(Leftover(trial.equations, i, r, terms[i])))
         if model.search:
@@ -89,9 +90,9 @@ def _searched(
             brightest = max(doubtful[i], key=lambda blob: blob.flux, default=Blob(0j, 0, 0))
             if dusts[i].gain > DECISIVE and brightest.flux > _MASSIVE * r.galaxies.sum():
                 rivals.append((i, Findings((brightest,))))
-    dusty = model.content.get("dust", any(each.found for each in dusts))
-    angles = [each.angle for each in dusts if dusty]
-    return _Search(shown, rivals, doubtful, angles, sum(each.gain for each in dusts))
+    lane = max((x.lane for x in dusts if x.lane), key=lambda x: x.evidence, default=None)
+    lane = lane if lane and model.content.get("dust", lane.evidence > _LIKELY) else None
+    return _Search(shown, rivals, doubtful, lane, sum(each.gain for each in dusts))
 
 
 def _revised(
@@ -108,14 +109,18 @@ def _revised(
         if not (additions := search.shown or search.rivals):
             break
         terms.clear()
-        first = rough.with_findings(first, *additions[0], model)
-        other, terms = _tried(first, slope, model, multipoles)
+        revised = rough.with_findings(first, *additions[0], model)
+        other, terms = _tried(revised, slope, model, multipoles)
         again = _searched(other, terms, search.doubtful, model)
         if not search.shown and again.dust_gain > search.dust_gain / 2:
             terms.clear()
-            return optimum, linearise(optimum.lens, optimum.renderings), search
-        optimum, search = other, again
-    return optimum, terms, search
+            break
+        first, optimum, search = revised, other, again
+    if search.lane:
+        terms.clear()
+        first = rough.rough_fit(with_dust(first.lens, search.lane))
+        optimum, terms = _tried(first, slope, model, multipoles)
+    return optimum, terms or linearise(optimum.lens, optimum.renderings), search
 
 
 def _false_sources(trial: Optimum, terms: list[LinearTerms], model: Model) -> list[str]:
@@ -137,12 +142,6 @@ def flexible(
     optimum, terms, search = _revised(first, slope, doubtful, model, multipoles)
     blobs = [blob for i, found in search.shown if not i for blob in found.blobs]
     blobs += search.doubtful[0]
-    if search.angles:
-        lens = rounds.with_noise(optimum, terms, final=False)
-        for i, angle in enumerate(search.angles):
-            lens = with_dust(lens, i, optimum.renderings[i], terms[i], angle)
-        terms.clear()
-        optimum, terms = on_new_basis(lens, optimum.renderings)
     lens = with_free_grid(rounds.with_noise(optimum, terms, final=False))
     terms.clear()
     optimum, terms = rounds.one_round(lens, lens.render(jacobian=True))

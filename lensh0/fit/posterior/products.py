@@ -5,7 +5,6 @@ import numpy as np
 
 from helpers.compilation import f4
 from helpers.simulation.quadrature import Samples
-from lensh0.fit.discover.dust import absorption
 from lensh0.fit.discover.sources import seen_at
 from lensh0.fit.stages import PixelFit
 from lensh0.model.deflectors import CENTRE, POWER_LAW, SOURCE, inverse_magnification
@@ -31,16 +30,15 @@ def image_maps(fit: PixelFit, i: int) -> dict[str, np.ndarray]:
     """Band i's "model", "residual" and "ring", each (n, n) in e-/s.
 
     The residual is the data minus the model. The ring is the data minus the lens galaxy, the
-    companions, the point sources and the sky, and with what any dust absorbs put back. Both are NaN
-    where the observer masked. A lens with dust also has "dust", its optical depth.
+    companions, the point sources and the sky. Both are NaN where the observer masked. A lens
+    with dust also has "dust", its optical depth.
     """
     cutout, rendering = fit.cutouts[i], fit.optimum.renderings[i]
     model, host = (each.reshape(cutout.image.shape) for each in (rendering.total, rendering.host))
     residual = np.where(np.isfinite(cutout.noise), cutout.image - model, np.nan)
     maps = {"model": model, "residual": residual, "ring": residual + host}
-    if (band := fit.lens.bands[i]).dust_angle is not None:
-        depth = np.log1p(absorption(band).clip(-0.9))
-        maps["dust"] = depth - np.median(depth)  # the pixels show only differences
+    if (band := fit.lens.bands[i]).dust:
+        maps["dust"] = band.imaging.without_margin(band.optical_depth(fit.lens.parameters)[0])
     return maps
 
 

@@ -23,10 +23,10 @@ from lensh0.model.psf import PsfModes, PsfPixels
 
 DECISIVE = 6.0  # gain in ln evidence that counts as a detection
 # Once the model is known to be wrong somewhere, no block is trusted to be exactly right.
-_NARROWEST = {"PSF width": 0.02, "PSF core": 0.01, "host": 0.015, "dust": 0.02, "dust lane": 0.02}
+_NARROWEST = {"PSF width": 0.02, "PSF core": 0.01, "host": 0.015}
 _OTHERS, _NONE = 0.003, 1e-4
 _WIDEST = 0.6
-_WIDEST_LOCALLY = {"host": 30.0, "PSF": 3.0, "dust": 1.0}
+_WIDEST_LOCALLY = {"host": 30.0, "PSF": 3.0}
 _SHARED = 3.0  # terms' worth of weight that the whole block has in each local width
 # The range, in arcsec, over which the evidence may loosen each constraint.
 _TOLERANCES = {"misalignment": (0.015, 0.08), "astrometry": (5e-4, 0.032)}
@@ -51,8 +51,6 @@ def _updated(
         name, rows = blocks[0].name, np.r_[slices]
         typical = np.concatenate([block.typical for block in blocks])
         own, count = (best[rows] / typical) ** 2, measured[rows] + 1e-9
-        if name.startswith("dust"):  # it only absorbs, so the positive half sets the variance
-            own = own * np.where(best[rows] > 0, 2, 1e-3)
         variance, widest = own.sum() / count.sum(), 2.0 if name == "host" else _WIDEST
         if local and blocks[0].places is not None:
             neighbours = _neighbours(np.concatenate([block.places for block in blocks]))
@@ -181,7 +179,7 @@ def band_log_det_gradient(
     """
     band, scene, gradient = lens.bands[i], rendering.scene, np.zeros(len(lens.parameters.values))
     by_ray = {name: np.zeros((2, len(rays.x)), np.float32) for name, rays in scene.rays.items()}
-    weight, spectrum = band.variance**-0.5, 0 * scene.points
+    weight, spectrum, by_depth = band.variance**-0.5, 0 * scene.points, 0.0
     hosts = [(block, rows, block.probes()) for block, rows in band.terms(HostPixels)]
     ends = np.cumsum([0, *(own.shape[1] for *_, own in hosts)])
     probes = np.zeros((len(terms.prior_std), ends[-1]))
@@ -189,9 +187,11 @@ def band_log_det_gradient(
         probes[rows, first:last] = own
     images = terms.images(terms.covariance_times(probes)) * weight.astype(np.float32)
     for (block, *_), (first, last) in zip(hosts, pairwise(ends), strict=True):
-        own, cross = block.ray_jacobian(band.imaging, scene, images[first:last])
+        own, cross, dimming = block.ray_jacobian(band.imaging, scene, images[first:last])
         by_ray[block.source] += own
-        spectrum = spectrum + cross
+        spectrum, by_depth = spectrum + cross, by_depth + dimming
+    for row, rate in band.optical_depth(lens.parameters, True)[1].items() if band.dust else ():
+        gradient[row] += 2 * np.sum(by_depth * rate, dtype=float)
     for name, own in by_ray.items():
         mass, rays = lens.mass.towards(name), scene.rays[name]
         for row, change in band.through_rays(lens.parameters, mass, rays, (0, 0), own):

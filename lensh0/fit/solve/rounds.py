@@ -7,7 +7,6 @@ of the multipoles' prior. Nothing is added to the model or removed from it.
 """
 
 import logging
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -23,7 +22,6 @@ from lensh0.fit.solve.linear import BandEquations, Equations, LinearTerms, linea
 from lensh0.fit.solve.optimise import Optimum, mass_rows, optimise, refitted
 from lensh0.model.band import Rendering
 from lensh0.model.deflectors import POWER_LAW
-from lensh0.model.dust import DustMap
 from lensh0.model.host import HOST_GRID
 from lensh0.model.lens import Lens
 
@@ -145,10 +143,6 @@ def with_noise(optimum: Optimum, terms: list[LinearTerms], final: bool = True) -
     for i, (band, r) in enumerate(zip(lens.bands, optimum.renderings, strict=True)):
         kept = (1 - noise.leverage(terms[i])).clip(0.05, 1)
         lens = lens.with_band(i, variance=noise.fitted_variance(band, r, kept, final))
-        if band.dust_angle is not None:
-            ring = noise.source_leverage(band, terms[i])
-            blocks = (replace(x, ring=ring) if isinstance(x, DustMap) else x for x in band.blocks)
-            lens = lens.with_band(i, blocks=tuple(blocks))
     return lens
 
 
