@@ -147,7 +147,10 @@ def from_samples(
     if not std > 1e-9 * abs(mean):
         raise ValueError("the samples of D_dt are all the same")
     if form == "kde":  # Scott's rule, on a width that a long tail cannot inflate
-        bandwidth = min(std, _location(ddt, weights)[1] or std) * size**-0.2
+        median, spread = _location(ddt, weights)
+        bandwidth = min(std, spread or std) * size**-0.2
+        # The kernels would add their own variance, so the samples close in by as much (Jones 1991).
+        ddt = median + (ddt - median) * math.sqrt(1 - size**-0.4)
         return from_gaussians(ddt, np.full(len(ddt), bandwidth), weights, (z_lens, z_source))
     if form == "lognormal":
         centre, width = mean, std
