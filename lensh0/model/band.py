@@ -248,8 +248,8 @@ class Band:
             changes |= {row: -seen * rate for row, rate in rates.items()}
             changes[p.row(DUST, "behind")] = galaxies * (transmission - 1)
             host, galaxies = host * transmission, galaxies * dimming
-        for block, rows in self.terms(Layers):
-            galaxies = galaxies + np.tensordot(self.coefficients[rows].astype(f4), block.layers, 1)
+        for block, span in self.terms(Layers):
+            galaxies = galaxies + np.tensordot(self.coefficients[span].astype(f4), block.layers, 1)
         sources = np.array([p[block] for block in (*self.quasars, *self.stars.values())])
         places, fluxes = sources[:, 0] + 1j * sources[:, 1], sources[:, 2]
         units, fine = imaging.spread_points(places), self.quasar_pixels(places)

@@ -28,9 +28,13 @@ _NODES = 10  # the most along that radius
 _MEASURED = 0.25  # the optical depth that a node must be able to show
 _DEPTHS = (0.02, 0.05, 0.12, 0.3)  # rms optical depths that are tried for the patches
 # The lanes that are tried: angles in radians; offsets, and sigmas along and across, in theta_E.
+# A wider one covers most of the ring, and cannot be told from a fainter host.
 _ANGLES = np.linspace(0, np.pi, 24, endpoint=False)
-_OFFSETS, _LENGTH, _WIDTHS = np.linspace(-1.2, 1.2, 25), 1.2, (0.1, 0.2, 0.4)
+_OFFSETS, _LENGTH, _WIDTHS = np.linspace(-1.2, 1.2, 25), 1.2, (0.1, 0.2)
 _CENTRAL = 0.15  # theta_E: half of all lanes are discs that pass this close to the centre
+# Up to this share of the patches' ln evidence, a lane gains from any misfit. True lanes in mocks
+# gain over twice as much.
+_MISFIT = 0.1
 _MOST_PATCHES, _FAINTEST = 80, 0.1  # nodes of a lane, and the least share of its depth at one
 _CHUNK = 128  # nodes whose layers are held at a time
 
@@ -38,7 +42,7 @@ _CHUNK = 128  # nodes whose layers are held at a time
 class Lane(NamedTuple):
     """A lane that a band's residuals show, in the mass's frame."""
 
-    evidence: float  # ln of the Bayes factor for any lane
+    evidence: float  # ln of the Bayes factor for any lane, less what misfit alone would give
     band: int
     centre: complex  # of the lens galaxy, arcsec
     angle: float  # from the x axis, radians
@@ -132,12 +136,12 @@ def sought_dust(leftover: Leftover) -> Dust:
         lanes.append((gain + more, *shape))
     covariance, alone = max(fits, key=lambda each: each[1])
     both, angle, offset, width, depth = max(lanes)
-    gain = both - alone
+    gain = both - alone - _MISFIT * max(alone, 0)
     lane = Lane(
         gain, leftover.i, complex(places[0]), angle, offset * radius, width * radius, depth, spacing
     )
     log.debug("patches gain %.1f, and a lane adds to them: %s", alone, lane)
-    return Dust(lane, alone + max(gain, 0), leftover.with_terms(images, covariance))
+    return Dust(lane, max(alone, both), leftover.with_terms(images, covariance))
 
 
 def with_dust(lens: Lens, lane: Lane) -> Lens:
@@ -159,7 +163,7 @@ def with_dust(lens: Lens, lane: Lane) -> Lens:
         along=Parameter(0, 0.3 * radius, -reach, reach),
         across=Parameter(lane.offset, 0.2 * radius, -reach, reach),
         ln_length=Parameter(ln_radius + np.log(_LENGTH), 0.3, ln_radius - 1.5, ln_radius + 2),
-        ln_width=Parameter(np.log(lane.width), 0.35, ln_radius - 3.5, ln_radius - 0.5),
+        ln_width=Parameter(np.log(lane.width), 0.35, ln_radius - 3.5, ln_radius - 1),
         behind=priors.DUST_BEHIND,
     )
     depth = float(np.clip(lane.depth, 0.1, 0.8))
