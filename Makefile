@@ -20,7 +20,7 @@ LONG := $(patsubst notebooks/%.yaml,$(OUT)/%.ipynb,$(sort $(wildcard notebooks/e
 CODE := $(INSTALLED) $(shell find helpers lensh0 -name '*.py' -o -name '*.safetensors') $(OUT)/started
 run = @$(BIN)/python notebooks/run.py $(1) $(2) profile=$(PROFILE) $(3)
 
-.PHONY: lint quick docs figures executed mutations tables test check validation survey chain real-data real-lenses mock-skies network mass-sheet free-sheet time-delays light-curves bench notebooks install FORCE
+.PHONY: lint quick docs figures executed mutations tables test check validation survey chain real-data real-lenses sample mock-skies network mass-sheet free-sheet time-delays light-curves bench notebooks install FORCE
 $(if $(SHARED),,.NOTPARALLEL:)
 .DELETE_ON_ERROR:
 .SECONDEXPANSION:
@@ -98,10 +98,14 @@ real-data: $(INSTALLED)
 real-lenses: $(CODE)
 	$(call run,notebooks/10_real_lenses.ipynb,$(OUT)/10_real_lenses.ipynb,full=True)
 
+sample: $(CODE)
+	$(call run,notebooks/13_sample.ipynb,$(OUT)/13_sample.ipynb)
+
 mock-skies: $(CODE)
 	$(call run,notebooks/experiments/hard_lenses.ipynb,$(OUT)/hard_lenses.ipynb)
 
 network: $(CODE)
+	$(call run,notebooks/14_default_network.ipynb,$(OUT)/14_default_network.ipynb)
 	$(call run,notebooks/experiments/telescopes.ipynb,$(OUT)/telescopes.ipynb)
 
 mass-sheet: $(CODE)

@@ -109,7 +109,7 @@ def test_the_pixel_fits_digest_covers_the_fit_and_not_what_follows_it():
 
 def test_the_notebooks_are_committed_executed():
     notebooks = sorted((ROOT / "notebooks").glob("[01]*.ipynb"))
-    assert len(notebooks) == 12
+    assert len(notebooks) == 14
     for path in notebooks:
         cells = json.loads(path.read_text())["cells"]
         assert all(cell["execution_count"] for cell in cells if cell["cell_type"] == "code"), path

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from time import perf_counter
 from typing import Literal, Self
 
 import numpy as np
@@ -17,6 +18,7 @@ from helpers.settings import Settings
 from helpers.simulation.datasets import Sample, Simulation
 from helpers.simulation.instrument import ORBIT, Instrument
 from helpers.simulation.prior import Prior
+from lensh0.analysis.batch import analyse
 from lensh0.study.profiles import EXPOSURES, Study, experiment_file
 from lensh0.study.trials import Lenses, Renderer, Trial
 
@@ -102,6 +104,15 @@ class Setup:
         if plan.images == "all":
             return trial
         return trial.select(rows[plan.images][: min(map(len, rows.values()))])
+
+    def seconds_per_lens(self, method: str | None = None) -> float:
+        """The time to analyse one lens, by default with its own method: the mean of a few."""
+        few = self.trial.observations[: self.study.size(4, smoke=1)]
+        analysis = self.study.analysis(self.file, method or self.plan.method)
+        analyse(few[:1], analysis, workers=1)  # which compiles and loads
+        start = perf_counter()
+        analyse(few, analysis, workers=1)
+        return (perf_counter() - start) / len(few) if few else np.nan
 
     def sample(self) -> Sample:
         """Its lenses and their images, before any analysis."""

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from lenstronomy.LensModel.lens_model import LensModel
 from lenstronomy.LensModel.lens_model_extensions import LensModelExtensions
+from matplotlib.colors import to_rgba
 from matplotlib.lines import Line2D
 
 from helpers import plots
@@ -17,7 +18,8 @@ from helpers.h0.joint import H0Posterior
 from helpers.lensing.model import PARAMETERS, lenstronomy_kwargs
 from helpers.simulation.prior import LABELS
 
-_SHOWN = ["gamma", "theta_E", "e1", "e2", "gamma1", "gamma2", "source_x", "source_y"]
+_SHOWN = ["gamma", "theta_E", "e1", "e2", "gamma1", "gamma2", "source_x", "source_y", "R_source"]
+_MAGNIFIED = ("e1", "R_source")  # against gamma, for the last method alone
 
 
 def _keys(*names: str) -> list[Line2D]:
@@ -26,20 +28,27 @@ def _keys(*names: str) -> list[Line2D]:
 
 
 def _geometry(ax: Any, lens: pd.Series) -> None:
-    """The critical curve, the caustic, the source and the images of a row of `draw_lenses`."""
+    """The tangential critical curve and the images of a row of `draw_lenses`.
+
+    An inset shows that curve's caustic and the source.
+    """
     arguments = lenstronomy_kwargs(lens[list(PARAMETERS)].to_numpy(float))
     finder = LensModelExtensions(LensModel(["EPL", "SHEAR"]))
     curves = finder.critical_curve_caustics(arguments["kwargs_lens"], 5, grid_scale=0.025)
-    for x, y, u, v in zip(*curves, strict=True):
-        ax.plot(x, y, color="white", linewidth=0.6, linestyle="--")
-        ax.plot(u, v, color=plots.BLUE, linewidth=0.8)
-    ax.plot(arguments["source_x"], arguments["source_y"], "*", color="black", markersize=3)
+    x, y, u, v = max(zip(*curves, strict=True), key=lambda curve: np.ptp(curve[0]))
+    ax.plot(x, y, color="white", linewidth=0.6, linestyle="--")
     for label in LABELS[: int(lens["n_images"])]:
-        place = np.array([lens[f"x_{label}"], lens[f"y_{label}"]])
+        place = complex(lens[f"x_{label}"], lens[f"y_{label}"])
         size = 8 * abs(lens[f"mu_{label}"]) ** 0.7
-        ax.scatter(*place, size, "none", "D", edgecolors=plots.GREEN, linewidths=0.9)
-        outside = place * (1 + 0.6 / np.hypot(*place))
-        ax.text(*outside, label, color="white", ha="center", va="center")
+        ax.scatter(place.real, place.imag, size, "none", "D", edgecolors=plots.GREEN, lw=0.9)
+        critical = np.hypot(x, y)[np.abs(np.angle((x + 1j * y) / place)).argmin()]
+        outside = place / abs(place) * max(abs(place) + 0.55, critical + 0.35)
+        ax.text(outside.real, outside.imag, label, color="white", ha="center", va="center")
+    inset = ax.inset_axes((0.67, 0.01, 0.32, 0.32), xticks=[], yticks=[])
+    inset.plot(u, v, color="black", linewidth=0.6)
+    inset.plot(arguments["source_x"], arguments["source_y"], "*", color=plots.GREEN, ms=5, mew=0)
+    inset.set_aspect("equal", "datalim")
+    inset.margins(0.12)
 
 
 def draw_lenses_h0(
@@ -63,28 +72,56 @@ def draw_lenses_h0(
     return figure
 
 
+def _contours(method: str, filled: bool) -> dict[str, Any]:
+    """corner's options for the 68% and 95% contours. Filled ones stay visible when small."""
+    colour = plots.STYLES[method]["color"]
+    return {
+        "color": colour, "levels": (0.683, 0.954), "smooth": 0.9, "quiet": True,
+        "plot_datapoints": False, "plot_density": False,
+        "no_fill_contours": True, "fill_contours": filled,
+        "contourf_kwargs": {"colors": [to_rgba(colour, alpha) for alpha in (0, 0.35, 0.8)]},
+        "contour_kwargs": {"linewidths": 0.3 if filled else 0.9},
+    }  # fmt: skip
+
+
+def _magnify(figure: plt.Figure, lens: pd.Series, method: str, draws: DelayFit) -> None:
+    """Two panels of one method alone, in the empty corner."""
+    for i, key in enumerate(_MAGNIFIED):
+        ax = figure.add_axes((0.5 + 0.29 * i, 0.78, 0.19, 0.19))
+        x, y = (draws.models[:, PARAMETERS.index(name)] for name in ("gamma", key))
+        limits = [corner.quantile(each, [0.001, 0.999], draws.weights) for each in (x, y)]
+        corner.hist2d(x, y, 25, limits, weights=draws.weights, ax=ax, **_contours(method, True))
+        ax.axvline(lens["gamma"], color="black", linewidth=0.4)
+        ax.axhline(lens[key], color="black", linewidth=0.4)
+        ax.set(xlabel=plots.SYMBOLS["gamma"], ylabel=plots.SYMBOLS[key])
+        ax.set_title(f"The {method} alone", fontsize=8, pad=2)
+        ax.locator_params(nbins=3)
+
+
 def draw_corner(lens: pd.Series, methods: Mapping[str, DelayFit]) -> plt.Figure:
     """Figures 6 and 7: the posterior of a lens's model and distance, by each method."""
-    columns = [PARAMETERS.index(key) for key in _SHOWN]
-    figure, limits = plots.corner_figure(plots.PAGE), list[tuple]()
+    columns, (*_, last) = [PARAMETERS.index(key) for key in _SHOWN], methods
     labels = [plots.SYMBOLS[key].replace(" ", "\n") for key in _SHOWN] + ["$D_{\\Delta t}$\n(Gpc)"]
-    for method, draws in methods.items():
-        points, style = np.c_[draws.models[:, columns], draws.ddt / 1000], plots.STYLES[method]
-        ends = np.quantile(points, [0.001, 0.998], 0, weights=draws.weights, method="inverted_cdf")
-        limits = limits or [tuple(pair) for pair in ends.T]
-        bins = (25 * np.ptp(limits, axis=1) / np.ptp(ends, axis=0)).clip(25, 150).astype(int)
+    points = {name: np.c_[x.models[:, columns], x.ddt / 1000] for name, x in methods.items()}
+    ends = {
+        name: np.quantile(points[name], [0.001, 0.998], 0, weights=x.weights, method="inverted_cdf")
+        for name, x in methods.items()
+    }
+    every = np.vstack(list(ends.values()))
+    figure, limits = plots.corner_figure(plots.PAGE), np.c_[every.min(0), every.max(0)]
+    for name, draws in methods.items():
+        bins = (25 * np.ptp(every, axis=0) / np.ptp(ends[name], axis=0)).clip(25, 150).astype(int)
         corner.corner(
-            points, fig=figure, weights=draws.weights, range=limits, labels=labels,
-            truths=[*lens[_SHOWN], lens["ddt"] / 1000], truth_color="black", color=style["color"],
-            levels=(0.683, 0.954), smooth=0.9, bins=bins, plot_datapoints=False, plot_density=False,
-            no_fill_contours=True, max_n_ticks=4, labelpad=0.36, quiet=True,
-            hist_kwargs=dict(style),
-            contour_kwargs={"linestyles": style["linestyle"], "linewidths": 0.9},
+            points[name], fig=figure, weights=draws.weights, range=list(map(tuple, limits)),
+            labels=labels, truths=[*lens[_SHOWN], lens["ddt"] / 1000], truth_color="black",
+            bins=bins, max_n_ticks=4, labelpad=0.45, hist_kwargs=dict(plots.STYLES[name]),
+            **_contours(name, name == last),
         )  # fmt: skip
     for ax in figure.axes:
         _tidy(ax)
     figure.subplots_adjust(0.135, 0.135, 0.99, 0.99, 0.06, 0.06)
-    figure.legend(handles=_keys(*methods), loc=(0.72, 0.8), fontsize=10)
+    _magnify(figure, lens, last, methods[last])
+    figure.legend(handles=_keys(*methods), loc=(0.78, 0.56), fontsize=10)
     return figure
 
 

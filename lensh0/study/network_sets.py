@@ -6,13 +6,23 @@ import numpy as np
 from scipy.special import ndtri
 
 from helpers.distribution import Distribution
+from helpers.failure import LensFailure
 from helpers.h0.joint import joint_h0
+from helpers.h0.likelihood import DdtLikelihood
 from helpers.h0.metrics import recovery
+from helpers.mixture import Mixture
 from helpers.simulation.datasets import Simulation, simulate
 from helpers.simulation.prior import Prior
+from lensh0.analysis.lens_results import delays_of
 from lensh0.inputs.observation import Observation
 from lensh0.mocks.observations import as_observations
 from lensh0.mocks.varied_images import MockPopulation, Truth, varied_mock
+from lensh0.network.distance import delay_fit_of
+from lensh0.network.features.inputs import network_inputs
+from lensh0.network.features.quick_fit import QuickFit
+from lensh0.network.loading import load_network
+from lensh0.network.posterior import answer_of
+from lensh0.network.resnet import TelescopeNetwork
 from lensh0.outputs.outcome import Outcome
 
 _STRIDE = 4  # between the mocks that are taken from a series, so that few share a camera
@@ -44,6 +54,39 @@ def beyond_the_prior(n: int, seed: int) -> dict[str, list[Observation]]:
         "stars": paper_lenses(n, seed, mag_source=dark, mag_light=dark),
         "noise": paper_lenses(n, seed, mag_source=dark, mag_quasar=dark, mag_light=dark),
     }
+
+
+def quick_fit_posteriors(fit: QuickFit) -> Mixture:
+    """The quick fit's own Gaussians, with equal weights: one for each set of its assumptions.
+
+    The first has the standard assumptions. Each is over the 11 parameters and then the k - 1
+    Fermat potentials less image A's, as the network's posterior is.
+    """
+    inputs = network_inputs(fit)
+    weights = np.full(len(inputs.shifts), 1 / len(inputs.shifts))
+    return inputs.in_observed_frame(Mixture(weights, inputs.shifts, inputs.roots @ inputs.roots.mT))
+
+
+def with_and_without_network(
+    lens: Observation, seed: int
+) -> tuple[str, dict[str, DdtLikelihood], bool]:
+    """A lens's name, its likelihoods by the quick fit and the network, and whether it is trusted.
+
+    The quick fit has one likelihood under its standard assumptions, and one under an equal mixture
+    of all of them. A lens that fails has none.
+    """
+    network, rng = load_network("telescopes"), np.random.default_rng(seed)
+    assert isinstance(network, TelescopeNetwork)
+    try:
+        cutout, fit, posterior, _, doubts = answer_of(lens, network, seed)
+        mixed = quick_fit_posteriors(fit)
+        standard = Mixture(np.ones(1), mixed.means[:1], mixed.covariances[:1])
+        posteriors = {"standard": standard, "mixed": mixed, "network": posterior}
+        found = {key: delay_fit_of(x, delays_of(cutout), rng) for key, x in posteriors.items()}
+    except LensFailure:
+        return lens.name, {}, False
+    trusted = not doubts and not found["network"].problem
+    return lens.name, {key: x.likelihood for key, x in found.items()}, trusted
 
 
 def scores(outcomes: Sequence[Outcome], h0: float, omega_m: float = 0.3) -> dict[str, float]:

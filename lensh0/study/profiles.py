@@ -60,6 +60,13 @@ def as_in_the_paper(config: Training) -> Training:
     )
 
 
+def training_seconds(network: str) -> float:
+    """How long a network trained, with those from which it was fine-tuned, by their histories."""
+    loaded = load_network(network)
+    base = loaded.config.start_from
+    return loaded.history[-1]["seconds"] + (training_seconds(base) if base else 0)
+
+
 class Study:
     """One profile's run of the notebooks.
 
@@ -138,12 +145,15 @@ class Study:
         simulation = simulation or load_network(path).config.simulation
         sample, psfs = self.sample(simulation, lenses, self.size(n), renderer)
         observations = as_observations(sample, simulation, psfs)
-        sampler = "emcee" if self.profile == "paper" else "fast"
-        analysis = Analysis.checked(
-            {"method": method, "network": path, "sampler": sampler} | PAPER_LENSES, "trial"
-        )
+        analysis = self.analysis(path, method)
         outcomes = analyse(observations, analysis, self.data / "cache", self.workers)
         return Trial(simulation, sample, observations, outcomes)
+
+    def analysis(self, network: str, method: str) -> Analysis:
+        """The settings with which a `trial` analyses lenses, given the network's file."""
+        sampler = "emcee" if self.profile == "paper" else "fast"
+        settings = {"method": method, "network": network, "sampler": sampler}
+        return Analysis.checked(settings | PAPER_LENSES, "trial")
 
     def save(self, item: Any, name: str) -> None:
         """Write a figure as PDF and PNG, or a table as CSV and LaTeX."""

@@ -21,6 +21,7 @@ _LONG_RUNS = (
     *("benchmarks/", "experiments/long/", "free_sheet/", "hard_lenses/", "telescopes/"),
     *("lenstronomy_chain", "flexible_chain", "public_data", "survey/full", "survey_size_full"),
     *("real_", "mass_sheet/", "sheet_", "light_curves", "time_delays", "delays_"),
+    *("sample", "default_network"),
 )
 
 # The first word that a number's path contains gives its absolute and relative tolerance.

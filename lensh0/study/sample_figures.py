@@ -6,7 +6,6 @@ from typing import Any
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
-from matplotlib.lines import Line2D
 
 from helpers import plots
 from helpers.h0.joint import H0Posterior
@@ -19,34 +18,41 @@ _DENSITY = "Density (km$^{-1}$ s Mpc)"
 _COLOURS = {"Network": plots.BLUE, "Doubles": plots.ORANGE, "Quads": plots.GREEN, "Fit": plots.RED}
 _TARGETS = {"precision": (0, 6), "accuracy": (-1, 1), "chi2": (0.8, 1.2)}  # of the TDLMC
 _TITLES = {"precision": "Precision $P$ (%)", "accuracy": "Accuracy $A$ (%)", "chi2": r"$\chi^2$"}
-_BANDS = {0.683: plots.SKY, 0.955: plots.GREEN, 0.997: plots.ORANGE, 1: plots.PURPLE}
+_BANDS = {  # by the credible interval in which the truth falls
+    0.683: ("Truth within 1σ", plots.SKY),
+    0.955: ("From 1 to 2σ", plots.GREEN),
+    0.997: ("From 2 to 3σ", plots.ORANGE),
+    1: ("Beyond 3σ", plots.PURPLE),
+}
 
 
 def draw_tdlmc(scores: pd.DataFrame, setups: Mapping[str, Setup]) -> plt.Figure:
-    """Figure 8. `scores` has a row for each group and setup, with P and A in per cent."""
+    """Figure 8. `scores` has a row for each group and setup, with P and A in per cent.
+
+    The upper panels show the middle setup, and the lower ones each score against the setup.
+    """
     pairs = [("chi2", "precision"), ("chi2", "accuracy"), ("accuracy", "precision")]
-    figure, axes = plt.subplots(1, 3, figsize=(plots.PAGE, 2.7))
-    middle = list(setups)[len(setups) // 2]
-    for ax, (x, y) in zip(axes, pairs, strict=True):
-        region = ax.fill_between(_TARGETS[x], *_TARGETS[y], color="0.88", lw=0, label="Target")
+    figure, (planes, trends) = plt.subplots(2, 3, figsize=(plots.PAGE, 4.4), height_ratios=[3, 2])
+    middle, groups = list(setups)[len(setups) // 2], scores.groupby("group", sort=False)
+    for i, (name, rows) in enumerate(groups):
+        look: dict[str, Any] = {"color": _COLOURS[str(name)], "marker": "osD^"[i], "lw": 0.6}
+        row = rows.set_index("setup").loc[middle]
+        sampling = np.array([0, row["precision"], 2**0.5]) / row["n_used"] ** 0.5
+        noise = dict(zip(_TITLES, sampling, strict=True))
+        for ax, (x, y) in zip(planes, pairs, strict=True):
+            ax.errorbar(row[x], row[y], noise[y], noise[x], capsize=0, **look)
+        for ax, key in zip(trends, _TITLES, strict=True):
+            ax.plot(np.arange(len(rows)) + 0.1 * (i - 1.5), rows[key], label=name, **look)
+    for ax, (x, y) in zip(planes, pairs, strict=True):
+        ax.fill_between(_TARGETS[x], *_TARGETS[y], color="0.88", lw=0)
         for edge in (0.7, 1.4) if x == "chi2" else ():
             ax.axvline(edge, color=plots.GREY, linestyle=":", linewidth=0.8)
-        for row in scores.to_dict("records"):
-            colour = _COLOURS[row["group"]]
-            ax.plot(row[x], row[y], setups[row["setup"]].style["marker"], color=colour)
-            if row["setup"] == middle:
-                noise = np.array([0, row["precision"], 2**0.5]) / row["n_used"] ** 0.5
-                error = dict(zip(_TITLES, noise, strict=True))
-                ax.errorbar(row[x], row[y], error[y], error[x], color=colour, lw=0.5, capsize=0)
-        ax.set(xlabel=_TITLES[x], ylabel=_TITLES[y])
-    looks: list[dict[str, Any]] = [
-        *({"color": _COLOURS[name], "lw": 4, "label": name} for name in scores["group"].unique()),
-        *({**each.style, "color": "black", "ls": ""} for each in setups.values()),
-    ]
-    handles = [*(Line2D([], [], **look) for look in looks), region]
-    figure.legend(
-        handles=handles, loc="outside upper center", ncols=8, columnspacing=1, handlelength=1
-    )
+        ax.set(xlabel=_TITLES[x], ylabel=_TITLES[y], title=setups[middle].style["label"])
+    for ax, key in zip(trends, _TITLES, strict=True):
+        ax.set(ylim=ax.get_ylim(), ylabel=_TITLES[key])
+        ax.axhspan(*_TARGETS[key], color="0.88", lw=0, label="Target")
+        ax.set_xticks(range(len(setups)), [x.style["label"] for x in setups.values()])
+    figure.legend(*trends[0].get_legend_handles_labels(), loc="outside upper center", ncols=5)
     return figure
 
 
@@ -58,10 +64,9 @@ def draw_joint(
     (method, first), *_ = joint.items()
     bands = [next(b for b in _BANDS if abs(2 * own.cdf(truth) - 1) <= b + 1e-9) for own in each]
     for own, band in zip(each, bands, strict=True):
-        left.plot(own.h0, own.density, color=_BANDS[band], linewidth=0.5, alpha=0.7, zorder=band)
-    for band, colour in _BANDS.items():
-        name = f"Truth within {band:.1%}" if band < 1 else "Truth beyond"
-        left.plot([], [], color=colour, label=f"{name}: {bands.count(band)}")
+        left.plot(own.h0, own.density, color=_BANDS[band][1], lw=0.5, alpha=0.7, zorder=band)
+    for band, (name, colour) in _BANDS.items():
+        left.plot([], [], color=colour, label=f"{name}: {bands.count(band)} of {len(bands)}")
     left.plot(first.h0, first.density, color=plots.BLUE, linewidth=1.6, label="Joint")
     left.legend(loc="upper left")
     left.set_yscale("function", functions=(lambda y: np.sqrt(np.abs(y)), np.square))
@@ -91,8 +96,10 @@ def draw_by_setup(groups: Groups, band: Mapping[str, float] | None = None) -> pl
         ax.text(0.5, band["h0_median"], "True\nmodels", ha="center", va="center", fontsize=8)
     for shift, marker, (name, group) in zip((-0.08, 0.08), "os", groups.items(), strict=False):
         rows = pd.DataFrame(setup.trial.summary() for setup in group.values())
-        h0, label = rows.reindex(columns=["h0", "h0_std"]), f"{name} ({rows['n'].max()} lenses)"
-        ax.errorbar(rows.index + shift, h0["h0"], h0["h0_std"], fmt=marker, label=label)
+        rows = rows.reindex(columns=["h0", "h0_std", "n_used"]).fillna({"n_used": 0})
+        counts = "–".join(f"{n:.0f}" for n in np.unique(rows["n_used"].agg(["min", "max"])))
+        look: dict[str, Any] = {"color": _COLOURS[name], "label": f"{name}, {counts} lenses"}
+        ax.errorbar(rows.index + shift, rows["h0"], rows["h0_std"], fmt=marker, **look)
     truths = [setup.simulation.prior.h0 for setup in setups]
     ax.stairs(truths, np.arange(len(truths) + 1) - 0.5, baseline=None, color="black", lw=0.6)
     ax.set(xlim=(-0.5, len(truths) - 0.5), ylabel=plots.H0)
