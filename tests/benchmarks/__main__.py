@@ -33,5 +33,6 @@ if __name__ == "__main__":
     for name in sys.argv[1:] or BENCHMARKS:
         torch.set_num_threads(2)
         numbers = BENCHMARKS[name]()
-        record(ROOT / "long_runs/results.json", f"benchmarks/{name}", numbers)
+        if numbers:  # one that lacks its data measures nothing, and the stored numbers stay
+            record(ROOT / "long_runs/results.json", f"benchmarks/{name}", numbers)
         print(name, json.dumps(numbers, indent=1), flush=True)
