@@ -266,7 +266,7 @@ class HostPixels(LinearBlock):
 
         Returns its derivatives (2, rays) with where each ray lands, per arcsec; its
         `ImageData.cross_spectrum`, which gives its dependence on the PSF; and the layer of its
-        derivatives with the optical depth of the dust.
+        derivatives with the optical depth of the dust, or 0 if there is none.
         """
         transmission = 1 if scene.transmission is None else scene.transmission
         rays, layers = scene.rays[self.source], imaging.correlate(images, scene.transfer)
@@ -274,5 +274,5 @@ class HostPixels(LinearBlock):
         u, v = self.grid.locate(rays.source_x, rays.source_y, scene.parameters)
         jacobian, light = _ray_jacobian(self._pattern, layers, u, v, rays, imaging.grid)
         spectrum = imaging.cross_spectrum(light * transmission, images)
-        by_depth = -np.einsum("mij,mij->ij", light, layers)
+        by_depth = 0 if scene.transmission is None else -np.einsum("mij,mij->ij", light, layers)
         return self.grid.per_arcsec(jacobian, scene.parameters), spectrum, by_depth

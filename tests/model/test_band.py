@@ -47,10 +47,8 @@ def lens():
     p = lens.parameters.set(f"band 1 {BLUR}", variance=0.2).set(f"band 2 {BLUR}", variance=0.1)
     p = p.add(HOST_GRID, ln_size=Parameter(0, 1))
     lens = lens.replace(parameters=p.add(HOST_OFFSET, **position(0.02j, 1)))
-    lens, rng = (
-        with_dust(lens, Lane(9, 0, 0.05j, 0.4, 0.3, 0.25, 0.6, 0.5)),
-        np.random.default_rng(0),
-    )
+    lane = Lane(9, band=0, centre=0.05j, angle=0.4, offset=0.3, width=0.25, depth=0.6, spacing=0.5)
+    lens, rng = with_dust(lens, lane), np.random.default_rng(0)
     patches = {key: rng.normal(0, x.std) for key, x in lens.parameters.blocks[PATCHES].items()}
     lens = lens.replace(parameters=lens.parameters.set(PATCHES, **patches))
     lens = with_basis(lens, lens.render(), grid=HostGrid(0.2, 0.6))
