@@ -16,7 +16,8 @@ from lensh0.analysis.pixel_results import pixel_result
 from lensh0.cli import app
 from lensh0.fit import stages
 from lensh0.fit.discover import central, companions, detection, frames, start
-from lensh0.fit.discover.cutouts import imaging_of
+from lensh0.fit.discover.cutouts import centred_imaging_of, imaging_of
+from lensh0.fit.discover.model import _rough
 from lensh0.fit.priors import BROAD
 from lensh0.fit.solve.evidence import log_det_gradient
 from lensh0.fit.solve.linear import linearise
@@ -24,6 +25,7 @@ from lensh0.fit.solve.optimise import refitted
 from lensh0.mocks.deep import deep_mock
 from lensh0.model.deflectors import inverse_magnification
 from lensh0.study import steadiness
+from lensh0.study.profiles import SEEDS
 
 QUICK = {"alternatives": False}
 
@@ -61,6 +63,22 @@ def test_a_second_source_is_found_with_its_ratio_and_gets_no_mass(two_sources):
         truth["ratio_S2"], abs=0.02
     )
     assert "S2" in fit.outcome.panel.labels and fit.samples["ratio_S2"].std() > 0
+
+
+@pytest.mark.parametrize(
+    "mock",
+    [(SEEDS["validation"], 3, ["pair"]), (SEEDS["test"], 99)],
+    ids=["its mass stays at zero from a light start", "it bends the ring into a false source"],
+)
+def test_the_rough_fit_weighs_a_second_deflector_that_is_easily_lost(mock):
+    """These two were chosen as lenses on which a simpler search fails."""
+    seen, truth = deep_mock(*mock)
+    imaging, cutout = centred_imaging_of(seen)
+    lens = _rough([imaging], [cutout], BROAD, True, lensh0.Model({}))[0].lens
+    (member,), p = companions.massive(lens), lens.parameters
+    assert abs(p.point(member.centre) - complex(truth["x_G1"], truth["y_G1"])) < 0.1
+    assert p[member.parts[0].block][0] == pytest.approx(truth["theta_E_G1"], rel=0.4)
+    assert not lens.mass.sources
 
 
 def test_a_second_source_is_restored_or_listed_by_one_image(two_sources, monkeypatch):

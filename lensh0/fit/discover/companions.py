@@ -3,19 +3,20 @@
 Each object has one name, which its mass and its light in every band share.
 """
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import replace
 from itertools import count
 
 import numpy as np
 
 from lensh0.fit.discover.detection import Blob
+from lensh0.fit.discover.first_mass import fit_positions
 from lensh0.fit.discover.start import flux_prior
 from lensh0.fit.priors import COMPANION_SCATTER, COMPANION_SHAPE, COMPANION_SLOPE, GROUP
 from lensh0.model.deflectors import CENTRE, POWER_LAW, Deflector
 from lensh0.model.lens import Lens
 from lensh0.model.light import Galaxy
-from lensh0.model.mass import Halo, MassPart, PowerLaw, Sphere
+from lensh0.model.mass import Halo, MassPart, Multipole, PowerLaw, Sphere
 from lensh0.model.parameters import Parameter, Parameters, position
 
 _FIRST_MASS = 0.005  # arcsec of theta_E with which a companion starts, for the fit to raise
@@ -162,16 +163,46 @@ def as_halo(lens: Lens, name: str) -> Lens:
     return _with_part(lens, name, Halo(block), lens.parameters.without(block).add(block, **GROUP))
 
 
-def with_ellipsoids(lens: Lens, kept: Iterable[str]) -> Lens:
-    """With the massive spheres near the ring as ellipsoids, except those named in `kept`."""
-    p, radius = lens.parameters, lens.parameters.get(POWER_LAW, "theta_E")
+def massive(lens: Lens) -> list[Deflector]:
+    """The galaxies near the ring whose mass is a good share of the main lens's."""
+    p, radius, found = lens.parameters, lens.parameters.get(POWER_LAW, "theta_E"), []
     for member in lens.mass.members[1:]:
-        part, near = member.parts[0], abs(p.point(member.centre) - p.point(CENTRE)) < _NEAR * radius
-        if isinstance(part, Sphere) and near and member.name not in kept:
-            own = min(p[part.block][0], 2 * p.blocks[part.block]["theta_E"].mean)
-            if light_of(lens, member.name) and own > _MASSIVE * radius:
-                lens = as_ellipsoid(lens, member.name)
+        block = member.parts[0].block
+        near = abs(p.point(member.centre) - p.point(CENTRE)) < _NEAR * radius
+        if near and light_of(lens, member.name) and "theta_E" in p.blocks[block]:
+            own = min(p.get(block, "theta_E"), 2 * p.blocks[block]["theta_E"].mean)
+            found += [member] * bool(own > _MASSIVE * radius)
+    return found
+
+
+def with_ellipsoids(lens: Lens, kept: Iterable[str]) -> Lens:
+    """With the `massive` spheres as ellipsoids, except those named in `kept`."""
+    for member in massive(lens):
+        if isinstance(member.parts[0], Sphere) and member.name not in kept:
+            lens = as_ellipsoid(lens, member.name)
     return lens
+
+
+def as_heavy_as_bright(lens: Lens, names: Collection[str]) -> Lens | None:
+    """Another start for a fit that has left one of some companions much lighter than it looks.
+
+    A mass that grows from nothing can stay there, once the main lens has moved to stand in for it.
+    So it gets what its light suggests, and the main lens goes back to its own light.
+    """
+    p, radius = lens.parameters, lens.parameters.get(POWER_LAW, "theta_E")
+    for member in (each for each in lens.mass.members if each.name in names):
+        block = member.parts[0].block
+        expected = p.blocks[block]["theta_E"].mean
+        if expected > max(_MASSIVE * radius, 2 * p.get(block, "theta_E")):
+            p = p.set(block, theta_E=expected)
+    if p is lens.parameters:
+        return None
+    centre = p.point(lens.bands[0].galaxies[0].centre)
+    p = p.set(CENTRE, x=centre.real, y=centre.imag)
+    for part in lens.mass.members[0].parts:
+        p = p.set(part.block, a=0, b=0) if isinstance(part, Multipole) else p
+    p = p.at(np.where(p.free, p.values, lens.parameters.values))
+    return lens.replace(parameters=fit_positions(lens.mass, p, lens.quasars()))
 
 
 def is_weighed_by_light(lens: Lens, member: Deflector) -> bool:

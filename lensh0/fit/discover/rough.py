@@ -114,15 +114,24 @@ def with_findings(optimum: Optimum, i: int, found: Findings, model: Model) -> Op
         lens = companions.with_galaxy(lens, i, name, blob)
     variance = opened_variance(lens.bands[i], optimum.renderings[i])
     lens = rough_fit(lens.with_band(i, variance=variance), 1, 6).lens
-    optimum = rough_fit(_classified(companions.reweighed(lens), i, names, model.names), 2, 6)
+    lens = _classified(companions.reweighed(lens), i, names, model.names)
+    optimum = rough_fit(lens, 2, 6)
+    if heavy := companions.as_heavy_as_bright(optimum.lens, names):
+        other = rough_fit(heavy.with_band(i, variance=variance), 3, 6)
+        gain = _misfit(optimum, i) - _misfit(other, i)
+        log.debug("a start with the masses that the light suggests gains %.0f", gain)
+        optimum = other if gain > _BETTER_START else optimum
     lens = _classified(optimum.lens, i, {}, model.names)
     return optimum if lens is optimum.lens else rough_fit(lens)
 
 
-def _with_source(optimum: Optimum, i: int, model: Model, arcs: sources.Arcs) -> Optimum | None:
+def _with_source(
+    optimum: Optimum, i: int, model: Model, arcs: sources.Arcs, blobs: list[Blob]
+) -> Optimum | None:
     """The rough fit with a further source, if band i's `arcs` are real and no part of the host.
 
-    If a clear galaxy explains more, the fit gets that instead.
+    If a galaxy explains more, the fit gets that instead: the best clear one that the source leaves,
+    or else the best of the band's `blobs`, provided that the ring gives it much mass.
     """
     other = with_findings(optimum, i, Findings(source=arcs), model)
     name, gain = other.lens.mass.sources[-1], _misfit(optimum, i) - _misfit(other, i)
@@ -131,10 +140,12 @@ def _with_source(optimum: Optimum, i: int, model: Model, arcs: sources.Arcs) -> 
     if gain < _FURTHER_SOURCE or sources.is_part_of_host(other.lens, name, ratio, 0):
         return None
     # A missing deflector bends the ring into false sources, so it is found first.
-    left = [x for x in detection.candidates(other.lens, i, other.renderings[i]) if x.clear][:1]
-    if left:
-        galaxy = with_findings(optimum, i, Findings(tuple(left)), model)
-        if _misfit(galaxy, i) < _misfit(other, i):
+    left = [x for x in detection.candidates(other.lens, i, other.renderings[i]) if x.clear]
+    for blob in [*left[:1], *blobs[:1]]:
+        galaxy = with_findings(optimum, i, Findings((blob,)), model)
+        log.debug("%s gains %.0f", blob, _misfit(optimum, i) - _misfit(galaxy, i))
+        deflects = len(companions.massive(galaxy.lens)) > len(companions.massive(optimum.lens))
+        if (deflects or blob in left) and _misfit(galaxy, i) < _misfit(other, i):
             return galaxy
     return other if sources.is_confirmed(rough_leftover(other, i), name) else None
 
@@ -159,7 +170,7 @@ def with_objects(
         # A source comes first, or its images would pass for galaxies.
         arcs = sources.find_source(*band) if detection.worth_a_search(*band) else None
         if arcs and not any(map(arcs.resemble, rejected)):
-            better = _with_source(optimum, i, model, arcs)
+            better = _with_source(optimum, i, model, arcs, doubtful)
             rejected += [] if better else [arcs]
         if not better and any(blob.clear for blob in doubtful):
             sure, doubtful, _ = detection.confirmed(rough_leftover(optimum, i), doubtful, False)
