@@ -9,7 +9,7 @@ from lensh0.delays.model import Model
 _STEP = 1e-5  # of the finite differences, in each parameter's own unit
 _LONGEST_STEP = 1.5  # of the optimiser, in standard deviations of the prior
 _DELAY_SCALE = 50.0  # days, the width that is given to a peak where the likelihood is flat
-_RED_NOISE_FACTOR = 2.0  # on its variance; set on mocks with real residuals
+_RED_NOISE_FACTOR = 1.5  # on its variance; set on mocks with real residuals
 _CONVERGED = 0.1  # the gain in log probability that is left
 
 
