@@ -65,6 +65,20 @@ def test_a_second_source_is_found_with_its_ratio_and_gets_no_mass(two_sources):
     assert "S2" in fit.outcome.panel.labels and fit.samples["ratio_S2"].std() > 0
 
 
+def roughly_fitted(*mock):
+    seen, truth = deep_mock(*mock)
+    imaging, cutout = centred_imaging_of(seen)
+    return _rough([imaging], [cutout], BROAD, True, lensh0.Model({}))[0].lens, truth
+
+
+@pytest.mark.parametrize("number", [139, 184, 178], ids=["behind", "in front", "far behind"])
+def test_the_rough_fit_finds_a_source_that_is_easily_lost(number):
+    """Their images do not pile up under the first mass, or only beyond the ratios searched."""
+    lens, truth = roughly_fitted(SEEDS["test"], number)
+    assert lens.mass.sources == ("S2",) and len(lens.mass.members) == 1
+    assert lens.parameters.get("S2 source", "ratio") == pytest.approx(truth["ratio_S2"], rel=0.1)
+
+
 @pytest.mark.parametrize(
     "mock",
     [(SEEDS["validation"], 3, ["pair"]), (SEEDS["test"], 99)],
@@ -72,9 +86,7 @@ def test_a_second_source_is_found_with_its_ratio_and_gets_no_mass(two_sources):
 )
 def test_the_rough_fit_weighs_a_second_deflector_that_is_easily_lost(mock):
     """These two were chosen as lenses on which a simpler search fails."""
-    seen, truth = deep_mock(*mock)
-    imaging, cutout = centred_imaging_of(seen)
-    lens = _rough([imaging], [cutout], BROAD, True, lensh0.Model({}))[0].lens
+    lens, truth = roughly_fitted(*mock)
     (member,), p = companions.massive(lens), lens.parameters
     assert abs(p.point(member.centre) - complex(truth["x_G1"], truth["y_G1"])) < 0.1
     assert p[member.parts[0].block][0] == pytest.approx(truth["theta_E_G1"], rel=0.4)

@@ -124,11 +124,11 @@ def _least_flux(r: Rendering) -> float:
     return float(_FAINTEST * r.galaxies.sum())
 
 
-def worth_a_search(lens: Lens, i: int, r: Rendering) -> bool:
-    """Whether band i's residuals have any peak of note, be it lensed or not."""
+def notable_peaks(lens: Lens, i: int, r: Rendering) -> list[complex]:
+    """Where band i's residuals have a peak of note, be it lensed or not; best first."""
     places, scores, _ = _peaks(lens.bands[i], r)
     blobs = (_blob_at(lens.bands[i], r, z) for z in places[scores > _DETECTION][:_CANDIDATES])
-    return any(blob.clear or blob.flux > _least_flux(r) for blob in blobs)
+    return [blob.place for blob in blobs if blob.clear or blob.flux > _least_flux(r)]
 
 
 def confirmed(

@@ -150,7 +150,7 @@ def with_listed_sources(optimum: Optimum, model: Model, cutout: Observation) -> 
             raise InputError(f"{model.where}: sources.{name} lies outside the fitted field")
         prior, settings = sources.ratio_prior(lens, own.get("z")), model.settings(name)
         ratio = settings.get("ratio", Setting()).guess or (None if prior is RATIO else prior.mean)
-        arcs = sources.arcs_through(optimum, place, ratio)
+        arcs = sources.arcs_through(optimum, 0, place, ratio)
         width = own["radius"] / 1.2 if "radius" in own else arcs.width
         arcs = arcs._replace(width=width, flux=own.get("flux", arcs.flux))
         lens = sources.with_source(lens, 0, name, arcs, prior)

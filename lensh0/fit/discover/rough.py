@@ -126,14 +126,15 @@ def with_findings(optimum: Optimum, i: int, found: Findings, model: Model) -> Op
 
 
 def _with_source(
-    optimum: Optimum, i: int, model: Model, arcs: sources.Arcs, blobs: list[Blob]
+    optimum: Optimum, i: int, model: Model, starts: list[sources.Arcs], blobs: list[Blob]
 ) -> Optimum | None:
-    """The rough fit with a further source, if band i's `arcs` are real and no part of the host.
+    """The best rough fit from some `starts` of a source, if that is real and no part of the host.
 
     If a galaxy explains more, the fit gets that instead: the best clear one that the source leaves,
-    or else the best of the band's `blobs`, provided that the ring gives it much mass.
+    or else the best of band i's `blobs`, provided that the ring gives it much mass.
     """
-    other = with_findings(optimum, i, Findings(source=arcs), model)
+    trials = (with_findings(optimum, i, Findings(source=arcs), model) for arcs in starts)
+    other = min(trials, key=lambda each: _misfit(each, i))
     name, gain = other.lens.mass.sources[-1], _misfit(optimum, i) - _misfit(other, i)
     log.debug("the source gains %.0f", gain)
     ratio = other.lens.parameters.get(source_block(name), "ratio")
@@ -141,12 +142,15 @@ def _with_source(
         return None
     # A missing deflector bends the ring into false sources, so it is found first.
     left = [x for x in detection.candidates(other.lens, i, other.renderings[i]) if x.clear]
-    for blob in [*left[:1], *blobs[:1]]:
+    for blob in dict.fromkeys([*left[:1], *blobs[:1]]):
         galaxy = with_findings(optimum, i, Findings((blob,)), model)
         log.debug("%s gains %.0f", blob, _misfit(optimum, i) - _misfit(galaxy, i))
-        deflects = len(companions.massive(galaxy.lens)) > len(companions.massive(optimum.lens))
-        if (deflects or blob in left) and _misfit(galaxy, i) < _misfit(other, i):
-            return galaxy
+        if _misfit(galaxy, i) < _misfit(other, i):
+            deflects = len(companions.massive(galaxy.lens)) > len(companions.massive(optimum.lens))
+            if deflects or blob in left:
+                return galaxy
+            if not starts[0].gain:  # nothing else speaks for this source
+                return None
     return other if sources.is_confirmed(rough_leftover(other, i), name) else None
 
 
@@ -168,10 +172,11 @@ def with_objects(
         band, better = (optimum.lens, i, optimum.renderings[i]), None
         doubtful = detection.candidates(*band)
         # A source comes first, or its images would pass for galaxies.
-        arcs = sources.find_source(*band) if detection.worth_a_search(*band) else None
-        if arcs and not any(map(arcs.resemble, rejected)):
-            better = _with_source(optimum, i, model, arcs, doubtful)
-            rejected += [] if better else [arcs]
+        for starts in sources.guesses(optimum, i, detection.notable_peaks(*band)):
+            if not any(map(starts[0].resemble, rejected)):
+                if better := _with_source(optimum, i, model, starts, doubtful):
+                    break
+                rejected.append(starts[0])
         if not better and any(blob.clear for blob in doubtful):
             sure, doubtful, _ = detection.confirmed(rough_leftover(optimum, i), doubtful, False)
             better = with_findings(optimum, i, Findings(tuple(sure)), model) if sure else None

@@ -5,6 +5,7 @@ ratio, and a source shows where they pile up from both sides of the lens.
 """
 
 import logging
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -23,6 +24,9 @@ from lensh0.model.parameters import Parameter, position
 
 log = logging.getLogger(__name__)
 _RATIOS = (0.45, 1.55)  # the range that is searched
+_STARTS = (0.8, 1.2)  # the ratios from which a source with one known image is fitted
+_REACH = 2.2  # Einstein radii, within which that image must lie
+_HELD_SLOPE = 1.1  # factor by which a fitted ratio may be too high while gamma is held
 _SIZES = (1, 2, 4)  # the widths that are tried, over the least
 _MOST = 2  # sources besides the host, beyond which none is sought
 _PROPOSALS = 6  # peaks of the search that are measured
@@ -45,7 +49,7 @@ class Arcs(NamedTuple):
     ratio: float
     width: float  # arcsec
     flux: float  # e-/s, before lensing
-    gain: float = 0.0  # in chi-square
+    gain: float = 0.0  # in chi-square; zero if only one image is known
 
     def resemble(self, other: "Arcs") -> bool:
         """Whether two searches have found the same source."""
@@ -177,14 +181,32 @@ def find_source(lens: Lens, i: int, r: Rendering, leftover: Leftover | None = No
     return max(filter(None, measured), key=lambda arcs: arcs.gain, default=None)
 
 
-def arcs_through(optimum: Optimum, place: complex, ratio: float | None) -> Arcs:
-    """The source that has an image at a `place` in the first band, with the best ratio if none."""
-    lens, band, r = optimum.lens, optimum.lens.bands[0], optimum.renderings[0]
+def arcs_through(optimum: Optimum, i: int, place: complex, ratio: float | None) -> Arcs:
+    """The source that has an image at a `place` in band i, with the best ratio if none."""
+    lens, band, r = optimum.lens, optimum.lens.bands[i], optimum.renderings[i]
     imaging, ratios = band.imaging, _ratios(lens, band) if ratio is None else np.array([ratio])
-    best = max(_proposals(lens, 0, r, ratios, place), key=lambda each: each.score)
+    best = max(_proposals(lens, i, r, ratios, place), key=lambda each: each.score)
     height = (imaging.data - r.total)[np.abs(imaging.places - place) < imaging.fwhm].mean()
     height = max(height, imaging.sky_variance**0.5) / imaging.scale**2
+    place = complex(band.to_lens_frame(lens.parameters, np.array([place]))[0].item())
     return Arcs(place, best.ratio, best.width, float(2 * np.pi * best.width**2 * height))
+
+
+def guesses(optimum: Optimum, i: int, peaks: list[complex]) -> Iterator[list[Arcs]]:
+    """Sets of starts for the rough fit of a further source, given band i's residual `peaks`.
+
+    First comes the source whose images pile up. But the mass and the lens's light may have moved
+    to hide all its images except one. So the best peak near the ring follows, as a source in front
+    of the host and as one behind it.
+    """
+    lens, p = optimum.lens, optimum.lens.parameters
+    if not peaks or len(lens.mass.sources) >= _MOST:
+        return
+    if arcs := find_source(lens, i, optimum.renderings[i]):
+        yield [arcs]
+    centre, reach = p.point(lens.bands[i].galaxies[0].centre), _REACH * p.get(POWER_LAW, "theta_E")
+    for place in [z for z in peaks if abs(z - centre) < reach][:1]:
+        yield [arcs_through(optimum, i, place, ratio) for ratio in _STARTS]
 
 
 def ratio_prior(lens: Lens, redshift: float | None) -> Parameter:
@@ -271,7 +293,7 @@ def is_confirmed(leftover: Leftover, name: str) -> bool:
     (change,), (error,) = leftover.amounts(others[None])
     log.debug("%s: its other images are %.2f +- %.2f as bright", name, 1 + change, error)
     seen = max(_DETECTION * error, 0.5) < 1 + change < 2
-    possible = _RATIOS[0] < ratio < _RATIOS[1] and std < _MEASURED_RATIO
+    possible = _RATIOS[0] < ratio < _HELD_SLOPE * _RATIOS[1] and std < _MEASURED_RATIO
     return seen and possible and not is_part_of_host(lens, name, ratio, std)
 
 
