@@ -82,7 +82,7 @@ def test_the_host_lenses_into_the_ring(fit):
     x, y = ((each - middle) * scale for each, middle in zip(pixels, centre, strict=True))
     x, y = LensModel(model["lens_model_list"]).ray_shooting(x, y, model["kwargs_lens"])
     sky = wcs.pixel_to_world(x / scale + centre[0], y / scale + centre[1])
-    i, j = WCS(planes["HOST"].header).world_to_array_index(sky)
+    i, j = np.array(WCS(planes["HOST"].header).world_to_array_index(sky))
     host = np.pad(planes["HOST"].data, 1) * (scale / lens.panel.host_scale) ** 2
     lensed = host[(i + 1).clip(0, len(host) - 1), (j + 1).clip(0, len(host) - 1)]
     ring = np.nan_to_num(planes["RING"].data) * (lensed != 0)
