@@ -1,6 +1,7 @@
 """Markov chains on the fit's own likelihood: the checks of the posterior from the Hessian."""
 
 import sys
+from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
@@ -76,8 +77,8 @@ def sample_fit(fit, steps, rng):
 def sample_log_probability(fit, steps, rng):
     """A chain of the public `log_probability`, as a table of models (steps, p) of the mass.
 
-    The proposals are those of `sample_fit`, in all the free parameters. They move in turn the
-    mass, with the light following it, and the light alone.
+    The proposals are those of `sample_fit`, in all the free parameters. Two in three move the
+    mass, with the light following it, and the third moves the light alone.
     """
     best, posterior = fit.parameters, fit._fit.posterior
     mass, radius = np.array([name in posterior.names for name in best.index]), R_SOURCE
@@ -97,8 +98,8 @@ def sample_log_probability(fit, steps, rng):
 
     z, chain = np.zeros(len(root)), []
     value, model = excess(z)
-    for i, stride in enumerate(rng.choice([0.3, 0.6, 1.0], steps + steps // 10)):
-        stride = stride * (mass if i % 2 else np.where(mass, 0, 0.5))
+    for i, stride in enumerate(rng.choice([0.6, 1.0], steps + steps // 10)):
+        stride = stride * (mass if i % 3 else ~mass)
         trial = np.sqrt(1 - stride**2) * z + stride * rng.standard_normal(len(z))
         trial_value, trial_model = excess(trial)
         if np.log(rng.uniform()) < trial_value - value:
@@ -110,13 +111,14 @@ def sample_log_probability(fit, steps, rng):
 def flexible_chain(steps):
     """Fit a drizzled quad with a clumpy host and a wrong PSF, and hold its baseline to a chain.
 
-    The lens galaxy has one Sersic profile. Two would trade with each other along a curve, on which
-    these proposals hardly move.
+    The lens galaxy is given one Sersic profile, as the mock has. Two would trade with each other
+    along a curve, on which these proposals hardly move.
     """
     lenses = draw_lenses(Prior(clumpiness={"low": 0.15, "high": 0.2}), 40, 5)
     sample, psfs = observe_drizzled(lenses.query("n_images == 4").sort_values("mag_source")[3:4])
     model = {"alternatives": False, "multipoles": False, "search": False}
-    fit = lensh0.fit_lens(as_observations(sample, psfs=psfs)[0], model)
+    with patch("lensh0.fit.discover.rough.with_envelopes", lambda optimum: optimum):
+        fit = lensh0.fit_lens(as_observations(sample, psfs=psfs)[0], model)
     posterior, rng = fit._fit.posterior, np.random.default_rng(0)
     assert fit.summary["flexible"]
     draws, chain = draws_of(fit._fit.variants), sample_log_probability(fit, steps, rng)
