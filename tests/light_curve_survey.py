@@ -1,4 +1,4 @@
-"""H0 from simulated images and light curves, by the network. docs/methods.md has the result.
+"""H0 from simulated images and light curves, by the network. docs/delays.md has the result.
 
 `python -m tests.light_curve_survey FOLDER` takes about twelve minutes on one core. The same lenses
 with given delays show whether keeping only those with measurable delays biases H0.
