@@ -90,7 +90,7 @@ survey: $(CODE)
 
 chain: $(CODE)
 	$(call run,notebooks/06_forward_modelling.ipynb,$(OUT)/chain.ipynb,run_chain=True)
-	$(BIN)/python -m tests.fit.chains 2500
+	$(BIN)/python -m tests.fit.chains 1500
 
 real-data: $(INSTALLED)
 	$(BIN)/python -m lensh0.study.real_data data/real

@@ -18,6 +18,7 @@ from lensh0.fit import stages
 from lensh0.fit.discover import central, companions, detection, frames, start
 from lensh0.fit.discover.cutouts import centred_imaging_of, imaging_of
 from lensh0.fit.discover.model import _rough
+from lensh0.fit.posterior.exact import log_probability
 from lensh0.fit.priors import BROAD
 from lensh0.fit.solve.evidence import log_det_gradient
 from lensh0.fit.solve.linear import linearise
@@ -150,6 +151,18 @@ def test_the_log_determinants_gradient_follows_the_psf_along_a_degeneracy(plain)
         logs.append(own[0].log_determinant)
     gradient = log_det_gradient(lens, optimum.renderings, terms)
     assert gradient @ sigma == pytest.approx(logs[0] - logs[1], abs=0.7)  # a shift of 0.35 sigma
+
+
+def test_log_probability_forgets_the_best_models_linear_terms(plain):
+    fit = plain[0]._fit
+    lens, covariance = fit.lens, fit.optimum.covariance
+    row = lens.parameters.row("power law", "gamma")
+    values = lens.parameters.values + covariance[row] / covariance[row, row] ** 0.5
+    moved = lens.replace(parameters=lens.parameters.at(values))
+    for _ in range(2):
+        moved = refitted(moved, linearise(moved, moved.render()))
+    here, there = (log_probability(x, fit.posterior, values) for x in (lens, moved))
+    assert np.isfinite(here) and here == pytest.approx(there, abs=0.05)  # a shift of 0.05 sigma
 
 
 def test_the_command_simulates_deep_lenses(tmp_path):

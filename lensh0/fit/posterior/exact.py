@@ -1,7 +1,4 @@
-"""The log posterior of a solved model at any parameters, and a Markov chain that samples it.
-
-The chain is the check of the posterior from the Hessian.
-"""
+"""The log posterior of a solved model at any parameters, for those who want to sample it."""
 
 import numpy as np
 
@@ -13,17 +10,23 @@ from lensh0.model.lens import Lens
 _REFITS = 2  # the PSF's terms multiply the host's, so one linear solution is not quite enough
 
 
+def _with_best_terms(lens: Lens) -> tuple[Lens, float]:
+    """The lens with its linear terms fitted again, and ln det K as it was before."""
+    if not lens.bands[0].blocks:
+        return lens, 0.0
+    terms = linearise(lens, lens.render())
+    for _ in range(_REFITS):
+        lens = refitted(lens, terms)
+    return lens, sum(each.log_determinant for each in terms)
+
+
 def log_marginal(lens: Lens) -> float:
     """ln posterior under the optimiser's normal priors, with the linear terms integrated out.
 
     It is -(chi-square + priors + constraints + ln det K) / 2, up to a constant (Suyu et al. 2006).
+    K depends on the linear terms' coefficients, which must already be near their best values.
     """
-    lens, log_determinant = lens.replace(log_det_gradient=None), 0.0
-    if lens.bands[0].blocks:
-        terms = linearise(lens, lens.render())
-        for _ in range(_REFITS):
-            lens = refitted(lens, terms)
-        log_determinant = sum(each.log_determinant for each in terms)
+    lens, log_determinant = _with_best_terms(lens.replace(log_det_gradient=None))
     return -(cost(lens, lens.render()) + log_determinant) / 2
 
 
@@ -37,6 +40,7 @@ def log_probability(lens: Lens, posterior: FitPosterior, values: np.ndarray) -> 
     if not np.array_equal(p.values, values) or not np.isfinite(log_ratio):
         return -np.inf
     with np.errstate(all="ignore"):
-        return float(
-            np.nan_to_num(log_marginal(lens.replace(parameters=p)) + log_ratio, nan=-np.inf)
-        )
+        lens = lens.replace(parameters=p)
+        for _ in range(_REFITS):  # K follows the coefficients, and settles after two fits
+            lens = _with_best_terms(lens)[0]
+        return float(np.nan_to_num(log_marginal(lens) + log_ratio, nan=-np.inf))
