@@ -116,7 +116,8 @@ def with_findings(optimum: Optimum, i: int, found: Findings, model: Model) -> Op
     lens = rough_fit(lens.with_band(i, variance=variance), 1, 6).lens
     lens = _classified(companions.reweighed(lens), i, names, model.names)
     optimum = rough_fit(lens, 2, 6)
-    if heavy := companions.as_heavy_as_bright(optimum.lens, names):
+    resolved = [name for name, blob in names.items() if blob.width]  # a point may be a star
+    if heavy := companions.as_heavy_as_bright(optimum.lens, resolved):
         other = rough_fit(heavy.with_band(i, variance=variance), 3, 6)
         gain = _misfit(optimum, i) - _misfit(other, i)
         log.debug("a start with the masses that the light suggests gains %.0f", gain)
@@ -137,7 +138,8 @@ def _with_source(
     other = min(trials, key=lambda each: _misfit(each, i))
     name, gain = other.lens.mass.sources[-1], _misfit(optimum, i) - _misfit(other, i)
     log.debug("the source gains %.0f", gain)
-    ratio = other.lens.parameters.get(source_block(name), "ratio")
+    row = other.lens.parameters.row(source_block(name), "ratio")
+    ratio = other.lens.parameters.values[row]
     if gain < _FURTHER_SOURCE or sources.is_part_of_host(other.lens, name, ratio, 0):
         return None
     # A missing deflector bends the ring into false sources, so it is found first.
@@ -151,7 +153,10 @@ def _with_source(
                 return galaxy
             if not starts[0].gain:  # nothing else speaks for this source
                 return None
-    return other if sources.is_confirmed(rough_leftover(other, i), name) else None
+    leftover = rough_leftover(other, i)
+    if not starts[0].gain and sources.at_hosts_distance(*leftover.estimate(row)):
+        return None  # a lone peak there is a knot of the host, which its pixels will take up
+    return other if sources.is_confirmed(leftover, name) else None
 
 
 def with_objects(

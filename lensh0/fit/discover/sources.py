@@ -262,6 +262,11 @@ def without_source(lens: Lens, name: str) -> Lens:
     return lens.replace(parameters=lens.parameters.without(*gone), mass=mass)
 
 
+def at_hosts_distance(ratio: float, std: float) -> bool:
+    """Whether a source's ratio of distances, uncertain by `std`, cannot be told from the host's."""
+    return bool(abs(ratio - 1) < _APART * np.hypot(std, RATIO_TOLERANCE[0]))
+
+
 def is_part_of_host(lens: Lens, name: str, ratio: float, std: float) -> bool:
     """Whether a source touches the host, and a fitted `ratio` ± `std` is the host's too.
 
@@ -279,8 +284,7 @@ def is_part_of_host(lens: Lens, name: str, ratio: float, std: float) -> bool:
     reach = sum(np.exp(p.get(band.lensed[each], "ln_R")) for each in (HOST, name))
     distance = abs(centre - quasar)
     log.debug("%s: ratio %.3f +- %.3f, %.2f of %.2f arcsec off", name, ratio, std, distance, reach)
-    alike = abs(ratio - 1) < _APART * np.hypot(std, RATIO_TOLERANCE[0])
-    return alike and distance < _TOUCHING * reach
+    return at_hosts_distance(ratio, std) and distance < _TOUCHING * reach
 
 
 def is_confirmed(leftover: Leftover, name: str) -> bool:
