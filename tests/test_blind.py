@@ -36,6 +36,7 @@ def shown(out, screen):
             texts[name] = " ".join(map(str, table.select_dtypes("number").median()))
     unrelated = rf'{re.escape(str(out.parent))}|[0-9a-f]{{64}}|src="data:[^"]*"'
     unrelated += r"|(?s:<h4>Quasar images.*?</table>)"  # the delays, which are the input
+    unrelated += r"|[-+][\d.]+%"  # shifts between distances, whose noise can have any ratio
     return {
         name: np.array(NUMBER.findall(re.sub(unrelated, "", text)), float)
         for name, text in texts.items()

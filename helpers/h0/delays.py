@@ -11,6 +11,7 @@ from helpers.simulation.prior import LABELS, Prior
 
 _PLAUSIBLE_H0 = np.geomspace(20, 200, 240)  # km/s/Mpc
 _TENSION = 30.0  # chi-square beyond which the delays contradict the model
+_WRONG_ORDER = 9.0  # the same if the model's images arrive in the opposite order
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,10 +70,15 @@ def _tension(delays: Delays, fermat: np.ndarray, distances: np.ndarray) -> float
 
 
 def contradiction(delays: Delays, fermat: np.ndarray) -> str:
-    """Why posterior draws of the potential differences (n, k - 1) rule the delays out, or ""."""
+    """Why posterior draws of the potential differences (n, k - 1) rule the delays out, or "".
+
+    A wrong order of arrival is judged more strictly. Only the models in the posterior's far tail
+    would then give a distance, and a huge one.
+    """
     distances = time_delay_distance(delays.z_lens, delays.z_source, _PLAUSIBLE_H0)
     tension = _tension(delays, fermat, distances)
-    if tension < _TENSION:
+    limit = _TENSION if np.median(delays.best_distance(fermat)[0]) > 0 else _WRONG_ORDER
+    if tension < limit:
         return ""
     potentials = np.column_stack([np.zeros(len(fermat)), fermat])
     k, remedies = potentials.shape[1], []
@@ -88,5 +94,5 @@ def contradiction(delays: Delays, fermat: np.ndarray) -> str:
     score, cause = min(remedies)
     if k == 2:
         cause += " (or A and B are swapped)"
-    hint = f"; they fit if {cause}" if score < _TENSION else ""
+    hint = f"; they fit if {cause}" if score < limit else ""
     return f"the delays contradict the lens model (chi-square {tension:.0f}){hint}"

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy import integrate, stats
 
 from helpers.bnn.network import load_network
-from helpers.h0.delays import Delays
+from helpers.h0.delays import Delays, contradiction
 from helpers.h0.importance import delay_fit, precision_ceiling
 from helpers.h0.joint import joint_h0
 from helpers.h0.likelihood import from_gaussians, from_samples
@@ -95,6 +95,17 @@ def test_slips_in_the_delays_are_named(lenses):
     )
     swapped = replace(delays, positions=delays.positions[[0, 3, 2, 1]])
     assert "B and D are swapped" in delay_fit(posterior, swapped, rng).problem
+
+
+@pytest.mark.parametrize(
+    ("potential", "delay", "flagged"),
+    [(0.04, 3.0, False), (-0.04, 3.0, True), (-0.01, 3.0, False), (-0.04, 0.1, False)],
+)
+def test_a_double_whose_model_has_the_wrong_order_of_arrival_is_flagged(potential, delay, flagged):
+    """The potential is known to 0.01 arcsec^2, and the delay to one day."""
+    delays = Delays(np.array([[0.5, 0], [-0.5, 0]]), np.array([delay]), np.eye(1), 0.5, 2.0)
+    fermat = np.random.default_rng(0).normal(potential, 0.01, (1000, 1))
+    assert ("opposite sign" in contradiction(delays, fermat)) == flagged
 
 
 @pytest.mark.parametrize("error", [20.0, 400.0])
