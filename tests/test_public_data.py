@@ -43,8 +43,16 @@ def test_tdlmc_rung_2(reference, tmp_path, method):
 
 @both_methods
 def test_drizzled_mocks(reference, tmp_path, method):
-    catalogue = reference / "drizzled/catalogue.csv"
-    results = infer(catalogue, tmp_path, method=method, omega_m=0.27, multipoles=False, workers=1)
+    """The fit leaves out its alternative models, which the other lenses here test."""
+    table, catalogue = pd.read_csv(reference / "drizzled/catalogue.csv"), tmp_path / "lenses.csv"
+    for role in ("image", "noise", "psf"):
+        table[role] = [reference / "drizzled" / name for name in table[role]]
+    if method == "fit":
+        table["model"] = tmp_path / "model.yaml"
+        (tmp_path / "model.yaml").write_text("alternatives: false")
+    table.to_csv(catalogue, index=False)
+    options = {"omega_m": 0.27, "multipoles": False, "workers": 1}
+    results = infer(catalogue, tmp_path / "out", method=method, **options)
     assert results.summary["n_used"] >= 15
     assert (pulls(results.lenses, 73.907) ** 2).mean() <= 1.8
     assert abs(results.summary["h0_median"] - 73.907) < 2 * results.summary["h0_std"]
