@@ -4,6 +4,7 @@ import gc
 import os
 import threading
 import time
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, wait
 from contextlib import ExitStack, contextmanager
@@ -36,6 +37,8 @@ def _start_worker(parent: int) -> None:
 def _executors(workers: int, scheduler: str | None) -> Iterator[Callable[[], Executor]]:
     """Yield a function that gives a working executor, even after a worker has died."""
     if scheduler is None:
+        # loky replaces a worker that has grown, as it does on a larger image, and suspects a leak.
+        warnings.filterwarnings("ignore", "A worker was restarted", module="loky")
         yield lambda: loky.get_reusable_executor(
             workers, timeout=60, initializer=_start_worker, initargs=(os.getpid(),), env=_ONE_THREAD
         )
