@@ -20,6 +20,7 @@ from lensh0.model.light import (
     lensed_samples,
     sersic_flux,
     sersic_jacobian,
+    smoothed,
     unlensed_samples,
 )
 from lensh0.model.linear import Layers, LinearBlock, Scene
@@ -129,9 +130,9 @@ class Band:
         total: Any = 0
         changes: dict[int, np.ndarray] = {}
         for galaxy in self.galaxies:
-            depth = 6 if galaxy is self.galaxies[0] else 4
+            depth = 8 if galaxy is self.galaxies[0] else 6
             points = unlensed_samples(p.point(galaxy.centre), self.imaging.grid, depth)
-            points, beyond = self._at_edge(p, points)
+            points, beyond = self._at_edge(p, smoothed(points))
             x, light = p.rows[galaxy.centre].start, np.zeros_like(points.area)
             fluxes: Derivatives = {}
             for profile in galaxy.profiles:
@@ -182,7 +183,8 @@ class Band:
         def land(z: np.ndarray) -> np.ndarray:
             return mass.trace(p, self.to_lens_frame(p, z[None])[0]).miss[0] - offset
 
-        points, beyond = self._at_edge(p, lensed_samples(land, self.imaging.grid, self.depth))
+        points = lensed_samples(land, self.imaging.grid, self.depth)
+        points, beyond = self._at_edge(p, smoothed(points))
         x, y = points.source_x, points.source_y
         smooth, pixels = sersic_flux(p[profile], points), np.zeros((1 + 2 * vary, len(x)), f4)
         for block, rows in self.host_pixels(mass.target):

@@ -62,6 +62,15 @@ def point_layers(places: np.ndarray, grid: Grid) -> np.ndarray:
     return layers
 
 
+def smoothed(points: Samples) -> Samples:
+    """With a core that the finest lattice resolves, which costs the accuracy of two lattices.
+
+    Otherwise a cusp's flux ripples as it moves between the samples. That hardly shows in an image,
+    but it can dominate the derivatives, and a fit then magnifies its own rounding errors.
+    """
+    return points._replace(core=4 * points.core)
+
+
 def unlensed_samples(centre: complex, grid: Grid, depth: int = 6) -> Samples:
     """The quadrature of a galaxy at `centre` (arcsec), with `depth` finer lattices at its cusp."""
     model = np.zeros(len(paper.PARAMETERS))

@@ -29,12 +29,15 @@ _MASSIVE = 0.01  # of the lens galaxy's flux: a satellite with about a tenth of 
 _LIKELY = 2.0  # ln evidence for which a lane is modelled; dust that hardly shows can bias the mass
 
 
-def sampled_for_host(lens: Lens) -> Lens:
-    """With a quadrature as fine as each band's host needs, which grows with its signal to noise."""
+def sampled_for_host(lens: Lens, rigid: bool = False) -> Lens:
+    """With a quadrature as fine as each band's host needs, which grows with its signal to noise.
+
+    A `rigid` model has no pixels that could make up for the core that its Sersic host is given.
+    """
     for i, band in enumerate(lens.bands):
         sky = band.imaging.sky_variance**0.5
         flux = np.exp(lens.parameters.get(band.host, "ln_flux"))
-        lens = lens.with_band(i, depth=min(depth_for(0.013 * flux / sky), 5))
+        lens = lens.with_band(i, depth=min(depth_for(0.013 * flux / sky), 5) + 2 * rigid)
     return lens
 
 

@@ -80,7 +80,7 @@ def _rigid(lens: Lens) -> Lens | None:
     optimum = optimise(lens.replace(**loose), 5, tolerance=3)
     if optimum.chi2 > 1.1 * _NEARLY_FITS:
         return None
-    optimum = optimise(sampled_for_host(optimum.lens.replace(**tight)), 15, tolerance=0.003)
+    optimum = optimise(sampled_for_host(optimum.lens.replace(**tight), True), 15, tolerance=0.003)
     best = best_tolerances(optimum.equations, DECISIVE)
     if any(value > 1.5 * tight[name] for name, value in best.items()):
         optimum = optimise(optimum.lens.replace(**best), 25, tolerance=0.003)

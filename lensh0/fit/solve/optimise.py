@@ -7,10 +7,13 @@ tight the optimum lies in a thin curved valley, so every step is corrected back 
 from typing import NamedTuple
 
 import numpy as np
+from scipy import linalg
+from scipy.optimize import lsq_linear
 
 from lensh0.fit.solve.linear import BandEquations, Equations, LinearTerms, inverse, linearise
 from lensh0.model.band import Rendering
 from lensh0.model.lens import Lens
+from lensh0.model.parameters import Parameters
 
 _FIRST_STEP = 0.02  # of the tolerance
 
@@ -95,37 +98,45 @@ def refitted(
     return lens
 
 
-def _along_valley(equations: Equations, hessian: np.ndarray, gradient: np.ndarray) -> np.ndarray:
-    """A Newton step, corrected until the constraints' offsets are those of its linear model."""
-    lens, (offsets, tolerances, rows) = equations.lens, equations.constraints
-    covariance, p = inverse(hessian)[0], lens.parameters
+def newton_step(
+    hessian: np.ndarray, gradient: np.ndarray, p: Parameters
+) -> tuple[np.ndarray, np.ndarray]:
+    """The step (n,) to the least of a quadratic model within the parameters' limits.
+
+    `gradient` (n,) points downhill. Also returns the covariance (n, n) that is left once the
+    parameters that reach a limit are held there.
+    """
+    covariance, (low, high) = inverse(hessian)[0], p.priors[2:] - p.values
     step = covariance @ gradient
+    if not ((step < low) | (step > high)).any():
+        return step, covariance
+    scale = np.diag(hessian) ** -0.5
+    root = linalg.cholesky(hessian * scale * scale[:, None] + 1e-14 * np.eye(len(step)))
+    right = linalg.solve_triangular(root, gradient * scale, trans=1)
+    best = lsq_linear(root, right, (low / scale, np.maximum(high, low + 1e-12) / scale), "bvls")
+    held = np.diag(1e8 * np.diag(hessian) * (best.active_mask != 0))
+    return best.x * scale, inverse(hessian + held)[0]
+
+
+def _along_valley(equations: Equations, hessian: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+    """A Newton step, corrected until the constraints' offsets are those of its linear model.
+
+    Near a critical curve the corrections can run away, so they end once one makes matters worse.
+    """
+    lens, (offsets, tolerances, rows) = equations.lens, equations.constraints
+    step, covariance = newton_step(hessian, gradient, p := lens.parameters)
     promised, gain = offsets + rows @ step, covariance @ rows.T / tolerances**2
+    least, best = np.inf, step
     for _ in range(4):
         trial = p.at(p.values + step)
         error = np.nan_to_num(lens.replace(parameters=trial).constraints().offsets - promised)
-        step = trial.values - p.values - gain @ error.clip(-0.1, 0.1)
+        if (size := float(np.linalg.norm(error / tolerances))) > least:
+            step = best
+            break
+        least, best, step = size, step, trial.values - p.values - gain @ error.clip(-0.1, 0.1)
         if np.abs(error / tolerances).max() < 0.1:
             break
     return p.at(p.values + step).values - p.values
-
-
-def newton_step(equations: Equations) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """The step (n,) to the least of the quadratic model within the parameters' limits.
-
-    Also returns the covariance (n, n), the downhill gradient (n,), and the Hessian (n, n), in which
-    the parameters that sit on a limit and are pushed against it are held.
-    """
-    (hessian, gradient), p = equations.constrained(), equations.lens.parameters
-    covariance, (low, high) = inverse(hessian)[0], p.priors[2:]
-    step = covariance @ gradient
-    for _ in range(3):
-        held = np.flatnonzero(np.where(step > 0, high - p.values, p.values - low) < 1e-3)
-        if not np.any(np.abs(step[held]) > 1e-6):
-            break
-        hessian[held, held] *= 1e8
-        step = inverse(hessian)[0] @ gradient
-    return step, covariance, gradient, hessian
 
 
 def optimise(
@@ -148,7 +159,8 @@ def optimise(
             equations, first = Equations(lens, first[1], lens.constraints()), None
         else:
             equations = Equations.of(lens, renderings, terms)
-        now, (full, covariance, gradient, hessian) = cost(lens, renderings), newton_step(equations)
+        now, (hessian, gradient) = cost(lens, renderings), equations.constrained()
+        full, covariance = newton_step(hessian, gradient, lens.parameters)[0], inverse(hessian)[0]
         left = float(full[rows] @ inverse(covariance[np.ix_(rows, rows)])[0] @ full[rows])
         expected = full @ gradient + sum((b.reduced[:, -1] ** 2).sum() for b in equations.bands)
         # A first step is nearly always taken, lest a small change of the data decide on all of it.
@@ -167,5 +179,5 @@ def optimise(
         if not gain > 0:
             break
         lens, damping = trial, damping / 10
-    outward = gradient - equations.constrained()[0] @ full
+    outward = gradient - hessian @ full
     return Optimum(lens, now, covariance, renderings, equations, left, full, outward)
