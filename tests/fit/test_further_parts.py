@@ -17,6 +17,7 @@ from lensh0.cli import app
 from lensh0.fit import stages
 from lensh0.fit.discover import central, companions, detection, frames, start
 from lensh0.fit.discover.cutouts import centred_imaging_of, imaging_of
+from lensh0.fit.discover.listed import with_catalogue
 from lensh0.fit.discover.model import _rough
 from lensh0.fit.posterior.exact import log_probability
 from lensh0.fit.priors import BROAD
@@ -24,6 +25,7 @@ from lensh0.fit.solve.evidence import log_det_gradient
 from lensh0.fit.solve.linear import linearise
 from lensh0.fit.solve.optimise import refitted
 from lensh0.mocks.deep import deep_mock
+from lensh0.mocks.realistic import mock_sky
 from lensh0.model.deflectors import inverse_magnification
 from lensh0.study import steadiness
 from lensh0.study.profiles import SEEDS
@@ -66,10 +68,11 @@ def test_a_second_source_is_found_with_its_ratio_and_gets_no_mass(two_sources):
     assert "S2" in fit.outcome.panel.labels and fit.samples["ratio_S2"].std() > 0
 
 
-def roughly_fitted(*mock):
-    seen, truth = deep_mock(*mock)
+def roughly_fitted(*mock, make=deep_mock):
+    seen, truth = make(*mock)
     imaging, cutout = centred_imaging_of(seen)
-    return _rough([imaging], [cutout], BROAD, True, lensh0.Model({}))[0].lens, truth
+    model = with_catalogue(lensh0.Model({}), seen)
+    return _rough([imaging], [cutout], BROAD, True, model)[0].lens, truth
 
 
 @pytest.mark.parametrize("number", [139, 184, 178], ids=["behind", "in front", "far behind"])
@@ -92,6 +95,18 @@ def test_the_rough_fit_weighs_a_second_deflector_that_is_easily_lost(mock):
     assert abs(p.point(member.centre) - complex(truth["x_G1"], truth["y_G1"])) < 0.1
     assert p[member.parts[0].block][0] == pytest.approx(truth["theta_E_G1"], rel=0.4)
     assert not lens.mass.sources
+
+
+@pytest.mark.parametrize(
+    "number", [2, 20, 9], ids=["inside the ring", "faint and outside it", "while a star is missing"]
+)
+def test_the_rough_fit_weighs_a_satellite_that_blends_with_the_ring(number):
+    """These were chosen as lenses whose satellite is missed if only its light is judged."""
+    lens, truth = roughly_fitted(SEEDS["validation"], number, make=mock_sky)
+    (member,) = (each for each in lens.mass.members[1:] if each.name != "G1")
+    p, place = lens.parameters, complex(truth["x_G1"], truth["y_G1"])
+    assert abs(p.point(member.centre) - place) < 0.15 and not lens.mass.sources
+    assert p[member.parts[0].block][0] == pytest.approx(truth["theta_E_G1"], rel=0.5)
 
 
 def test_a_second_source_is_restored_or_listed_by_one_image(two_sources, monkeypatch):

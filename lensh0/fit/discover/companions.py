@@ -24,6 +24,7 @@ _LEAST_ELLIPSOID = 0.01  # arcsec of theta_E; its deflection has no derivative a
 # A companion is elliptical if its theta_E exceeds this share of the main lens's, and it lies within
 # this many of the main lens's Einstein radii.
 _MASSIVE, _NEAR = 0.12, 2.0
+SMALL = 0.2  # of the theta_E that an object's light suggests, below which its mass is in doubt
 _STELLAR = 0.2  # half-light radius over the PSF's FWHM, below which an object is a star
 
 

@@ -15,6 +15,7 @@ from lensh0.fit.discover.first_mass import fit_positions
 from lensh0.fit.discover.flexible import flexible, sampled_for_host
 from lensh0.fit.discover.frames import with_band
 from lensh0.fit.discover.listed import with_listed, with_listed_sources
+from lensh0.fit.discover.objects import with_objects
 from lensh0.fit.solve.evidence import DECISIVE, best_regularisation, best_tolerances
 from lensh0.fit.solve.linear import Equations, linearise
 from lensh0.fit.solve.optimise import Optimum, optimise
@@ -60,14 +61,14 @@ def _rough(
     optimum = rough.with_spikes(rough.rough_fit(start.with_slope(lens, held), 3), 0)
     optimum = rough.best_start(optimum, first.source == "supernova")
     optimum = with_listed_sources(optimum, model, first)
-    optimum, blobs = rough.with_objects(optimum, 0, first, model)
+    optimum, blobs = with_objects(optimum, 0, first, model)
     doubtful = [blobs]
     for i in range(1, len(imagings)):
         lens = with_band(optimum.lens, imagings[i], cutouts[i], first.handedness, prior)
         lens = companions.in_band(start.with_envelope(lens, i) if multipoles else lens, i)
         lens = sources.in_band(lens, i)
         optimum = rough.with_spikes(rough.rough_fit(with_listed(lens, i, model, cutouts[i])), i)
-        optimum, blobs = rough.with_objects(optimum, i, cutouts[i], model)
+        optimum, blobs = with_objects(optimum, i, cutouts[i], model)
         doubtful.append(blobs)
     return optimum, slope, doubtful
 

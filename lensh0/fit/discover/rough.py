@@ -1,28 +1,23 @@
-"""The rough fit: Sersic galaxies under wide errors, with the other objects of the field added."""
+"""The rough fit: Sersic galaxies under wide errors, from several starts and with more parts."""
 
 import logging
 
 import numpy as np
 
-from lensh0.fit.discover import companions, detection, sources, start
+from lensh0.fit.discover import companions, sources, start
 from lensh0.fit.discover.detection import Blob
-from lensh0.fit.discover.masks import masked, sharp_pixels
 from lensh0.fit.discover.rough_noise import loose_variance, opened_variance
-from lensh0.fit.discover.search import Findings, rough_leftover
+from lensh0.fit.discover.search import Findings
 from lensh0.fit.discover.spikes import spike_kernel
 from lensh0.fit.priors import HAS_MASS
 from lensh0.fit.solve.optimise import Optimum, optimise, penalty
-from lensh0.inputs.observation import Observation
-from lensh0.model.deflectors import source_block
 from lensh0.model.file import Model
 from lensh0.model.lens import Lens
 
 log = logging.getLogger(__name__)
 SETTLED = 0.003  # arcsec between the quasars and the model's images, after the first steps
-_SEARCHES = 5  # of one band, each after what the last one found has been fitted
 _FITS = 1.15  # reduced chi-square below which a rough fit needs no other start and no spikes
 _BETTER_START = 20.0  # gain in chi-square for which another start is preferred
-_FURTHER_SOURCE = 100.0  # gain in chi-square for which a further source is tried in pixels
 _SECOND_PROFILE = 30.0  # gain in chi-square for which the lens light gets another component
 
 
@@ -38,18 +33,6 @@ def rough_fit(lens: Lens, passes: int = 2, steps: int = 4) -> Optimum:
     return optimum._replace(lens=lens)
 
 
-def _cleaned(optimum: Optimum, i: int) -> Optimum:
-    """With the hot pixels and cosmic rays masked that show in band i's residuals."""
-    band, r = optimum.lens.bands[i], optimum.renderings[i]
-    allowed = band.imaging.variance + (0.02 * r.total) ** 2 + (0.1 * r.points) ** 2
-    bad = sharp_pixels(band.imaging, band.imaging.data - r.total, allowed)
-    changes = {
-        "imaging": masked(band.imaging, bad),
-        "variance": np.where(bad, np.inf, band.variance),
-    }
-    return optimum._replace(lens=optimum.lens.with_band(i, **changes))
-
-
 def with_spikes(optimum: Optimum, i: int) -> Optimum:
     """With any diffraction spikes added to band i's PSF."""
     band = optimum.lens.bands[i]
@@ -59,7 +42,7 @@ def with_spikes(optimum: Optimum, i: int) -> Optimum:
     return rough_fit(optimum.lens.with_band(i, imaging=imaging), 1, 2)
 
 
-def _misfit(optimum: Optimum, i: int = 0) -> float:
+def misfit(optimum: Optimum, i: int = 0) -> float:
     """-2 ln posterior of band i, with errors that do not depend on the model."""
     lens, imaging = optimum.lens, optimum.lens.bands[i].imaging
     allowed = imaging.variance + (0.02 * imaging.data) ** 2
@@ -75,7 +58,7 @@ def best_start(optimum: Optimum, supernova: bool) -> Optimum:
     if optimum.chi2 < _FITS or len(optimum.lens.bands[0].quasars) == 4:
         return optimum
     trials = [rough_fit(lens, 2, 5) for lens in start.other_starts(optimum.lens, supernova)]
-    gains = _misfit(optimum) - np.array([_misfit(each) for each in trials])
+    gains = misfit(optimum) - np.array([misfit(each) for each in trials])
     log.debug("other starts gain %s", gains.round())
     return trials[gains.argmax()] if gains.max() > _BETTER_START else optimum
 
@@ -119,76 +102,11 @@ def with_findings(optimum: Optimum, i: int, found: Findings, model: Model) -> Op
     resolved = [name for name, blob in names.items() if blob.width]  # a point may be a star
     if heavy := companions.as_heavy_as_bright(optimum.lens, resolved):
         other = rough_fit(heavy.with_band(i, variance=variance), 3, 6)
-        gain = _misfit(optimum, i) - _misfit(other, i)
+        gain = misfit(optimum, i) - misfit(other, i)
         log.debug("a start with the masses that the light suggests gains %.0f", gain)
         optimum = other if gain > _BETTER_START else optimum
     lens = _classified(optimum.lens, i, {}, model.names)
     return optimum if lens is optimum.lens else rough_fit(lens)
-
-
-def _with_source(
-    optimum: Optimum, i: int, model: Model, starts: list[sources.Arcs], blobs: list[Blob]
-) -> Optimum | None:
-    """The best rough fit from some `starts` of a source, if that is real and no part of the host.
-
-    If a galaxy explains more, the fit gets that instead: the best clear one that the source leaves,
-    or else the best of band i's `blobs`, provided that the ring gives it much mass.
-    """
-    trials = (with_findings(optimum, i, Findings(source=arcs), model) for arcs in starts)
-    other = min(trials, key=lambda each: _misfit(each, i))
-    name, gain = other.lens.mass.sources[-1], _misfit(optimum, i) - _misfit(other, i)
-    log.debug("the source gains %.0f", gain)
-    row = other.lens.parameters.row(source_block(name), "ratio")
-    ratio = other.lens.parameters.values[row]
-    if gain < _FURTHER_SOURCE or sources.is_part_of_host(other.lens, name, ratio, 0):
-        return None
-    # A missing deflector bends the ring into false sources, so it is found first.
-    left = [x for x in detection.candidates(other.lens, i, other.renderings[i]) if x.clear]
-    for blob in dict.fromkeys([*left[:1], *blobs[:1]]):
-        galaxy = with_findings(optimum, i, Findings((blob,)), model)
-        log.debug("%s gains %.0f", blob, _misfit(optimum, i) - _misfit(galaxy, i))
-        if _misfit(galaxy, i) < _misfit(other, i):
-            deflects = len(companions.massive(galaxy.lens)) > len(companions.massive(optimum.lens))
-            if deflects or blob in left:
-                return galaxy
-            if not starts[0].gain:  # nothing else speaks for this source
-                return None
-    leftover = rough_leftover(other, i)
-    if not starts[0].gain and sources.at_hosts_distance(*leftover.estimate(row)):
-        return None  # a lone peak there is a knot of the host, which its pixels will take up
-    return other if sources.is_confirmed(leftover, name) else None
-
-
-def with_objects(
-    optimum: Optimum, i: int, cutout: Observation, model: Model
-) -> tuple[Optimum, list[Blob]]:
-    """Add what stands out clearly in band i, which is `cutout`, and return the blobs in doubt.
-
-    Nothing is added if the `model` forbids the search.
-    """
-    lens, supernova, doubtful = optimum.lens, cutout.source == "supernova", list[Blob]()
-    if not i and any(companions.is_weighed_by_light(lens, x) for x in lens.mass.members[1:]):
-        optimum = best_start(with_findings(optimum, 0, Findings(), model), supernova)
-    rejected = list[sources.Arcs]()
-    for n in range(_SEARCHES):
-        optimum = _cleaned(optimum, i)
-        if not model.search:
-            break
-        band, better = (optimum.lens, i, optimum.renderings[i]), None
-        doubtful = detection.candidates(*band)
-        # A source comes first, or its images would pass for galaxies.
-        for starts in sources.guesses(optimum, i, detection.notable_peaks(*band)):
-            if not any(map(starts[0].resemble, rejected)):
-                if better := _with_source(optimum, i, model, starts, doubtful):
-                    break
-                rejected.append(starts[0])
-        if not better and any(blob.clear for blob in doubtful):
-            sure, doubtful, _ = detection.confirmed(rough_leftover(optimum, i), doubtful, False)
-            better = with_findings(optimum, i, Findings(tuple(sure)), model) if sure else None
-        if not better:
-            break
-        optimum = better if n or i else best_start(better, supernova)
-    return optimum, doubtful
 
 
 def with_envelopes(optimum: Optimum) -> Optimum:

@@ -23,7 +23,6 @@ log = logging.getLogger(__name__)
 _MOST = 8  # objects that are weighed
 _BLOB_REACH, _STAR_REACH = 1.4, 2.5  # Einstein radii; further out a mass only mends other misfits
 _UNLIKELY = 0.15  # the probability below which a reading of an object is not followed further
-_SMALL = 0.2  # of the Einstein radius that an object's light suggests
 
 
 def _masses(lens: Lens, terms: list[LinearTerms], places: list[complex]) -> list[tuple]:
@@ -104,7 +103,7 @@ def without_empty_masses(lens: Lens, optimum: Optimum, listed: list[str]) -> Len
     p = optimum.lens.parameters
     for name, log_odds in log_odds_of_no_mass(optimum).items():
         row = p.rows[f"{name} mass"].start
-        small = p.values[row] < _SMALL * p.priors[0, row]
+        small = p.values[row] < companions.SMALL * p.priors[0, row]
         if name not in listed and small and special.expit(-log_odds) < _UNLIKELY:
             lens = companions.without_mass(lens, name)
     return lens
