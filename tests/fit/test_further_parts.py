@@ -98,7 +98,9 @@ def test_the_rough_fit_weighs_a_second_deflector_that_is_easily_lost(mock):
 
 
 @pytest.mark.parametrize(
-    "number", [2, 20, 9], ids=["inside the ring", "faint and outside it", "while a star is missing"]
+    "number",
+    [2, 20, 9, 25],
+    ids=["inside the ring", "faint and outside it", "beside a star", "it makes a false source"],
 )
 def test_the_rough_fit_weighs_a_satellite_that_blends_with_the_ring(number):
     """These were chosen as lenses whose satellite is missed if only its light is judged."""

@@ -22,6 +22,7 @@ from lensh0.model.file import Model
 log = logging.getLogger(__name__)
 _SEARCHES = 5  # of one band, each after what the last one found has been fitted
 _FURTHER_SOURCE = 100.0  # gain in chi-square for which a further source is tried in pixels
+_RIVALS = 4  # blobs that are tried as satellites before a source is accepted
 _WEIGHED = 5.0  # sigma of a satellite's mass, with the host and the PSF free
 _AGREEMENT = 2.0  # the largest factor between its masses under a Sersic host and a free one
 
@@ -57,13 +58,19 @@ def _bends_the_ring(before: Optimum, after: Optimum, i: int) -> bool:
     return bool(mass > _WEIGHED * std and abs(np.log(mass / p.values[row])) < np.log(_AGREEMENT))
 
 
+def _with_satellite(optimum: Optimum, i: int, trial: Trial, blobs: list[Blob]) -> Optimum | None:
+    """The rough fit with the first of band i's `blobs` that bends the ring, if any does."""
+    galaxies = (trial(Findings((blob,))) for blob in blobs)
+    return next((each for each in galaxies if _bends_the_ring(optimum, each, i)), None)
+
+
 def _with_source(
     optimum: Optimum, i: int, trial: Trial, starts: list[sources.Arcs], blobs: list[Blob]
 ) -> Optimum | None:
     """The best rough fit from some `starts` of a source, if that is real and no part of the host.
 
     A missing deflector bends the ring into false sources. So the fit may get a galaxy instead: the
-    best clear one that the source leaves, or the best other of band i's `blobs` if it has mass.
+    best clear one that the source leaves, or one of the best of band i's `blobs` that has mass.
     """
     other = min((trial(Findings(source=arcs)) for arcs in starts), key=lambda x: misfit(x, i))
     name, gain = other.lens.mass.sources[-1], misfit(optimum, i) - misfit(other, i)
@@ -72,8 +79,9 @@ def _with_source(
     ratio = other.lens.parameters.values[row]
     if gain < _FURTHER_SOURCE or sources.is_part_of_host(other.lens, name, ratio, 0):
         return None
+    band = other.lens.bands[i]
     left = [x for x in detection.candidates(other.lens, i, other.renderings[i]) if x.clear][:1]
-    others = [x for x in blobs if detection.is_new(x.place, left, other.lens.bands[i])][:1]
+    others = [x for x in blobs if detection.is_new(x.place, left, band)][:1]
     for blob in (*left, *others):
         galaxy = trial(Findings((blob,)))
         log.debug("%s gains %.0f", blob, misfit(optimum, i) - misfit(galaxy, i))
@@ -86,7 +94,10 @@ def _with_source(
     leftover = rough_leftover(other, i)
     if not starts[0].gain and sources.at_hosts_distance(*leftover.estimate(row)):
         return None  # a lone peak there is a knot of the host, which its pixels will take up
-    return other if sources.is_confirmed(leftover, name) else None
+    if not sources.is_confirmed(leftover, name):
+        return None
+    untried = [x for x in blobs[:_RIVALS] if detection.is_new(x.place, left + others, band)]
+    return _with_satellite(optimum, i, trial, untried) or other
 
 
 def with_objects(
@@ -117,10 +128,7 @@ def with_objects(
         if not better and any(blob.clear for blob in blobs):
             sure, doubtful, _ = detection.confirmed(rough_leftover(optimum, i), blobs, False)
             better = trial(Findings(tuple(sure))) if sure else None
-        if not better and blobs:
-            galaxy = trial(Findings((blobs[0],)))
-            better = galaxy if _bends_the_ring(optimum, galaxy, i) else None
-        if not better:
+        if not (better := better or _with_satellite(optimum, i, trial, blobs[:1])):
             break
         optimum = better if n or i else best_start(better, supernova)
     return optimum, doubtful
