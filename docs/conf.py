@@ -16,6 +16,7 @@ exclude_patterns = ["_build", "jupyter_execute"]
 html_theme, html_title = "furo", "lensh0"
 html_math_renderer = "mathml"
 nb_execution_mode = "off"
+smartquotes = False  # a straight double quote means arcseconds
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
 autodoc_typehints, autodoc_member_order = "none", "bysource"
