@@ -29,8 +29,12 @@ class Distribution(Settings):
             raise ValueError("give both mean and std, or neither")
         if self.mean is None and (self.low is None or self.high is None):
             raise ValueError("a uniform distribution needs low and high")
-        if self.log and not ((self.mean is None or self.mean > 0) and (self.low or 0) > 0):
-            raise ValueError("a distribution with log needs a positive low, and no negative mean")
+        if self.log and self.mean is None and self.bounds[0] <= 0:
+            raise ValueError("a uniform distribution with log needs a positive low")
+        if self.log and self.mean is not None and (self.mean <= 0 or self.bounds[0] < 0):
+            raise ValueError("a distribution with log needs a positive mean, and no negative low")
+        if self.log and self.bounds[1] <= 0:
+            raise ValueError("a distribution with log needs a positive high")
         if self.bounds[0] > self.bounds[1]:
             raise ValueError("low is above high")
         return self
@@ -38,11 +42,12 @@ class Distribution(Settings):
     @property
     def bounds(self) -> tuple[float, float]:
         """The lowest and highest value."""
-        return -np.inf if self.low is None else self.low, np.inf if self.high is None else self.high
+        least = 0.0 if self.log else -np.inf
+        return least if self.low is None else self.low, np.inf if self.high is None else self.high
 
     @property
     def _of_logarithm(self) -> "Distribution":
-        mean, low, high = (x and math.log(x) for x in (self.mean, self.low, self.high))
+        mean, low, high = (math.log(x) if x else None for x in (self.mean, self.low, self.high))
         return Distribution(mean=mean, std=self.std, low=low, high=high)
 
     def sample(self, n: int, rng: np.random.Generator) -> np.ndarray:
@@ -58,15 +63,16 @@ class Distribution(Settings):
 
     def quantile(self, shares: np.ndarray) -> np.ndarray:
         """The values below which `shares` of the distribution lie."""
-        ends = np.array(self.bounds)
-        low, high = np.log(ends) if self.log else ends
-        if self.mean is None:
+        low, high = self.bounds
+        if self.log:
+            values = np.exp(self._of_logarithm.quantile(shares))
+        elif self.mean is None:
             values = low + (high - low) * shares
         else:
-            mean, std = math.log(self.mean) if self.log else self.mean, self.std or 1e-300
-            first, last = ndtr((np.array([low, high]) - mean).clip(-40 * std, 40 * std) / std)
-            values = mean + std * ndtri(first + (last - first) * shares)
-        return np.clip(np.exp(values) if self.log else values, *ends)
+            std = self.std or 1e-300
+            first, last = ndtr((np.array([low, high]) - self.mean).clip(-40 * std, 40 * std) / std)
+            values = self.mean + std * ndtri(first + (last - first) * shares)
+        return np.clip(values, low, high)
 
     def log_density(self, x: np.ndarray) -> np.ndarray:
         """The log density up to a constant, and -inf outside the bounds."""

@@ -16,6 +16,7 @@ from typer import Argument, Option
 from helpers import __version__
 from helpers.files import InputError
 from lensh0.delays.command import delays
+from lensh0.outputs.advice import anisotropy_in_words
 
 if TYPE_CHECKING:
     from lensh0.outputs.results import Results
@@ -59,6 +60,11 @@ Overwrite = Annotated[bool, Option("--overwrite", help="Replace earlier results.
 Blind = Annotated[
     bool, Option("--blind", help="Show no H0, distance or mass sheet, but only their ratios.")
 ]
+Unblind = Annotated[bool, Option("--unblind", help="Open a blind folder, and show the answer.")]
+NoScatter = Annotated[
+    bool, Option("--no-scatter", help="Allow the lenses no further scatter, and no outliers.")
+]
+Priors = Annotated[Path | None, Option(help="YAML file of the population's priors to change.")]
 Noise = Annotated[Path | None, Option(help="For one image: its FITS map of 1-sigma uncertainties.")]
 Psf = Annotated[Path | None, Option(help="For one image: its PSF, as a FITS kernel.")]
 Mask = Annotated[Path | None, Option(help="For one image: a FITS mask, or DS9 regions.")]
@@ -92,9 +98,12 @@ def _h0(numbers: Mapping[str, Any]) -> str:
 
 def _alternatives(summary: Mapping[str, Any]) -> None:
     plain = "composite" if summary["settings"]["mass"] == "composite" else "power-law"
-    typer.echo(f"{plain}, with no sheet: {_h0(summary['without_population'])}")
+    if (numbers := summary["without_population"]).get("h0_relative_std") or numbers["h0_std"]:
+        typer.echo(f"{plain}, with no sheet: {_h0(numbers)}")
     for name, numbers in summary["families"].items() if len(summary["families"]) > 1 else ():
         typer.echo(f"{name}, with weight {numbers['weight']:.0%}: {_h0(numbers)}")
+    if "anisotropy_shift" in summary:
+        typer.echo(anisotropy_in_words(summary))
     typer.echo(f"The result assumes that {summary['assumes']}.")
 
 
@@ -120,15 +129,19 @@ def _report(results: "Results", out: Path) -> None:
     if not summary["n_used"] and not summary["n_modelled"]:
         typer.echo(f"No lens gave a result that can be trusted. See {out / 'lenses.csv'}", err=True)
         raise typer.Exit(1)
+    if "no_h0" in summary:
+        typer.echo(
+            f"There is no H0, since its prior cuts it off. See {out / 'report.html'}", err=True
+        )
+        raise typer.Exit(1)
     verdict = []
     if summary.get("blind"):
-        typer.echo(
-            "note: whether the prior of H0, the mass sheet or kappa_ext cuts its posterior off is "
-            "said only without --blind, so make those priors wide",
-            err=True,
-        )
+        typer.echo(f"note: {out} stays blind until a run is given --unblind", err=True)
     if summary["n_used"]:
-        verdict.append(f"{_h0(summary)} from {summary['n_used']} of {summary['n_lenses']} lenses.")
+        lenses = f"{summary['n_used']} of {summary['n_lenses']} lenses"
+        if summary["n_dispersions"]:
+            lenses += f" and the dispersions of {summary['n_dispersions']}"
+        verdict.append(f"{_h0(summary)} from {lenses}. It assumes {summary['mass_sheet']}.")
     if "families" in summary:
         _alternatives(summary)
     if summary["n_modelled"] and "table" in summary["settings"]:
@@ -174,13 +187,15 @@ def infer(
         Method | None,
         Option(
             help="The network; the pixel fit; or the network, and the fit for what that flags. "
-            "Default: bnn, but fit for one image."
+            "Default: fit, but bnn with --network."
         ),
     ] = None,
     omega_m: OmegaM = 0.3,
-    h0_prior: H0Prior = (50, 90),
+    h0_prior: H0Prior = (20, 150),
     seed: Seed = 0,
-    network: Annotated[str, Option(help="A shipped network's name, or a file.")] = "telescopes",
+    network: Annotated[
+        str | None, Option(help="A shipped network's name, or a file. Default: telescopes.")
+    ] = None,
     no_multipoles: Annotated[
         bool, Option("--no-multipoles", help="Fit the lenses as perfect ellipsoids.")
     ] = False,
@@ -192,13 +207,13 @@ def infer(
         bool,
         Option("--hierarchical", help="Also infer the population's mean and scatter of gamma."),
     ] = False,
-    population: Annotated[
-        Path | None, Option(help="YAML file of priors on the population. Implies --hierarchical.")
-    ] = None,
+    population: Priors = None,
+    no_scatter: NoScatter = False,
     workers: Workers = None,
     scheduler: Scheduler = None,
     overwrite: Overwrite = False,
     blind: Blind = False,
+    unblind: Unblind = False,
     max_delay: Annotated[
         float, Option(help="Longest delay to search light curves for, in days.")
     ] = 365,
@@ -211,7 +226,6 @@ def infer(
 ) -> None:
     """Infer H0 from images, with time delays or light curves."""
     from lensh0 import pipeline
-    from lensh0.cosmology.population import Population
 
     with _clear_errors():
         results = pipeline.infer(
@@ -223,7 +237,9 @@ def infer(
             mass=mass.value if mass else None,
             omega_m=omega_m,
             h0_prior=h0_prior,
-            population=population or (Population() if hierarchical else None),
+            population=population,
+            hierarchical=hierarchical,
+            scatter=not no_scatter,
             seed=seed,
             workers=workers,
             scheduler=scheduler,
@@ -231,6 +247,7 @@ def infer(
             isolate=True,
             max_delay=max_delay,
             blind=blind,
+            unblind=unblind,
             noise=noise,
             psf=psf,
             mask=mask,
@@ -282,14 +299,14 @@ def combine(
     table: Annotated[Path, Argument(help="Table of published distances and dispersions.")],
     out: Out,
     omega_m: OmegaM = 0.3,
-    h0_prior: H0Prior = (50, 90),
+    h0_prior: H0Prior = (20, 150),
     form: Annotated[Form, Option(help="What to fit to each lens's samples.")] = Form.kde,
-    population: Annotated[
-        Path | None, Option(help="YAML file of priors. Free mass_sheet to use the dispersions.")
-    ] = None,
+    population: Priors = None,
+    no_scatter: NoScatter = False,
     seed: Seed = 0,
     overwrite: Overwrite = False,
     blind: Blind = False,
+    unblind: Unblind = False,
 ) -> None:
     """Combine published distances and dispersions into H0."""
     from lensh0 import pipeline
@@ -302,9 +319,11 @@ def combine(
             omega_m=omega_m,
             h0_prior=h0_prior,
             population=population,
+            scatter=not no_scatter,
             seed=seed,
             overwrite=overwrite,
             blind=blind,
+            unblind=unblind,
         )
     _report(results, out)
 

@@ -8,7 +8,7 @@ import traceback
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
-from dataclasses import fields, replace
+from dataclasses import replace
 from functools import cache, lru_cache, partial
 from pathlib import Path
 from typing import Any, Literal
@@ -25,14 +25,16 @@ from helpers.settings import Settings
 from lensh0.analysis.by_fit import by_fit
 from lensh0.analysis.by_light_curves import by_light_curves
 from lensh0.analysis.by_network import by_network
+from lensh0.analysis.forecast import Forecast
 from lensh0.analysis.workers import default_workers, run_jobs, worth_workers
 from lensh0.cosmology.lenses import Mass
 from lensh0.delays.batch import measure_many
 from lensh0.delays.measure import MAX_DELAY
 from lensh0.fit.priors import BROAD
-from lensh0.inputs.entry import Entry, file_digest
+from lensh0.inputs.entry import Entry, file_digest, model_files
 from lensh0.inputs.observation import Observation, load
 from lensh0.inputs.quasars import quasar_doubts
+from lensh0.inputs.rows import USUAL_KAPPA_ERR
 from lensh0.network.loading import DEFAULT, AnyNetwork, load_network, network_path
 from lensh0.outputs.names import lens_rng
 from lensh0.outputs.outcome import Outcome, load_outcome, save_outcome
@@ -135,6 +137,7 @@ def with_inputs(outcome: Outcome, observation: Observation) -> Outcome:
         pixel_scale=float(observation.pixel_scale),
         redshifts=(float(observation.z_lens), float(observation.z_source)),
         redshift_errors=observation.redshift_errors,
+        shared_errors=(USUAL_KAPPA_ERR if observation.kappa_assumed else 0.0, 0.0),
     )
     if not len(observation.positions):  # any that were found are already there
         return outcome
@@ -149,9 +152,6 @@ def _by_method(lens: Observation, analysis: Analysis, digest: str, fits: Path | 
 
     fitted = analysis.method == "fit" or (analysis.method == "auto" and lens.model_path)
     outcome = by("fit" if fitted else "bnn")
-    if lens.model_path and not fitted:
-        note = "its model file is not used by the network; use --method fit or auto"
-        outcome = replace(outcome, notes=(*outcome.notes, note))
     if analysis.method == "auto" and not fitted and outcome.reason:
         cause = re.sub(r"; (use )?--method fit( finds them)?", "", outcome.reason)
         outcome = by("fit")
@@ -190,25 +190,28 @@ def _analyse_as_read(lens: Observation | Entry, *settings: Any) -> tuple[Outcome
     return outcome, key if lens.stamps() == stamps else ""
 
 
-def _pixels(lens: Observation | Entry) -> int:
-    """Roughly the number of pixels in all of a lens's bands, with no file opened."""
+def _pixels(lens: Observation | Entry) -> list[int]:
+    """Roughly the number of pixels in each of a lens's bands, with no file opened."""
     if isinstance(lens, Observation):
-        return sum(band.image.size for band in (lens, *lens.bands))
+        return [band.image.size for band in (lens, *lens.bands)]
     images = (source.path for row in (lens, *lens.bands) for _, source in row.sources[:1])
-    return sum(os.path.getsize(path) // 4 for path in images if os.path.isfile(path))
+    return [os.path.getsize(path) // 4 for path in images if os.path.isfile(path)]
 
 
 def fingerprint(lens: Observation | Entry) -> str:
     """A digest of everything that is known of a lens."""
     if isinstance(lens, Entry):
         return lens.fingerprint()
-    known = {field.name: getattr(lens, field.name) for field in fields(lens)}
-    known |= {"bands": list(map(fingerprint, lens.bands)), "companions": repr(lens.companions)}
-    known |= {name: repr(known[name]) for name in ("assumed", "kappa", "dispersions")}
+    known = vars(lens) | {"bands": list(map(fingerprint, lens.bands))}
+    known["model_path"] = list(map(file_digest, model_files(lens.model_path)))
     known["light_curves"] = lens.light_curves and file_digest(lens.light_curves)
-    values = map(np.asarray, known.values())
-    parts = (b"none" if v.dtype == object else str(v.shape).encode() + v.tobytes() for v in values)
-    return hashlib.sha256(b"".join(parts)).hexdigest()
+    digest = hashlib.sha256()
+    for value in known.values():
+        if isinstance(value, np.ndarray):
+            digest.update(str(value.shape).encode() + value.tobytes())
+        else:
+            digest.update(ascii(value).encode())
+    return digest.hexdigest()
 
 
 def analyse(
@@ -246,11 +249,11 @@ def analyse(
     for start in range(0, len(curves), _CURVES_AT_ONCE):
         some = list(curves)[start : start + _CURVES_AT_ONCE]
         measure_many(some, analysis.max_delay, analysis.seed, cache, workers, scheduler)
-    slow = False
+    slow, sizes = False, {}
     if analysis.method != "bnn":  # the slowest first, so that no worker is left with one at the end
         sizes = {i: _pixels(lenses[i]) for i in left}
-        left.sort(key=sizes.__getitem__, reverse=True)
-        slow = max([0, *sizes.values()]) > _LARGE
+        left.sort(key=lambda i: sum(sizes[i]), reverse=True)
+        slow = any(sum(bands) > _LARGE for bands in sizes.values())
     others = sum(not (isinstance(lens, Entry) and lens.band_of) for lens in lenses) > 1
     isolate = isolate and (bool(workers) or (others and worth_workers(len(left), slow)))
     workers = workers or default_workers(len(left), slow)
@@ -262,7 +265,11 @@ def analyse(
     jobs = [(lenses[i], analysis, digest, cache and cache.absolute()) for i in left]
     title = f"lenses ({analysis.method})"
     finished = run_jobs(_analyse_as_read, jobs, title, workers, scheduler, crashed, isolate)
+    forecast = Forecast(sizes if analysis.method == "fit" else {}, analysis.mass)
+    if not scheduler:  # whose number of workers is not known
+        forecast.announce(workers)
     for j, (outcome, key) in finished:
+        forecast.finished(left[j])
         if fingerprints and outcome.status != "failed":
             if key != fingerprints[left[j]]:
                 outcome = outcome.doubted("one of its files was changed during the run; run again")

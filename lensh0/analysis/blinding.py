@@ -23,8 +23,16 @@ from lensh0.outputs.results import Results
 
 # Beside the measured delays, the Fermat potentials and the predicted delays give the distance.
 _SCALED = re.compile(r"(h0|ddt|dt_predicted|fermat)_.*|influence")
-# What the readers' messages quote of a user's distances.
-_QUOTED = re.compile(r"(\bnear|\bbut (is|are)|\bddt\w* is) ('[^']*'|[-+.\deE]+(, [-+.\deE]+)*)")
+# The parts of a message: those that only say where its cause lies, and else a number.
+_PLACE_OR_NUMBER = re.compile(
+    r"(?P<place>(?<!\S)[^\s'\"]*[/\\]\S*|\S+\.[a-z]\w{1,4}\b|\brow \d+|\b(ddt_p16|ddt_p84|H0)\b)"
+    r"|[-+]?\.?\d[\d.]*([eE][-+]?\d+)?"
+)
+
+
+def without_numbers(message: str) -> str:
+    """A reader's message with every number hidden, since any may be or bound a user's distance."""
+    return _PLACE_OR_NUMBER.sub(lambda part: part["place"] or "(hidden)", message)
 
 
 def _log_h0(likelihood: DdtLikelihood, omega_m: float) -> tuple[float, float]:
@@ -92,9 +100,10 @@ def _outcome(lens: Outcome, published: bool) -> Outcome:
         for family, own in lens.constraints.items()
     }
     details = {key: x for key, x in lens.details.items() if not _SCALED.fullmatch(key)}
+    quotes_input = published and lens.status == "failed"
     return replace(
         lens,
-        reason=_QUOTED.sub(r"\1 (hidden)", lens.reason) if published else lens.reason,
+        reason=without_numbers(lens.reason) if quotes_input else lens.reason,
         likelihood=None,
         details=details | _fermat_ratios(lens),
         constraints=constraints,

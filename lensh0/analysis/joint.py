@@ -1,114 +1,103 @@
 """From the lenses' outcomes to the results of a run: the joint H0, and its warnings."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
 from helpers.distribution import Distribution
-from helpers.h0.joint import SUMMARY_KEYS, joint_h0
+from helpers.h0.joint import SUMMARY_KEYS
 from lensh0.analysis.blinding import blinded
+from lensh0.analysis.posterior import Posterior, by_chain, family_names, members, on_grid
+from lensh0.analysis.shared_errors import bias_floor, shift_from_prior, with_shared_error
 from lensh0.analysis.weighting import with_family_weights, with_mixed_distance
-from lensh0.cosmology.consistency import absurd_distance, disagreement
-from lensh0.cosmology.disclosure import Revealing, worded
-from lensh0.cosmology.families import Families, fit_families, modelled_dispersions
-from lensh0.cosmology.lenses import COMPOSITE, POWER_LAW_FAMILY, Constraints
-from lensh0.cosmology.outliers import outliers
-from lensh0.cosmology.population import Population, PopulationModel
-from lensh0.cosmology.slopes import check_reweighting, slope_sensitivity
+from lensh0.cosmology.consistency import (
+    REACHED,
+    WIDE_H0_PRIOR,
+    absurd_distance,
+    disagreement,
+    edge_density,
+    is_cut_off,
+)
+from lensh0.cosmology.defaults import with_defaults, with_slopes
+from lensh0.cosmology.disclosure import worded
+from lensh0.cosmology.lenses import COMPOSITE, POWER_LAW_FAMILY
+from lensh0.cosmology.population import Population
+from lensh0.cosmology.slopes import check_reweighting
 from lensh0.outputs.outcome import Outcome
 from lensh0.outputs.results import Results, lens_table, versions
 
-_SLOPE_SHIFT = 0.05  # a plausible offset of a real population's mean gamma from the prior's
-# The bias of the joint H0 of 10,000 of the paper's lenses, plus twice its error. A network that is
-# not listed is given the largest. docs/network.md has the method.
-BIAS_FLOORS = {"telescopes": 0.003, "general": 0.008, "A2": 0.002}
 _FAMILIES = {POWER_LAW_FAMILY: "a power law", COMPOSITE: "stars in an NFW halo"}
+_SUSPECT = 0.3  # a lens's probability of being an outlier, from which it is named
+_NAMED = 5  # outliers
 
 
-def _members(outcomes: Sequence[Outcome], family: str, dispersions: bool) -> dict[int, Constraints]:
-    """What the population has of each trusted lens, by its row, with or without `dispersions`."""
-    members = {}
-    for i, lens in enumerate(outcomes):
-        own = lens.under(family) or Constraints(lens.likelihood)
-        own = own if dispersions else replace(own, kinematics=None)
-        if lens.used or (lens.status == "modelled" and own.kinematics):
-            members[i] = own
-    return members
+def _outlier_warnings(outcomes: Sequence[Outcome], posterior: Posterior) -> Iterator[str]:
+    suspects = [(p, outcomes[i].name) for i, p in posterior.outliers.items() if p[0] > _SUSPECT]
+    suspects.sort(key=lambda suspect: -suspect[0][0])
+    for (probability, of_distance, of_stars), name in suspects[:_NAMED]:
+        cause = "its distance misses the other measurements; check its delays and redshifts"
+        if of_stars > of_distance:
+            cause = "its dispersion misses the other measurements; check it, theta_E and r_eff"
+        yield (
+            f"{name!r} is an outlier with a probability of {probability:.0%}, and counts that much "
+            f"less: {cause}"
+        )
+    if len(suspects) > _NAMED:
+        yield f"{len(suspects) - _NAMED} more lenses may be outliers; see outlier_probability"
 
 
-def _population_warnings(lenses: Sequence[Constraints], population: Population) -> list[str]:
-    surveys = {lens.kinematics.survey for lens in lenses if lens.kinematics}
-    warnings = [
-        f"no dispersion that was used has the survey {survey!r}, so its dispersion_error is idle"
-        for survey in population.dispersion_error or ()
-        if survey not in surveys
-    ]
-    if population.mass_sheet_slope and (n := sum(np.isnan(x.size_ratio) for x in lenses)):
-        warnings.append(f"{n} lenses lack r_eff or theta_E, so mass_sheet_slope leaves them alone")
-    if population.shape_slope and all(x.axis_ratio == 1 for x in lenses if x.kinematics):
-        warnings.append("only the fit measures the galaxies' axis ratios, so shape_slope is idle")
-    return warnings
-
-
-def _with_population(
-    outcomes: list[Outcome],
+def _posterior(
+    outcomes: Sequence[Outcome],
     settings: dict[str, Any],
+    given: Population | None,
+    priors: Population,
     interim: Distribution | None,
-    population: Population,
-    discordant: bool,
-) -> tuple[Families, list[str]]:
-    """Fit it under each family of mass. The `outcomes` gain their modelled dispersions.
+) -> tuple[Posterior, Posterior]:
+    """The posterior under the run's `priors`, and that with no population and no mass sheet."""
+    omega_m, h0_prior = settings["omega_m"], settings["h0_prior"]
+    used = {lens.name: lens.likelihood for lens in outcomes if lens.used and lens.likelihood}
+    usual = with_defaults(None, settings["scatter"], dispersions=False, composite=False)
+    whole = plain = on_grid(outcomes, usual, omega_m, h0_prior)
+    if interim:
+        check_reweighting(list(used.values()), interim)
+    if given or priors != usual or settings["mass"] == "both":
+        whole = by_chain(outcomes, priors, interim, settings)
+    warnings = [*whole.warnings, *_outlier_warnings(outcomes, whole)]
+    if not priors.has_scatter:
+        warnings.append(disagreement(list(used.values()), list(used), omega_m, whole.scatter > 0))
+    return replace(whole, warnings=warnings), plain
 
-    `discordant` says that the distances already have a warning of their disagreement.
-    """
-    mass = settings["mass"]
-    names = _FAMILIES if mass == "both" else [mass]
-    members = {name: _members(outcomes, name, population.uses_dispersions) for name in names}
-    cosmology = settings["omega_m"], settings["h0_prior"]
-    models = {
-        name: PopulationModel(list(own.values()), population, interim, *cosmology)
-        for name, own in members.items()
-    }
-    found = fit_families(
-        models, np.random.default_rng(settings["seed"]), settings.get("family_weights")
+
+def _without_h0(h0_prior: tuple[float, float]) -> str:
+    low, high = h0_prior
+    return (
+        f"the posterior of H0 reaches the edge of its prior, {low:.0f} to {high:.0f} km/s/Mpc, "
+        "which would decide the result; check the units and the redshifts, or widen --h0-prior"
     )
-    best = max(found.weights, key=found.weights.__getitem__)
-    modelled = modelled_dispersions(models[best], found.fits[best].samples)
-    for i, sigma_v in zip(members[best], modelled, strict=True):
-        outcomes[i] = replace(outcomes[i], modelled_sigma_v=sigma_v)
-    lenses = [outcomes[i].name for i in members[best]]
-    warnings = outliers(models[best], found.fits[best].samples, lenses, not discordant)
-    warnings += found.mixed.warnings + _population_warnings(models[best].lenses, population)
-    return found, warnings
 
 
-def _assumption(mass: str, population: Population | None) -> str:
-    family = _FAMILIES.get(mass) or " or ".join(_FAMILIES.values())
-    return f"each main lens is {family}, with {(population or Population()).assumptions}"
+def _summary(whole: Posterior, plain: Posterior, h0_prior: tuple[float, float]) -> dict[str, Any]:
+    """The keys of summary.json that describe the posterior."""
+    summary: dict[str, Any] = whole.h0.summary() | {"distance_scatter": whole.scatter}
+    if whole.samples is not None:
+        numbers = whole.samples.select_dtypes("number")
+        is_cut = is_cut_off(plain.h0, h0_prior)
+        summary |= {
+            "without_population": dict.fromkeys(SUMMARY_KEYS) if is_cut else plain.h0.summary(),
+            "population": numbers.agg(["mean", "std"]).to_dict(),
+            "families": whole.families,
+        }
+    if whole.anisotropy_shift is not None:
+        summary["anisotropy_shift"] = whole.anisotropy_shift
+    return summary
 
 
-def _leaning(outcomes: Sequence[Outcome], interim: Distribution | None, **cosmology: Any) -> float:
-    """How far H0 moves with the prior's mean gamma; NaN where that is not known."""
-    likelihoods = [lens.likelihood for lens in outcomes if lens.used and lens.likelihood]
-    if not interim or not interim.std or interim.log or any(x.slope is None for x in likelihoods):
-        return np.nan
-    return slope_sensitivity(likelihoods, interim, _SLOPE_SHIFT, **cosmology)
-
-
-def _bias_floor(outcomes: Sequence[Outcome], network: str) -> float:
-    """The share of H0 by which the network's lenses may bias it; 0 if most are the fit's."""
-    methods = Counter(lens.method for lens in outcomes if lens.used)
-    return BIAS_FLOORS.get(network, max(BIAS_FLOORS.values())) * (methods["bnn"] > methods["fit"])
-
-
-def _family_weights(summary: dict[str, Any], settings: dict[str, Any]) -> dict[str, float]:
+def _family_weights(whole: Posterior | None, settings: dict[str, Any]) -> dict[str, float]:
     """The weights of the joint result's families. Without a joint result they are equal."""
-    if "families" in summary:
-        return {name: family["weight"] for name, family in summary["families"].items()}
-    names = list(_FAMILIES) if settings["mass"] == "both" else [settings["mass"]]
+    if whole and whole.families:
+        return {name: family["weight"] for name, family in whole.families.items()}
+    names = family_names(settings["mass"])
     return settings.get("family_weights") or dict.fromkeys(names, 1 / len(names))
 
 
@@ -116,11 +105,19 @@ def _counts(outcomes: Sequence[Outcome]) -> dict[str, int]:
     counts = Counter(lens.status for lens in outcomes)
     return {
         "n_lenses": len(outcomes) - counts["band"],
-        "n_used": counts["ok"],
+        "n_used": sum(lens.used for lens in outcomes),
         **{f"n_{status}": counts[status] for status in ("modelled", "flagged", "failed")},
         "n_bands": counts["band"],
         "n_dispersions": sum(lens.modelled_sigma_v is not None for lens in outcomes),
     }
+
+
+def _plausible(lens: Outcome, settings: dict[str, Any], blind: bool) -> Outcome:
+    """Flagged if its distance needs an H0 far outside the prior."""
+    if not (likelihood := lens.at_stated_redshifts(settings["omega_m"]).likelihood):
+        return lens
+    cosmology = settings["omega_m"], settings["h0_prior"]
+    return lens.doubted(worded(absurd_distance(likelihood, "table" in settings, *cosmology), blind))
 
 
 def joint_results(
@@ -135,82 +132,72 @@ def joint_results(
 ) -> Results:
     """Combine the lenses that are ok. `interim` is the prior on gamma of their analysis.
 
-    `warnings` are those of the input, and `unused` lists its columns that were not read. A
-    `blind` result holds neither H0, nor a distance, nor the mass sheet.
+    `warnings` are those of the input, and `unused` lists its columns that were not read. The
+    `population` holds the user's priors. A `blind` result holds neither H0, nor a distance, nor the
+    mass sheet.
     """
-    cosmology = {key: settings[key] for key in ("omega_m", "h0_prior")}
-    published, given = "table" in settings, outcomes
-    outcomes = [lens.at_stated_redshifts(settings["omega_m"]) for lens in given]
-    outcomes = [
-        lens.doubted(worded(absurd_distance(lens.likelihood, published, **cosmology), blind))
-        if lens.likelihood
-        else lens
-        for lens in outcomes
-    ]
-    likelihoods = [lens.likelihood for lens in outcomes if lens.used and lens.likelihood]
-    summary: dict[str, Any] = dict.fromkeys(SUMMARY_KEYS)
-    joint, samples, warnings, influence = None, None, list(warnings), None
-    if likelihoods:
-        names = [lens.name for lens in outcomes if lens.used]
-        discord = ""
-        if not (population and population.has_scatter):
-            discord = disagreement(likelihoods, names, settings["omega_m"])
-            warnings += filter(None, [discord])
-        joint = joint_h0(likelihoods, **cosmology)
-        plain, influence = joint.summary(), joint.influence
-        if population or settings["mass"] == "both":
-            if reweighted := interim if population else None:
-                check_reweighting(likelihoods, reweighted)
-            found, more = _with_population(
-                outcomes, settings, reweighted, population or Population(), bool(discord)
-            )
-            joint, samples, warnings = found.mixed.h0, found.mixed.samples, warnings + more
-            summary["without_population"] = plain
-            summary["population"] = samples.select_dtypes("number").agg(["mean", "std"]).to_dict()
-            summary["families"] = {
-                name: {"weight": found.weights[name], **fit.h0.summary()}
-                for name, fit in found.fits.items()
-            }
-        elif np.isfinite(shift := _leaning(outcomes, interim, **cosmology)):
-            summary["h0_shift_from_prior"] = shift
-            if abs(shift) > 0.5 * plain["h0_std"]:
-                sentence = (
-                    f"H0 leans on the prior of gamma: raising its mean by {_SLOPE_SHIFT} moves H0 "
-                    "by {}. --hierarchical infers that mean from the lenses"
-                )
-                sizes = f"{shift:+.2f} km/s/Mpc", f"{shift / plain['h0_median']:+.1%}"
-                warnings.append(Revealing(*map(sentence.format, sizes)))
-        summary |= joint.summary()
-        if share := _bias_floor(outcomes, settings.get("network", "")):
-            summary["h0_bias_floor"] = floor = share * summary["h0_median"]
-            sentence = (
-                "the statistical uncertainty is below the network's bias floor of {}, which mock "
-                "lenses show; add that to the uncertainty"
-            )
-            sizes = f"{floor:.2f} km/s/Mpc", f"{share:.1%}"
-            warnings += [Revealing(*map(sentence.format, sizes))] * (summary["h0_std"] < floor)
-        gap = min(abs(summary["h0_median"] - edge) for edge in settings["h0_prior"])
-        if gap < 1.5 * summary["h0_std"]:
-            warnings.append(
-                Revealing("the H0 prior's edge cuts the posterior off; widen --h0-prior")
-            )
-    weights = _family_weights(summary, settings)
-    outcomes = [  # with the distances as they were measured
-        replace(own, status=x.status, reason=x.reason, modelled_sigma_v=x.modelled_sigma_v)
-        for own, x in zip(given, outcomes, strict=True)
-    ]
+    omega_m, (low, high), mass = settings["omega_m"], settings["h0_prior"], settings["mass"]
+    if blind:  # a narrow prior would show where H0 lies, by cutting its posterior off
+        low, high = min(low, WIDE_H0_PRIOR[0]), max(high, WIDE_H0_PRIOR[1])
+    h0_prior, warnings = (low, high), list(warnings)
+    in_force = settings | {"h0_prior": h0_prior}
+    outcomes = [_plausible(lens, in_force, blind) for lens in outcomes]
+    stated = [lens.at_stated_redshifts(omega_m) for lens in outcomes]
+
+    dispersions = any(x.kinematics for x in members(stated, POWER_LAW_FAMILY, True).values())
+    priors = with_defaults(population, settings["scatter"], dispersions, mass != POWER_LAW_FAMILY)
+    reweighted = interim if population and population.has_slopes else None
+    priors = with_slopes(priors, reweighted) if reweighted else priors
+    shift = None
+    if not reweighted and "table" not in settings:  # a table of chains brings this error along
+        shift = shift_from_prior(stated, interim, omega_m, h0_prior)
+    floor = bias_floor(settings.get("network", ""))
+    outcomes, stated = (
+        [with_shared_error(lens, floor, shift or 0.0) for lens in each]
+        for each in (outcomes, stated)
+    )
+
+    summary: dict[str, Any] = dict.fromkeys((*SUMMARY_KEYS, "distance_scatter"))
+    whole = plain = None
+    if any(lens.used for lens in outcomes):
+        whole, plain = _posterior(stated, in_force, population, priors, reweighted)
+        if is_cut_off(whole.h0, h0_prior):
+            summary["no_h0"] = _without_h0(h0_prior)
+            warnings.append(summary["no_h0"])
+            whole = plain = None
+    if whole and plain:
+        summary |= _summary(whole, plain, h0_prior)
+        warnings += whole.warnings
+        if edge_density(whole.h0) > REACHED:
+            warnings.append("the H0 prior's edge cuts the posterior off; widen --h0-prior")
+        if shift is not None:
+            summary["h0_shift_from_prior"] = shift * summary["h0_median"]
+        if any(lens.used and lens.method == "bnn" for lens in outcomes):
+            summary["h0_bias_floor"] = floor * summary["h0_median"]
+        for i, sigma_v in whole.sigma_v.items():
+            outcomes[i] = replace(outcomes[i], modelled_sigma_v=sigma_v)
+
+    weights = _family_weights(whole, settings)
     outcomes = [with_family_weights(lens, weights) for lens in outcomes]
     mixed = [with_mixed_distance(lens, weights) for lens in outcomes]
-    lenses = lens_table(mixed, **cosmology)
-    if influence is not None:
-        lenses.loc[[lens.used for lens in outcomes], "influence"] = influence
+    lenses = lens_table(mixed, omega_m, h0_prior)
+    used = [i for i, lens in enumerate(outcomes) if lens.used]
+    if whole and plain:
+        lenses.loc[used, "influence"] = plain.h0.influence
+        outlying = dict.fromkeys(used, 0.0) | {i: p[0] for i, p in whole.outliers.items()}
+        lenses["outlier_probability"] = lenses.index.map(outlying)
+    families = " or ".join(_FAMILIES[name] for name in family_names(mass))
+    if whole and whole.samples is not None:
+        settings = settings | {"population": priors.described}
     summary |= _counts(outcomes) | {
-        "assumes": _assumption(settings["mass"], population),
+        "assumes": f"each main lens is {families}, with {priors.assumptions}",
+        "mass_sheet": priors.sheet_in_words,
         "warnings": list(filter(None, (worded(text, blind) for text in warnings))),
         "unused_columns": list(unused),
         "settings": settings,
         "versions": versions(),
         "digest": digest,
     }
+    joint, samples = (whole.h0, whole.samples) if whole else (None, None)
     results = Results(summary, lenses, outcomes, joint, samples, weights, interim)
     return blinded(results, mixed) if blind else results

@@ -64,5 +64,6 @@ def notes_on(
     """Remarks on a model (11,) and its errors, under a prior on gamma that is `slope_std` wide."""
     if FIXED < slope_std < std[GAMMA] / _PRIOR_LEADS:
         yield "the ring says little of gamma, so the result leans on its prior"
-    if mean[THETA_E] > _GROUP_SIZED and not cutout.kappa_ext and not cutout.companions:
+    has_kappa = cutout.kappa_ext and not cutout.kappa_assumed
+    if mean[THETA_E] > _GROUP_SIZED and not has_kappa and not cutout.companions:
         yield "a ring this large usually lies in a group or cluster; give its kappa_ext"

@@ -12,11 +12,11 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from helpers.files import InputError
-from helpers.h0.joint import H0_PRIOR
 from lensh0.analysis.batch import one_thread, with_inputs
 from lensh0.analysis.by_fit import measured
 from lensh0.analysis.by_light_curves import by_light_curves
 from lensh0.analysis.pixel_results import pixel_result, pixels_alone
+from lensh0.cosmology.consistency import WIDE_H0_PRIOR
 from lensh0.cosmology.lenses import POWER_LAW_FAMILY
 from lensh0.delays.measure import MAX_DELAY
 from lensh0.fit.posterior.alternatives import BASELINE
@@ -81,7 +81,7 @@ class LensFit:
     @cached_property
     def summary(self) -> pd.Series:
         """Its row of lenses.csv, with `status`, `reason` and `notes`. H0 is for Ωm = 0.3."""
-        return lens_table([self.outcome], 0.3, H0_PRIOR).iloc[0].rename(self.outcome.name)
+        return lens_table([self.outcome], 0.3, WIDE_H0_PRIOR).iloc[0].rename(self.outcome.name)
 
     @property
     def samples(self) -> pd.DataFrame:
@@ -163,7 +163,7 @@ class LensFit:
 def fit_lens(
     observation: Observation, model: AnyModel = None, *, multipoles: bool = True, seed: int = 0
 ) -> LensFit:
-    """Fit one lens's pixels with a power law, as `lensh0 infer --method fit` does.
+    """Fit one lens's pixels with a power law, as `lensh0 infer` does.
 
     Args:
         observation: the lens, from `lensh0.observation`.

@@ -13,7 +13,6 @@ from helpers.files import InputError
 from helpers.h0.likelihood import DdtLikelihood, Form, from_samples, nodes
 from lensh0.cosmology.kinematics import from_published
 from lensh0.cosmology.lenses import COMPOSITE, POWER_LAW_FAMILY, Constraints, with_kappa
-from lensh0.cosmology.population import Population
 from lensh0.cosmology.stored import StoredLens, read_stored
 from lensh0.inputs.chains import read_chain, read_families, with_convergence
 from lensh0.inputs.columns import column_key
@@ -208,18 +207,17 @@ def _from_stored(entry: ChainEntry, stored: StoredLens, outcome: Outcome, stars:
 
 
 def published_outcomes(
-    entries: Sequence[ChainEntry], form: Form, population: Population | None
+    entries: Sequence[ChainEntry], form: Form, kinematics: bool
 ) -> tuple[list[Outcome], Distribution | None]:
     """The outcome of each row, and the prior on gamma that all their distances were found under.
 
-    A `population` uses the whole likelihood of each row that names one. The prior is known only
-    if all the rows with a distance do.
+    A row that names a whole likelihood is given that. The prior is known only if all the rows with
+    a distance do. Dispersions are read only with `kinematics`.
     """
-    kinematics = bool(population and population.uses_dispersions)
     outcomes, priors, seen = [], [], dict[bytes, str]()
     for entry in entries:
         outcome, prior = published_outcome(entry, form, kinematics, seen), None
-        if population and entry.likelihood and outcome.status != "failed":
+        if entry.likelihood and outcome.status != "failed":
             try:
                 stored = _stored(entry)
                 outcome, prior = (
@@ -231,7 +229,7 @@ def published_outcomes(
         if any(errors := entry.redshift_errors):
             stated = {"redshifts": redshifts_in_words(entry.z_lens, entry.z_source, errors)}
             outcome = replace(outcome, redshift_errors=errors, assumed=outcome.assumed | stated)
-        outcomes.append(outcome)
+        outcomes.append(replace(outcome, shared_errors=entry.shared_errors))
         priors += [prior] * outcome.used
     outcomes = _with_plausible_errors(entries, outcomes)
     return outcomes, priors[0] if len(set(priors)) == 1 else None

@@ -7,11 +7,14 @@ import numpy as np
 from scipy.integrate import cumulative_trapezoid
 from scipy.stats import chi2
 
-from helpers.h0.joint import unit_distances
+from helpers.h0.joint import H0Posterior, unit_distances
 from helpers.h0.likelihood import NODES, DdtLikelihood, nodes
 from helpers.lensing.distances import time_delay_distance
 from lensh0.cosmology.disclosure import Revealing
 
+WIDE_H0_PRIOR = (20.0, 150.0)  # km/s/Mpc, the default
+# A posterior's density at an edge of its prior, over its peak's: 2σ from the peak, and 0.7σ.
+REACHED, _PEAKED = math.exp(-2), 0.8
 _LOWEST_H0 = 25.0  # km/s/Mpc, where the flat prior on D_dt ends, as for the stored samples
 _FAR = 1.2  # factor beyond the prior's edge, from which a lens's H0 may be absurd
 _EXCLUDED = -2.0  # ln likelihood, relative to the peak: 2σ
@@ -74,8 +77,13 @@ def absurd_distance(
     return Revealing(f"{data} need H0 = {h0:.3g} km/s/Mpc, {rest}", f"{data} need an H0 {rest}")
 
 
-def disagreement(likelihoods: Sequence[DdtLikelihood], names: Sequence[str], omega_m: float) -> str:
-    """A warning if the lenses' values of ln H0 scatter by more than their errors allow, or ""."""
+def disagreement(
+    likelihoods: Sequence[DdtLikelihood], names: Sequence[str], omega_m: float, marginalised: bool
+) -> str:
+    """A warning if the lenses' values of ln H0 scatter by more than their errors allow, or "".
+
+    `marginalised` says whether the joint result allows for such scatter.
+    """
     if (n := len(likelihoods)) < 2:
         return ""
     median, low, high = np.log([ddt_quantiles(lens) for lens in likelihoods]).T
@@ -87,8 +95,32 @@ def disagreement(likelihoods: Sequence[DdtLikelihood], names: Sequence[str], ome
     # In a large sample a slight excess of scatter is significant, but does not matter.
     if chi2.sf(total, n - 1) > _CHANCE or (total < 1.5 * (n - 1) and pulls[worst] < 6):
         return ""
+    consequence = "so the joint uncertainty is too small"
+    if marginalised:
+        consequence = "which the joint uncertainty allows for"
     return (
-        f"the lenses disagree on H0 (chi-square {total:.0f} for {n} lenses), so the joint "
-        f"uncertainty is too small. {names[worst]!r} lies {pulls[worst]:.1f} sigma from the "
-        "others; check its delays, redshifts and kappa_ext"
+        f"the lenses disagree on H0 (chi-square {total:.0f} for {n} lenses), {consequence}. "
+        f"{names[worst]!r} lies {pulls[worst]:.1f} sigma from the others; check its delays, "
+        "redshifts and kappa_ext"
     )
+
+
+def is_wide(h0_prior: tuple[float, float]) -> bool:
+    """Whether a prior on H0 is as wide as the default."""
+    return h0_prior[0] <= WIDE_H0_PRIOR[0] and h0_prior[1] >= WIDE_H0_PRIOR[1]
+
+
+def is_cut_off(posterior: H0Posterior, h0_prior: tuple[float, float]) -> bool:
+    """Whether a posterior reaches an edge of its prior, so that the edge would decide H0.
+
+    The wide prior is meant to say nothing. A narrower one is its user's knowledge, and may cut.
+    """
+    return edge_density(posterior) > (REACHED if is_wide(h0_prior) else _PEAKED)
+
+
+def edge_density(posterior: H0Posterior) -> float:
+    """A posterior's density at the ends of its grid, over that at its peak.
+
+    The grid ends either at an edge of the prior, or where the density is negligible.
+    """
+    return float(posterior.density[[0, -1]].max() / posterior.density.max())

@@ -29,7 +29,8 @@ def edge_warning(
         is_isotropy = (name, side, limit) == ("anisotropy_radius", "upper", domain[1])
         if is_isotropy or (is_scatter and side == "lower" and limit <= _NO_SCATTER):
             continue
-        scaled, edge = (np.log(found), np.log(limit)) if prior.log else (found, limit)
+        with np.errstate(divide="ignore"):  # a lognormal prior need have no lower limit
+            scaled, edge = (np.log(found), np.log(limit)) if prior.log else (found, limit)
         cut = abs(np.median(scaled) - edge) < _CUT * scaled.std()
         if cut and np.mean(gaps < _END) > _PILED * _END:
             return (

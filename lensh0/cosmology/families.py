@@ -80,8 +80,7 @@ def modelled_dispersions(model: PopulationModel, samples: pd.DataFrame) -> list[
 
     The errors hold those of the population and of the lens's model, and the lenses' scatter.
     """
-    some = samples[list(model.priors)].iloc[:: max(1, len(samples) // 200)]
-    p = model.complete({str(name): values.to_numpy() for name, values in some.items()})
+    p = model.thinned(samples)
     ratios = dict(zip(map(id, model.lenses), model.hierarchy.distances(p)[1].T, strict=True))
     places, weights = model.hierarchy.anisotropy_places(p)
     kind = list(ANISOTROPIES).index(model.hierarchy.kind)

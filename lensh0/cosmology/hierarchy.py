@@ -5,13 +5,16 @@ dispersions are c sqrt(lambda (D_s / D_ds) J). Its likelihood is that of both, a
 and over the anisotropy. The integral in ln lambda is a trapezoid rule about the integrand's peak,
 so the result is a smooth function of the population, with no noise.
 
+A distance may be an outlier, and so may a lens's dispersions, as in `scatter.py`. Each then says
+nearly nothing, so a lens's likelihood is a sum over four cases.
+
 A lens that was analysed under an interim prior on gamma also gains the posterior average of
 (population / interim prior): the paper's importance-weighted hierarchical equation.
 """
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg
@@ -24,8 +27,12 @@ from lensh0.cosmology.distances import Geometry
 from lensh0.cosmology.jeans import Anisotropy, C
 from lensh0.cosmology.kinematics import ANISOTROPIES, ERROR_TERMS, Kinematics
 from lensh0.cosmology.lenses import Constraints
+from lensh0.cosmology.scatter import OUTLIER_WIDTH
 from lensh0.cosmology.slopes import log_weight
 from lensh0.inputs.convergence import COMPONENTS
+
+# The parameters that multiply the lenses' `shared_errors`. Each has a unit normal prior.
+SHARED = ("shared_kappa", "shared_distance")
 
 _VECTORS = 2 + ERROR_TERMS  # of a prediction: its mean, its slope with ln D_dt, and its errors
 _MOST = 8  # combinations of a lens's apertures that are kept
@@ -35,6 +42,7 @@ _NARROW = 2e-4  # scatter of lambda that counts as none
 _REACH = 4.5  # sigmas of the integral on each side of its peak
 _CORE_NODES, _TAIL_NODES = 13, 9
 _LINEAR = 4.0  # widths of the distance's likelihood, over which J follows the distance
+_WRONG_APERTURE = 4.0  # factor on the errors of outlying dispersions that disagree with each other
 
 
 class _Lenses(NamedTuple):
@@ -65,19 +73,26 @@ class _Point(NamedTuple):
 
 
 @compiled
+def _slope_weight(tables: np.ndarray, j: int, share: float, gamma: np.ndarray) -> float:
+    """What a lens gains from the population's `gamma`, a `share` of the way from its node j."""
+    if gamma[1] == 0 or math.isnan(tables[1, j]):
+        return 1.0
+    mean = tables[1, j] * (1 - share) + tables[1, j + 1] * share
+    variance = min(tables[2, j] * (1 - share) + tables[2, j + 1] * share, 0.95 * gamma[3])
+    return math.exp(log_weight(mean, variance, gamma[0], gamma[1], gamma[2], gamma[3], 1))
+
+
+@compiled
 def _distance(lenses: _Lenses, i: int, x: float, gamma: np.ndarray) -> tuple[float, float]:
     """The core and the tail of lens i's likelihood at x = ln D_dt, as in `DdtLikelihood`."""
     width, tables = lenses.width[i], lenses.tables[i]
     pull = (x - lenses.centre[i]) / width
     place = (math.asinh(pull) / math.asinh(SPAN / width) + 1) * (NODES - 1) / 2
     place = min(max(place, 0.0), NODES - 1.001)
-    j, share, extra = int(place), place % 1, 0.0
-    if gamma[1] > 0 and not math.isnan(tables[1, j]):
-        mean = tables[1, j] * (1 - share) + tables[1, j + 1] * share
-        variance = min(tables[2, j] * (1 - share) + tables[2, j + 1] * share, 0.95 * gamma[3])
-        extra = log_weight(mean, variance, gamma[0], gamma[1], gamma[2], gamma[3], 1)
+    j, share = int(place), place % 1
+    weight = _slope_weight(tables, j, share, gamma)
     core, spread = tables[0, j] * (1 - share) + tables[0, j + 1] * share, 1 + pull**2 / 36
-    return math.exp(core + extra), lenses.tail[i] * math.exp(extra) / (spread**2 * spread**0.5)
+    return weight * math.exp(core), weight * lenses.tail[i] / (spread**2 * spread**0.5)
 
 
 @compiled
@@ -87,14 +102,18 @@ def _dispersions(
     scale: float,
     shift: float,
     added: float,
+    error: float,
     work: np.ndarray,
 ) -> float:
-    """The normal density of `measured` (k,), for a `model` (_VECTORS, k) times `scale`."""
+    """The normal density of `measured` (k,), for a `model` (_VECTORS, k) times `scale`.
+
+    Each value has this `error`, and all share the fractional one that is `added`.
+    """
     k, chi2, determinant = len(measured), 0.0, 1.0
     for a in range(k):  # Cholesky's factor and the whitened residuals, row by row
         residual = measured[a] - scale * (model[0, a] + shift * model[1, a])
         for b in range(a + 1):
-            value = (a == b) + added**2 * measured[a] * measured[b]
+            value = (a == b) * error**2 + added**2 * measured[a] * measured[b]
             for v in range(2, _VECTORS):
                 value += scale**2 * model[v, a] * model[v, b]
             for c in range(b):
@@ -149,61 +168,125 @@ def _stars_moments(measured: np.ndarray, models: np.ndarray, added: float) -> tu
 
 
 @compiled
-def _log_likelihoods(lenses: _Lenses, point: _Point) -> np.ndarray:
-    out, work = np.zeros(point.log_ddt.shape), np.empty((_MOST + 1, _MOST))
+def _sheet(lenses: _Lenses, point: _Point, m: int, i: int) -> tuple[float, float]:
+    """The mean and scatter of lens i's lambda_int in population m."""
+    return point.sheet[m, 0] + point.sheet[m, 2] * lenses.size[i], point.sheet[m, 1]
+
+
+@compiled
+def _averaged(
+    lenses: _Lenses,
+    point: _Point,
+    m: int,
+    i: int,
+    width: float,
+    k: int,
+    models: np.ndarray,
+    work: np.ndarray,
+) -> float:
+    """Lens i's likelihood in population m, averaged over its sheet and its anisotropy.
+
+    A `width` of 0 leaves out its distance, and k = 0 its k dispersions. `models` holds their
+    predictions at each node of the anisotropy.
+    """
+    if width == 0 and k == 0:
+        return 1.0
+    ddt, measured, added = point.log_ddt[m, i], lenses.measured[i, :k], point.added[m, i]
+    mean, scatter = _sheet(lenses, point, m, i)
+    stride = _STRIDE if k == 1 else 1
+    peak, variance = _sheet_moments(lenses.kappa[i], mean, scatter)
+    fixed, precision = variance < _NARROW**2, 1 / max(variance, _NARROW**2)
+    if k and not fixed:
+        asked, spread = _stars_moments(measured, models, added)
+        precision += 1 / spread
+        peak += (asked - point.log_ratio[m, i] - peak) / spread / precision
+    total, norm = 0.0, point.weights[::stride].sum()
+    # The distance's core and its tail peak at different sheets, unless they agree.
+    tension = (lenses.centre[i] - ddt - peak) ** 2 / (width**2 + 1 / precision)
+    parts = 2 if width > 0 and lenses.tail[i] > 0 and tension > 4 and not fixed else 1
+    for part in range(parts):
+        own = 0 if width == 0 or fixed else 1 / (width * (1 + 4 * part)) ** 2
+        middle = peak + (lenses.centre[i] - ddt - peak) * own / (precision + own)
+        count = 1 if fixed else _TAIL_NODES if part or width < lenses.width[i] else _CORE_NODES
+        step = 0 if fixed else 2 * _REACH / (count - 1) / (precision + own) ** 0.5
+        for node in range(count):
+            y, term, shift = middle + step * (node - count // 2), 1.0, 0.0
+            if not fixed:
+                term = step * _sheet_density(lenses.kappa[i], mean, scatter, math.exp(y))
+            if width > 0:
+                core, tail = _distance(lenses, i, ddt + y, point.gamma[m])
+                term *= core + tail if parts == 1 else tail if part else core
+                shift = min(max(ddt + y - lenses.pivot[i], -_LINEAR * width), _LINEAR * width)
+            if k:
+                scale, stars = math.exp((y + point.log_ratio[m, i]) / 2), 0.0
+                for n in range(0, len(models), stride):
+                    density = _dispersions(measured, models[n], scale, shift, added, 1.0, work)
+                    stars += point.weights[n] * density
+                term *= stars / norm
+            total += term
+    return total
+
+
+@compiled
+def _outlying(
+    lenses: _Lenses, point: _Point, m: int, i: int, models: np.ndarray, work: np.ndarray
+) -> tuple[float, float]:
+    """The likelihoods of lens i's distance and of its dispersions, if each is an outlier.
+
+    They are so broad that the spread of the lens's sheet only adds to their variance. Outlying
+    dispersions are wrong together, and in half of the cases against each other too.
+    """
+    mean, scatter = _sheet(lenses, point, m, i)
+    y, variance = _sheet_moments(lenses.kappa[i], mean, scatter)
+    width, measured = lenses.width[i], lenses.measured[i, : lenses.used[i]]
+    spread = OUTLIER_WIDTH**2 + width**2 + variance
+    miss = point.log_ddt[m, i] + y - lenses.centre[i]
+    distance = width / spread**0.5 * math.exp(-(miss**2) / (2 * spread))
+    distance *= _slope_weight(lenses.tables[i], 0, 0.0, point.gamma[m])  # far from its D_dt
+    scale, stars = math.exp((y + point.log_ratio[m, i]) / 2), 0.0
+    added = (OUTLIER_WIDTH**2 + point.added[m, i] ** 2 + variance / 4) ** 0.5
+    if len(measured):
+        for error in (1.0, _WRONG_APERTURE):
+            stars += _dispersions(
+                measured, models[len(models) // 2], scale, 0.0, added, error, work
+            )
+    return distance, stars / 2
+
+
+@compiled
+def _cases(lenses: _Lenses, point: _Point, outlier_fraction: float) -> np.ndarray:
+    """The array of `Hierarchy.cases`."""
+    out, work = np.zeros((*point.log_ddt.shape, 4)), np.empty((_MOST + 1, _MOST))
     models = np.empty((len(point.weights), _VECTORS, _MOST))
     for m in range(len(out)):
         for i in range(len(lenses.used)):
-            k, width, ddt = lenses.used[i], lenses.width[i], point.log_ddt[m, i]
-            mean, scatter = (
-                point.sheet[m, 0] + point.sheet[m, 2] * lenses.size[i],
-                point.sheet[m, 1],
-            )
-            if math.isnan(ddt) or mean <= 0:
-                out[m, i] = -np.inf
+            k, width = lenses.used[i], lenses.width[i]
+            if math.isnan(point.log_ddt[m, i]) or _sheet(lenses, point, m, i)[0] <= 0:
                 continue
-            measured, added = lenses.measured[i, :k], point.added[m, i]
-            stride = _STRIDE if k == 1 else 1
-            for n in range(0, len(models) if k else 0, stride):
+            for n in range(0, len(models) if k else 0, _STRIDE if k == 1 else 1):
                 j, share = int(point.places[m, n]), point.places[m, n] % 1
                 for v in range(_VECTORS):
                     for a in range(k):
                         low, high = lenses.model[i, j, v, a], lenses.model[i, j + 1, v, a]
                         models[n, v, a] = low + share * (high - low)
-            peak, variance = _sheet_moments(lenses.kappa[i], mean, scatter)
-            fixed, precision = variance < _NARROW**2, 1 / max(variance, _NARROW**2)
-            if k and not fixed:
-                asked, spread = _stars_moments(measured, models, added)
-                precision += 1 / spread
-                peak += (asked - point.log_ratio[m, i] - peak) / spread / precision
-            total, norm = 0.0, point.weights[::stride].sum()
-            # The distance's core and its tail peak at different sheets, unless they agree.
-            tension = (lenses.centre[i] - ddt - peak) ** 2 / (width**2 + 1 / precision)
-            parts = 2 if width > 0 and lenses.tail[i] > 0 and tension > 4 and not fixed else 1
-            for part in range(parts):
-                own = 0 if width == 0 or fixed else 1 / (width * (1 + 4 * part)) ** 2
-                middle = peak + (lenses.centre[i] - ddt - peak) * own / (precision + own)
-                count = 1 if fixed else _TAIL_NODES if part else _CORE_NODES
-                step = 0 if fixed else 2 * _REACH / (count - 1) / (precision + own) ** 0.5
-                for node in range(count):
-                    y, term, shift = middle + step * (node - count // 2), 1.0, 0.0
-                    if not fixed:
-                        term = step * _sheet_density(lenses.kappa[i], mean, scatter, math.exp(y))
-                    if width > 0:
-                        core, tail = _distance(lenses, i, ddt + y, point.gamma[m])
-                        term *= core + tail if parts == 1 else tail if part else core
-                        shift = min(
-                            max(ddt + y - lenses.pivot[i], -_LINEAR * width), _LINEAR * width
-                        )
-                    if k:
-                        scale, stars = math.exp((y + point.log_ratio[m, i]) / 2), 0.0
-                        for n in range(0, len(models), stride):
-                            density = _dispersions(measured, models[n], scale, shift, added, work)
-                            stars += point.weights[n] * density
-                        term *= stars / norm
-                    total += term
-            out[m, i] = math.log(total + 1e-300)
+            distance = stars = 0.0
+            if outlier_fraction:
+                distance, stars = _outlying(lenses, point, m, i, models, work)
+            odds = outlier_fraction / (1 - outlier_fraction)
+            weights = (1.0, odds * distance, odds * stars, odds**2 * distance * stars)
+            for case, weight in enumerate(weights):
+                if weight > 0:
+                    kept_width = width if case in (0, 2) else 0.0
+                    kept_stars = k if case in (0, 1) else 0
+                    own = _averaged(lenses, point, m, i, kept_width, kept_stars, models, work)
+                    out[m, i, case] = weight * own
+            out[m, i, 0] += 1e-300
     return out
+
+
+def whole_scatter(p: Mapping[str, Any]) -> np.ndarray:
+    """The scatter (m,) of the lenses' distances, which acts as one of their sheets."""
+    return np.hypot(p["mass_sheet_scatter"], p["distance_scatter"])
 
 
 def _whitened(kinematics: Kinematics, kind: int) -> tuple[np.ndarray, np.ndarray]:
@@ -229,12 +312,18 @@ class Hierarchy:
     """The likelihood of n lenses, as a function of their population.
 
     `interim` is the normal prior on gamma of the lenses' analysis, if they are to be reweighted.
+    `outlier_fraction` is the prior probability that a distance, or a lens's dispersions, are wrong.
     """
 
     def __init__(
-        self, lenses: Sequence[Constraints], kind: Anisotropy, interim: Distribution | None = None
+        self,
+        lenses: Sequence[Constraints],
+        kind: Anisotropy,
+        interim: Distribution | None = None,
+        outlier_fraction: float = 0.0,
     ) -> None:
-        n, self.kind = len(lenses), kind
+        n, self.kind, self._outlier_fraction = len(lenses), kind, outlier_fraction
+        self._shared_errors = np.array([lens.shared_errors for lens in lenses]).T
         self._interim = (interim.mean, (interim.std or 0) ** 2) if interim else (0, 0)
         self._geometry = Geometry(*np.array([lens.redshifts for lens in lenses]).T)
         self._axis_ratios = np.array([lens.axis_ratio for lens in lenses])
@@ -283,12 +372,21 @@ class Hierarchy:
         The second, which scales sigma^2, also holds the factor q^shape_slope of a flattened galaxy.
         """
         unit, ratio = self._geometry.distances(p["omega_m"], p["w"], p["omega_k"])
-        factor = (1 - p["kappa_ext"])[:, None]
+        kappa, bias = (np.outer(p[x], e) for x, e in zip(SHARED, self._shared_errors, strict=True))
+        factor = (1 - p["kappa_ext"])[:, None] * np.exp(-kappa)
         shape = self._axis_ratios ** p["shape_slope"][:, None]
-        return unit * factor / p["h0"][:, None], ratio * factor * shape
+        return unit * factor * np.exp(bias) / p["h0"][:, None], ratio * factor * shape
 
     def log_likelihoods(self, p: Mapping[str, np.ndarray]) -> np.ndarray:
         """Of each lens, (m, n), for every parameter's m values. See `Population` for the names."""
+        with np.errstate(divide="ignore"):
+            return np.log(self.cases(p).sum(-1))
+
+    def cases(self, p: Mapping[str, np.ndarray]) -> np.ndarray:
+        """The four terms (m, n, 4) of those likelihoods, up to a constant factor.
+
+        In them nothing is an outlier, the distance is, the dispersions are, and both are.
+        """
         ddt, ratio = self.distances(p)
         added, gamma = np.zeros(ddt.shape), np.zeros((len(ddt), 4))
         for name, values in p.items():
@@ -297,7 +395,7 @@ class Hierarchy:
         if self._interim[1]:
             gamma[:, 0], gamma[:, 1] = p["gamma_mean"], p["gamma_scatter"] ** 2
             gamma[:, 2:] = self._interim
-        sheet = np.column_stack([p[f"mass_sheet{x}"] for x in ("", "_scatter", "_slope")])
+        sheet = np.column_stack([p["mass_sheet"], whole_scatter(p), p["mass_sheet_slope"]])
         places, weights = self.anisotropy_places(p)
         point = _Point(np.log(ddt), np.log(ratio), sheet, gamma, places, weights, added)
-        return _log_likelihoods(self._lenses, point)
+        return _cases(self._lenses, point, self._outlier_fraction)

@@ -24,6 +24,7 @@ class Constraints:
         log_evidence: of this family's model for the pixels and the delays, up to a constant that
             all families share.
         axis_ratio: of the lens galaxy's light; 1 if unknown.
+        shared_errors: as in `Outcome`.
     """
 
     distance: DdtLikelihood | None = None
@@ -32,6 +33,7 @@ class Constraints:
     size_ratio: float = np.nan
     log_evidence: float = 0.0
     axis_ratio: float = 1.0
+    shared_errors: tuple[float, float] = (0.0, 0.0)
 
     @property
     def redshifts(self) -> tuple[float, float]:

@@ -2,11 +2,11 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from pydantic import model_validator
+from pydantic import Field, model_validator
 from scipy.special import ndtr
 
 from helpers.distribution import Distribution
@@ -17,7 +17,7 @@ from helpers.settings import Settings
 from lensh0.cosmology import sampling, slopes
 from lensh0.cosmology.disclosure import BLINDED, Revealing
 from lensh0.cosmology.edges import edge_warning
-from lensh0.cosmology.hierarchy import Hierarchy
+from lensh0.cosmology.hierarchy import SHARED, Hierarchy
 from lensh0.cosmology.jeans import Anisotropy
 from lensh0.cosmology.kinematics import ANISOTROPIES
 from lensh0.cosmology.lenses import Constraints
@@ -30,6 +30,7 @@ _DOMAINS = {
     "w": (-5, 0.3),
     "omega_k": (-1, 1),
     "kappa_ext": (-1, 0.9),
+    "distance_scatter": (0, 1),
     "mass_sheet": (0.1, 3),
     "mass_sheet_scatter": (0, 2),
     "mass_sheet_slope": (-5, 5),
@@ -38,13 +39,12 @@ _DOMAINS = {
     "anisotropy_scatter": (0, 2),
     "shape_slope": (-2, 2),
     "dispersion_error": (0, 1),
+    **dict.fromkeys(SHARED, (-np.inf, np.inf)),
 }
 _FIXED = dict.fromkeys(_DOMAINS, 0.0) | {"w": -1.0, "mass_sheet": 1.0}
-DEFAULT_ANISOTROPY = Distribution(low=-0.3, high=0.5)
-# The Jeans equation takes a galaxy for the sphere of the same projected area. By the tensor virial
-# theorem (Binney & Tremaine 2008, section 4.8.3), its sigma^2 is q^-0.1 times that sphere's if it
-# is oblate, and q^+0.1 times if it is prolate, when seen from the side.
-UNKNOWN_SHAPE = Distribution(mean=0, std=0.1)
+# TDCOSMO (2025) has sigma_t / sigma_r from 0.87 to 1.12, and beta is 1 minus the square of that.
+DEFAULT_ANISOTROPY = Distribution(low=-0.254, high=0.243)
+SLOPE_KEYS = ("gamma_mean", "gamma_scatter")
 _PRIOR_LEADS = 0.7  # the sheet's error over its prior's, above which the result says so
 
 
@@ -57,10 +57,10 @@ def _middle(prior: Distribution) -> float:
 
 
 class Population(Settings):
-    """Priors on the population. A key that is None stays fixed.
+    """Priors on the population. In a run, the keys that are not named take that run's defaults.
 
     Each lens's internal sheet is normal about mass_sheet + mass_sheet_slope (r_eff / theta_E - 1).
-    Dispersions are used when `mass_sheet` is free.
+    Dispersions are used unless `mass_sheet` is fixed.
     """
 
     gamma_mean: Distribution = Distribution(low=1.6, high=2.4)
@@ -77,6 +77,8 @@ class Population(Settings):
     w: Distribution | None = None
     omega_k: Distribution | None = None
     shape_slope: Distribution | None = None  # sigma^2 is a sphere's times q to this power
+    distance_scatter: Distribution | None = None  # of D_dt, as a fraction, beyond its uncertainty
+    outlier_fraction: float | None = Field(default=None, ge=0, le=0.5)  # of all measurements
 
     @model_validator(mode="after")
     def _one_anisotropy(self) -> Self:
@@ -85,32 +87,57 @@ class Population(Settings):
         return self
 
     @property
+    def named(self) -> dict[str, Any]:
+        """The keys that were given, with their values."""
+        return {key: x for key, x in self if key in self.model_fields_set and x is not None}
+
+    def replace(self, **changes: Any) -> Self:
+        """A validated copy with some keys changed. The other keys stay named, or not."""
+        return self.checked(self.named | changes, type(self).__name__)
+
+    @property
     def uses_dispersions(self) -> bool:
         """Whether the mass sheet is free, for them to measure."""
         return _is_free(self.mass_sheet)
 
     @property
     def has_scatter(self) -> bool:
-        """Whether the lenses' sheets may differ."""
-        own = self.mass_sheet_scatter, self.mass_sheet_slope
-        return any(prior and (_is_free(prior) or _middle(prior)) for prior in own)
+        """Whether the lenses' sheets scatter."""
+        prior = self.mass_sheet_scatter
+        return bool(prior and (_is_free(prior) or _middle(prior)))
+
+    @property
+    def has_slopes(self) -> bool:
+        """Whether it names the mean or the scatter of gamma, to which the lenses are reweighted."""
+        return not self.named.keys().isdisjoint(SLOPE_KEYS)
+
+    @property
+    def described(self) -> dict[str, Any]:
+        """The named keys, ready for JSON."""
+        return self.model_dump(mode="json", include=set(self.named), exclude_none=True)
+
+    @property
+    def sheet_in_words(self) -> str:
+        """What it assumes of the mass sheet."""
+        sheet = _middle(self.mass_sheet) if self.mass_sheet else 1.0
+        if self.uses_dispersions:
+            return "a free mass sheet"
+        if sheet != 1:
+            return f"a mass sheet that is fixed at {sheet:g}"
+        if self.has_scatter or _is_free(self.mass_sheet_slope):
+            return "no mass sheet on average"
+        return "no mass sheet"
 
     @property
     def assumptions(self) -> str:
         """The sheet, and whatever else scales H0 and is fixed at an unusual value, in words."""
-        sheet = _middle(self.mass_sheet) if self.mass_sheet else 1.0
-        words = "no internal mass sheet" + " on average" * self.has_scatter
-        if self.uses_dispersions:
-            words = "a free internal mass sheet"
-        elif sheet != 1:
-            words = f"an internal mass sheet that is fixed at {sheet:g}"
         fixed = [
             f"{name} is fixed at {_middle(prior):g}"
             for name, prior in self
             if isinstance(prior, Distribution) and not _is_free(prior) and name != "mass_sheet"
             if _middle(prior) != _FIXED[name] or name.startswith("anisotropy")
         ]
-        return ", and that ".join([words, *fixed])
+        return ", and that ".join([self.sheet_in_words, *fixed])
 
     @property
     def anisotropy_kind(self) -> Anisotropy:
@@ -137,7 +164,8 @@ class PopulationFit:
 class PopulationModel:
     """Some lenses under a population's priors. Parameters that no lens depends on are left out.
 
-    `interim` is the prior on gamma of the lenses' analysis; without it they are not reweighted.
+    A key that is None stays fixed. `interim` is the prior on gamma of the lenses' analysis;
+    without it they are not reweighted.
     """
 
     def __init__(
@@ -154,7 +182,9 @@ class PopulationModel:
             lenses, key=lambda x: (x.distance.centre if x.distance else 0, *x.redshifts)
         )
         self.population, self.interim = population, interim
-        self.hierarchy = Hierarchy(self.lenses, population.anisotropy_kind, interim)
+        self.hierarchy = Hierarchy(
+            self.lenses, population.anisotropy_kind, interim, population.outlier_fraction or 0.0
+        )
         given = {"h0": Distribution(low=h0_prior[0], high=h0_prior[1]), **self._priors()}
         self.priors = {name: prior for name, prior in given.items() if _is_free(prior)}
         self.fixed = _FIXED | {"omega_m": omega_m}
@@ -166,6 +196,11 @@ class PopulationModel:
 
     def _priors(self) -> dict[str, Distribution]:
         given = {name: prior for name, prior in self.population if prior is not None}
+        given.pop("outlier_fraction", None)
+        shared_errors = np.array([lens.shared_errors for lens in self.lenses])
+        for name, errors in zip(SHARED, shared_errors.T, strict=True):
+            if errors.any():
+                given[name] = Distribution(mean=0, std=1)
         surveys = {lens.kinematics.survey for lens in self.lenses if lens.kinematics}
         for survey, prior in given.pop("dispersion_error", {}).items():
             if survey in surveys:
@@ -184,6 +219,19 @@ class PopulationModel:
         """Some parameters' m values, with those of all the others."""
         m = len(next(iter(free.values())))
         return {name: np.full(m, value) for name, value in self.fixed.items()} | dict(free)
+
+    def thinned(self, samples: pd.DataFrame) -> dict[str, np.ndarray]:
+        """All the parameters at about 200 of a posterior's samples."""
+        some = samples[list(self.priors)].iloc[:: max(1, len(samples) // 200)]
+        return self.complete({str(name): values.to_numpy() for name, values in some.items()})
+
+    def outlier_probabilities(self, samples: pd.DataFrame) -> np.ndarray:
+        """(n, 3): that each given lens is an outlier, that its distance is, and its dispersions."""
+        cases = self.hierarchy.cases(self.thinned(samples))
+        _, distance, stars, both = (cases / cases.sum(-1, keepdims=True)).mean(0).T
+        found = np.column_stack([distance + stars + both, distance + both, stars + both])
+        by_lens = dict(zip(map(id, self.lenses), found, strict=True))
+        return np.array([by_lens[id(lens)] for lens in self.given])
 
     def values(self, points: np.ndarray) -> dict[str, np.ndarray]:
         """The free parameters at points (m, d), whose prior is a unit normal."""
@@ -215,7 +263,7 @@ class PopulationModel:
         edges = {
             name: edge_warning(name, prior, self._domain(name), own)
             for (name, prior), own in zip(self.priors.items(), points.T, strict=True)
-            if name != "h0"  # whose edge is checked with or without a population
+            if name not in ("h0", *SHARED)  # H0's edge is checked with or without a population
         }
         marked = (Revealing(text) if name in BLINDED else text for name, text in edges.items())
         doubts = self._degenerate(samples), self._loose_sheet(samples), *marked

@@ -48,7 +48,7 @@ def stored_text(lens: StoredLens) -> str:
         if isinstance(value, np.ndarray):
             return value.tolist()
         if isinstance(value, dict):
-            return {key: plain(each) for key, each in value.items()}
+            return {key: plain(each) for key, each in value.items() if key != "shared_errors"}
         if isinstance(value, np.generic):
             value = value.item()
         return None if isinstance(value, float) and not math.isfinite(value) else value

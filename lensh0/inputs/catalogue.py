@@ -255,6 +255,7 @@ def _with_lens(entry: Entry, row: Row, folder: Path) -> Entry:
         kappa_ext=kappa_ext,
         kappa_ext_err=kappa_ext_err,
         kappa=kappa,
+        kappa_assumed=not kappa and not row.text("kappa_ext"),
         source=source,
         model=row.path("model", folder) if row.text("model") else None,
         tables=further_tables(row, folder),

@@ -12,7 +12,7 @@ from helpers.settings import read_yaml
 from lensh0.inputs.convergence import Convergence
 from lensh0.inputs.fitsfiles import MAX_FITS_BYTES, Source
 from lensh0.inputs.kinematics import Dispersions
-from lensh0.inputs.rows import KAPPA_EXT_ERR
+from lensh0.inputs.rows import USUAL_KAPPA, USUAL_KAPPA_SCATTER
 from lensh0.inputs.text import MEGABYTE, check_file
 
 PIXEL_SCALES = (0.005, 1.0)  # arcsec
@@ -70,6 +70,7 @@ class Entry:
         redshift_errors: the 1σ uncertainties of z_lens and z_source.
         light_curves: the file to measure the delays from, if the row names one.
         curve_labels: the cells curve_A and so on, one for each image.
+        kappa_assumed: whether the row has no kappa_ext, and so takes that of published lenses.
     """
 
     name: str
@@ -85,8 +86,8 @@ class Entry:
     pixel_scale: float | None = None
     exposure_time: float | None = None
     zero_point: float | None = None
-    kappa_ext: float = 0.0
-    kappa_ext_err: float = KAPPA_EXT_ERR
+    kappa_ext: float = USUAL_KAPPA
+    kappa_ext_err: float = USUAL_KAPPA_SCATTER
     sky_positions: tuple[Point, ...] = ()
     centre: Point | None = None
     mask_bits: int | None = None
@@ -110,23 +111,13 @@ class Entry:
     redshift_errors: tuple[float, float] = (0.0, 0.0)
     light_curves: Path | None = None
     curve_labels: tuple[str, ...] = ()
-
-    @property
-    def solution(self) -> Path | None:
-        """The file of the earlier solution that the model file names, if it names one."""
-        if self.model is None:
-            return None
-        try:
-            check_file(self.model, MAX_MODEL_BYTES)
-            return self.model.parent / read_yaml(self.model)["solution"]
-        except (OSError, ValueError, TypeError, KeyError, RecursionError):
-            return None  # the fit reports what is wrong with a model file
+    kappa_assumed: bool = False
 
     @property
     def files(self) -> tuple[Path, ...]:
         """Every file that the lens and its bands read, once each."""
         images = (source.path for row in (self, *self.bands) for _, source in row.sources)
-        paths = (*images, self.model, self.solution, self.light_curves, *self.tables)
+        paths = (*images, *model_files(self.model), self.light_curves, *self.tables)
         return tuple(dict.fromkeys(filter(None, paths)))
 
     def in_memory(self) -> "Entry":
@@ -151,13 +142,24 @@ class Entry:
         """SHA-256 of the parsed values and the files' bytes, wherever row and files stand."""
         values = {f.name: getattr(self, f.name) for f in fields(self)}
         del values["where"], values["unused"], values["tables"]
-        values["model"] = [file_digest(path) for path in (self.model, self.solution) if path]
+        values["model"] = list(map(file_digest, model_files(self.model)))
         if self.light_curves:  # the file's name seeds their measurement
             values["light_curves"] = self.light_curves.stem, file_digest(self.light_curves)
         values["sources"] = [(role, s.extension, _source_digest(s)) for role, s in self.sources]
         values["companions"] = list(map(astuple, self.companions))
         values["bands"] = [band.fingerprint() for band in self.bands]
         return hashlib.sha256(json.dumps(values, sort_keys=True).encode()).hexdigest()
+
+
+def model_files(model: Path | None) -> tuple[Path, ...]:
+    """A model file if there is one, and the file of the earlier solution that it may name."""
+    if model is None:
+        return ()
+    try:
+        check_file(model, MAX_MODEL_BYTES)
+        return model, model.parent / read_yaml(model)["solution"]
+    except (OSError, ValueError, TypeError, KeyError, RecursionError):
+        return (model,)  # the fit reports what is wrong with a model file
 
 
 def _source_digest(source: Source) -> str:

@@ -4,6 +4,7 @@ import math
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -40,7 +41,7 @@ def inspect_lenses(
     entries: Sequence[Entry], read_model: Callable[[Observation], object]
 ) -> Inspection:
     """Read every lens's files, one lens at a time. `read_model` raises for a bad model file."""
-    (doubts, warnings), lenses = repeated_lenses(entries), []
+    (repeats, warnings), lenses = repeated_lenses(entries), []
     for i, entry in enumerate(entries):
         if entry.band_of:
             continue
@@ -52,7 +53,8 @@ def inspect_lenses(
                 assumed["delays"] = "none, so the lens gets a model and no H0"
         except InputError as error:
             assumed, problems = {}, [str(error)]
-        problems = list(filter(None, [*problems, doubts.get(i), entry.kinematics_error]))
+        doubt = repeats[i].doubt if i in repeats else ""
+        problems = list(filter(None, [*problems, doubt, entry.kinematics_error]))
         lenses.append(LensInspection(entry.name, assumed, problems))
     return Inspection(lenses, warnings, entries[0].unused)
 
@@ -68,14 +70,25 @@ def _dark(lens: Observation) -> str:
     return f"there is no light above the noise {where}; check the positions" * bool(dark)
 
 
-def repeated_lenses(entries: Sequence[Entry]) -> tuple[dict[int, str], list[str]]:
-    """Find rows that share an image or delays with an earlier row.
+class Repeat(NamedTuple):
+    """A row that shares its image, its delays or both with the earlier one of this `name`."""
 
-    Returns a reason to flag each row that shares both, by its index, and warnings of all.
-    """
+    name: str
+    shared: str
+    is_copy: bool
+
+    @property
+    def doubt(self) -> str:
+        """The reason to flag a mere copy; else ""."""
+        cause = f"it has {self.shared} as {self.name!r}, so one lens would count twice"
+        return cause if self.is_copy else ""
+
+
+def repeated_lenses(entries: Sequence[Entry]) -> tuple[dict[int, Repeat], list[str]]:
+    """The rows that show the lens of an earlier row, by their index; and warnings of them."""
     images: dict[Hashable, list[Entry]] = defaultdict(list)
     delays: dict[Hashable, Entry] = {}
-    doubts, warnings = {}, []
+    repeats = {}
     for i, entry in enumerate(entries):
         if entry.error or entry.band_of:
             continue
@@ -88,18 +101,19 @@ def repeated_lenses(entries: Sequence[Entry]) -> tuple[dict[int, str], list[str]
         key = _delay_key(entry)
         same_delays = delays.setdefault(key, entry) if key else entry
         if twin := next((other for other in same_image if key and _delay_key(other) == key), None):
-            shared = "the same image and the same delays"
-            doubts[i] = f"it has {shared} as {twin.name!r}, so one lens would count twice"
-            warnings.append(f"{twin.name!r} and {entry.name!r} have {shared}; the first is used")
-        elif same_image or same_delays is not entry:
-            other, shared = (same_image[0], "image") if same_image else (same_delays, "delays")
-            warnings.append(
-                f"{other.name!r} and {entry.name!r} have the same {shared}, so one lens may count "
-                "twice; delete one row, or make it a band_of the other"
-            )
+            repeats[i] = Repeat(twin.name, "the same image and the same delays", True)
+        elif same_image:
+            repeats[i] = Repeat(same_image[0].name, "the same image", False)
+        elif same_delays is not entry:
+            repeats[i] = Repeat(same_delays.name, "the same delays", False)
+    warnings = [
+        f"{first.name!r} and {entries[i].name!r} have {first.shared}, so only one enters H0, lest "
+        "a lens count twice; delete one row, or make it a band_of the other"
+        for i, first in repeats.items()
+    ]
     if len(warnings) > _LISTED:
         warnings[_LISTED:] = [f"{len(warnings) - _LISTED} more rows repeat an earlier one"]
-    return doubts, warnings
+    return repeats, warnings
 
 
 def _delay_key(entry: Entry) -> Hashable:

@@ -57,6 +57,7 @@ class Observation:
         redshift_errors: the 1σ uncertainties of z_lens and z_source.
         light_curves: the file to measure the delays from, which are NaN until then.
         curve_labels: that file's label for each quasar image, or "" if it has none.
+        kappa_assumed: whether kappa_ext is that of published lenses, for lack of its own.
 
     The delays may all be NaN, and then so may the redshifts.
     """
@@ -88,6 +89,7 @@ class Observation:
     redshift_errors: tuple[float, float] = (0.0, 0.0)
     light_curves: Path | None = None
     curve_labels: tuple[str, ...] = ()
+    kappa_assumed: bool = False
 
     def __repr__(self) -> str:
         rows, columns = self.image.shape
@@ -218,6 +220,7 @@ def _load(entry: Entry, planes: dict[str, Plane], regions: str | None) -> Observ
         source=entry.source,
         handedness=at.handedness,
         kappa=entry.kappa,
+        kappa_assumed=entry.kappa_assumed,
         dispersions=entry.dispersions,
         r_eff=entry.r_eff,
         model_path=entry.model,
@@ -240,7 +243,10 @@ def _load(entry: Entry, planes: dict[str, Plane], regions: str | None) -> Observ
         lens = replace(lens, light_curves=entry.light_curves, curve_labels=labels)
     if lens.has_delays or lens.light_curves:
         assumed["κ_ext"] = f"{entry.kappa_ext:.3g} ± {entry.kappa_ext_err:.3g}"
-        assumed["κ_ext"] += ", from samples" * bool(entry.kappa)
+        if entry.kappa:
+            assumed["κ_ext"] += ", from samples"
+        elif entry.kappa_assumed:
+            assumed["κ_ext"] += ", as published time-delay lenses have, since the row gives none"
     if any(entry.redshift_errors):
         assumed["redshifts"] = redshifts_in_words(
             entry.z_lens, entry.z_source, entry.redshift_errors

@@ -22,7 +22,9 @@ from lensh0.inputs.rows import (
 )
 from lensh0.inputs.tables import read_table
 
+SHARED_ERRORS = ("shared_kappa", "shared_distance")
 _UNITS = {
+    **dict.fromkeys(SHARED_ERRORS, ""),
     **dict.fromkeys(("ddt", "ddt_err", "ddt_p16", "ddt_p84"), "Mpc"),
     **dict.fromkeys(("theta_E", "theta_E_err"), "arcsec"),
     **dict.fromkeys(("gamma", "gamma_err", "composite_weight", "burn_in", *REDSHIFT_ERRORS), ""),
@@ -63,6 +65,7 @@ class ChainEntry:
         burn_in: the share of that chain to drop.
         uneven: how uneven errors were evened, for the user.
         redshift_errors: the 1σ uncertainties of z_lens and z_source.
+        shared_errors: of kappa_ext, and of D_dt as a fraction, that all the rows have in common.
     """
 
     name: str
@@ -87,6 +90,7 @@ class ChainEntry:
     burn_in: float | None = None
     uneven: str = ""
     redshift_errors: tuple[float, float] = (0.0, 0.0)
+    shared_errors: tuple[float, float] = (0.0, 0.0)
 
     @property
     def files(self) -> tuple[Path, ...]:
@@ -147,12 +151,14 @@ def _entry(row: Row, folder: Path) -> ChainEntry:
     if weight is not None and samples is None:
         raise InputError("composite_weight is given without samples of the two families")
     entry = replace(entry, composite_weight=weight, tables=further_tables(row, folder))
+    of_kappa, of_distance = (row.within(name, 0, 0.2, default=0.0) for name in SHARED_ERRORS)
     entry = replace(
         _with_stars(entry, row, folder),
         samples_column=row.text("samples_column"),
         burn_in=row.optional("burn_in", 0, 0.9, "(the share of the chain to drop)"),
         uneven=row.uneven,
         redshift_errors=redshift_errors(row),
+        shared_errors=(of_kappa, of_distance),
     )
     if row.text("likelihood"):
         entry = replace(entry, likelihood=row.path("likelihood", folder))

@@ -14,7 +14,11 @@ from astropy.coordinates import Angle
 from helpers.files import InputError
 from lensh0.inputs.text import is_number, parse_number, plain
 
-KAPPA_EXT_ERR = 0.025
+# The lines of sight of eight time-delay lenses: the seven of Birrer et al. (2020), and WGD 2038
+# (Wong et al. 2024). Their distributions together have this mean and standard deviation. The last
+# number is the uncertainty of that mean, which all lenses with no kappa_ext of their own share.
+USUAL_KAPPA, USUAL_KAPPA_SCATTER, USUAL_KAPPA_ERR = 0.04, 0.07, 0.025
+_MEASURED_KAPPA_ERR = 0.05  # the rms width of one of those distributions
 # Keys that people use for the external convergence and its error, as in `Columns.mistaken`.
 _KAPPA = r"(kappa|kapa|convergence|^k(ext|los)|extk$|extconv)"
 _ERROR = r"(err|sig|std|unc|rms|width|scatter)"
@@ -213,10 +217,11 @@ def redshifts_in_words(z_lens: float, z_source: float, errors: tuple[float, floa
 
 
 def convergence(row: Row) -> tuple[float, float]:
-    """The row's kappa_ext and its error, or their defaults."""
+    """The row's kappa_ext and its error, or else those of published lenses."""
+    error = _MEASURED_KAPPA_ERR if row.text("kappa_ext") else USUAL_KAPPA_SCATTER
     return (
-        row.within("kappa_ext", -1, 0.99, default=0.0),
-        row.within("kappa_ext_err", 0, 1, default=KAPPA_EXT_ERR),
+        row.within("kappa_ext", -1, 0.99, default=USUAL_KAPPA),
+        row.within("kappa_ext_err", 0, 1, default=error),
     )
 
 

@@ -221,6 +221,7 @@ def deep_mock(
         np.c_[places.real, places.imag].round(2),
         delays * rng.normal(1, _KAPPA_ERROR) + rng.normal(0, _DELAY_ERROR, 3),
         _DELAY_ERROR**2 * np.eye(3),
+        kappa_ext=0.0,
         kappa_ext_err=_KAPPA_ERROR,
     )
     truth = {"ddt": ddt} | {part: float(part in parts) for part in PARTS}

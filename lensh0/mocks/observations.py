@@ -38,6 +38,7 @@ def as_observations(
                 positions=delays.positions,
                 delays=delays.values,
                 delay_covariance=delays.covariance,
+                kappa_ext=delays.kappa_ext,
                 kappa_ext_err=delays.kappa_ext_err,
             )
         )

@@ -188,6 +188,7 @@ def mock_sky(seed: int, number: int) -> tuple[Observation, dict[str, float]]:
         np.c_[places.real, places.imag].round(2),
         measured,
         _DELAY_ERROR**2 * np.eye(k - 1),
+        kappa_ext=0.0,
         kappa_ext_err=_KAPPA_ERROR,
         companions=(listed,),
         source="supernova" if supernova else "quasar",

@@ -302,6 +302,7 @@ def varied_mock(
         np.c_[seen.real, seen.imag] + jitter,
         rng.normal(delays, _DELAY_ERROR),
         _DELAY_ERROR**2 * np.eye(k - 1),
+        kappa_ext=0.0,
         kappa_ext_err=_KAPPA_ERROR,
         source="supernova" if supernova else "quasar",
     )

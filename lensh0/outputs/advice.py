@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping
+from typing import Any
 
 # For the reasons that do not themselves say what to do, by a pattern of their words.
 _ADVICE = {
@@ -40,6 +41,14 @@ def advice(reason: str) -> list[str]:
     if steps or not reason or _GIVES_ADVICE.search(reason):
         return steps
     return ["Mend that row or file, and try lensh0 check." if ", row " in reason else _OTHERWISE]
+
+
+def anisotropy_in_words(summary: Mapping[str, Any]) -> str:
+    """How the H0 of a summary depends on what is assumed of the stars' orbits."""
+    other = "an anisotropy that grows with radius (Osipkov and Merritt's)"
+    if "anisotropy_radius" in summary["settings"]["population"]:
+        other = "a constant anisotropy"
+    return f"With {other}, H0 would move by {summary['anisotropy_shift']:+.0%}."
 
 
 def verdict(counts: Mapping[str, int], n_warnings: int, blind: bool = False) -> str:

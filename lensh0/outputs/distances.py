@@ -12,6 +12,7 @@ from lensh0.cosmology.consistency import ddt_quantiles
 from lensh0.cosmology.lenses import COMPOSITE, Constraints
 from lensh0.cosmology.mixtures import family_likelihoods
 from lensh0.cosmology.stored import StoredLens, stored_text
+from lensh0.inputs.published import SHARED_ERRORS
 from lensh0.inputs.rows import REDSHIFT_ERRORS
 from lensh0.outputs.folder import Folder
 from lensh0.outputs.manifest import digest_of
@@ -75,6 +76,7 @@ def write_distances(
         families = lens.constraints or dict.fromkeys(weights, Constraints(lens.likelihood))
         row["z_lens"], row["z_source"] = next(iter(families.values())).redshifts
         row |= zip(REDSHIFT_ERRORS, lens.redshift_errors, strict=True)
+        row |= zip(SHARED_ERRORS, lens.shared_errors, strict=True)
         if whole:
             row["likelihood"] = f"likelihoods/{stem}.json"
             stored = StoredLens(families, gamma_prior, text and digest_of(text.encode()))
@@ -83,5 +85,6 @@ def write_distances(
     if any_samples:
         columns = ["name", "samples", "z_lens", "z_source"]
         columns += REDSHIFT_ERRORS * any(any(lens.redshift_errors) for lens in outcomes)
+        columns += [name for name in SHARED_ERRORS if any(row[name] for row in rows)]
         columns += ["composite_weight"] * (len(weights) > 1) + ["likelihood"] * whole
         folder.write("chains.csv", csv_text(pd.DataFrame(rows, columns=columns)))

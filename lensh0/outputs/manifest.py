@@ -56,7 +56,7 @@ def recorded_files(out: Path) -> dict[str, set[str]]:
 
 def recorded_run(out: Path) -> str | None:
     """The digest of the last run that finished writing to `out`, if it is recorded."""
-    return _json_object(out / MANIFEST).get("digest")
+    return json_object(out / MANIFEST).get("digest")
 
 
 def write_manifest(out: Path, files: Mapping[str, str], run: str) -> None:
@@ -81,7 +81,8 @@ def _read_manifest(path: Path) -> dict[str, str]:
     return files
 
 
-def _json_object(path: Path) -> dict:
+def json_object(path: Path) -> dict:
+    """The content of a JSON file; empty if it is missing or damaged."""
     try:
         return dict(json.loads(path.read_bytes()))
     except (OSError, ValueError, TypeError, RecursionError):
@@ -93,9 +94,9 @@ def _unlisted(out: Path) -> dict[str, str]:
 
     They wrote summary.json last, so a later file has been edited since.
     """
-    if not _json_object(out / SUMMARY).keys() >= {"format_version", "digest", "n_lenses"}:
+    if not json_object(out / SUMMARY).keys() >= {"format_version", "digest", "n_lenses"}:
         return {}
-    lenses = _json_object(out / "models.json").get("lenses")
+    lenses = json_object(out / "models.json").get("lenses")
     stems = map(file_stem, lenses if isinstance(lenses, dict) else ())
     latest = (out / SUMMARY).stat().st_mtime + COPYING
     return {

@@ -27,6 +27,7 @@ _LABELS = {
     "gamma_mean": r"mean $\gamma$",
     "gamma_scatter": r"scatter of $\gamma$",
     "kappa_ext": r"mean $\kappa_\mathrm{ext}$",
+    "distance_scatter": "scatter of\n" r"$D_{\Delta t}$",
     "mass_sheet": r"mean $\lambda$",
     "mass_sheet_scatter": r"scatter of $\lambda$",
     "mass_sheet_slope": r"slope of $\lambda$",

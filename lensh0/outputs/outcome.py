@@ -107,6 +107,9 @@ class Outcome:
         solution: the bytes of models/NAME.npz, as an array of uint8.
 
     With both families of mass, `constraints` holds each family's likelihood of D_dt.
+
+    `shared_errors` are two further uncertainties that all lenses have in common, so that they do
+    not average out: one of kappa_ext, and a fractional one of D_dt.
     """
 
     name: str
@@ -134,6 +137,8 @@ class Outcome:
     pixel_scale: float = 0.0  # of its image, in arcsec; 0 for a published lens
     redshifts: tuple[float, ...] = ()  # the catalogue's z_lens and z_source, which may be NaN
     redshift_errors: tuple[float, float] = (0.0, 0.0)  # their 1σ uncertainties
+    shared_errors: tuple[float, float] = (0.0, 0.0)
+    repeats: str = ""  # the name of an earlier row of the same lens, which is counted in its place
 
     def __repr__(self) -> str:
         parts = [repr(self.name), self.status]
@@ -162,7 +167,7 @@ class Outcome:
     @property
     def used(self) -> bool:
         """Whether the lens enters the joint H0."""
-        return self.status == "ok"
+        return self.status == "ok" and not self.repeats
 
     def under(self, family: str) -> Constraints | None:
         """Its constraints under a family of mass. A lens's only model stands in every family."""
@@ -205,9 +210,10 @@ def save_outcome(outcome: Outcome, path: Path) -> None:
         np.savez(file, json=np.frombuffer(text.encode(), np.uint8), **arrays)
 
 
-def _constraints(distance: Any, kinematics: Any, kappa: Any, **rest: float) -> Constraints:
+def _constraints(distance: Any, kinematics: Any, kappa: Any, **rest: Any) -> Constraints:
     distance = distance and DdtLikelihood(**distance)
     kinematics = kinematics and Kinematics(**kinematics)
+    rest["shared_errors"] = tuple(rest.get("shared_errors", (0.0, 0.0)))
     return Constraints(distance, kinematics, Convergence(*map(tuple, kappa)), **rest)
 
 
@@ -234,7 +240,8 @@ def load_outcome(path: Path) -> Outcome:
         content[key] = content[key] and kind(**content[key])
     for key in ("notes", "systematics", "companions", "redshifts"):
         content[key] = tuple(content.get(key, ()))
-    content["redshift_errors"] = tuple(content.get("redshift_errors", (0.0, 0.0)))
+    for key in ("redshift_errors", "shared_errors"):
+        content[key] = tuple(content.get(key, (0.0, 0.0)))
     content["more_panels"] = tuple(_panel(**each) for each in content.get("more_panels", ()))
     families = content.get("constraints", {})
     content["constraints"] = {name: _constraints(**each) for name, each in families.items()}

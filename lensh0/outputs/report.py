@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from lensh0.outputs import pictures, population_plots
-from lensh0.outputs.advice import advice, verdict
+from lensh0.outputs.advice import advice, anisotropy_in_words, verdict
 from lensh0.outputs.lens_tables import companion_table, measurement, quasar_table, systematics_table
 from lensh0.outputs.notation import decimals, is_finite, with_uncertainty
 from lensh0.outputs.outcome import Outcome, Panel
@@ -34,6 +34,7 @@ _DETAILS = {
     "n_companions": "companions",
     "dark_fraction": "dark share within θE",
     "influence": "influence",
+    "outlier_probability": "outlier probability",
 }
 _CORNER = ("theta_E", "gamma", "q", "shear", "ddt", "ddt_ratio")
 
@@ -77,12 +78,19 @@ def report_text(
         corner=population_plots.corner_uri(population) if population is not None else None,
         dispersions=population_plots.dispersions_uri(outcomes),
         counts=counts,
-        verdict=verdict(counts, len(summary.get("warnings", ())), "blind" in summary),
+        verdict=_verdict(summary, counts),
+        anisotropy=anisotropy_in_words(summary) if "anisotropy_shift" in summary else "",
         abridged=len(drawn) > MOST_IN_FULL and (MOST_IN_FULL, MOST_DRAWN),
         group_size=LENSES_PER_GROUP,
         has_residuals=any(o.panel and o.panel.residual is not None for o in outcomes),
         residual_range=f"{pictures.RESIDUAL_RANGE:g}",
     )
+
+
+def _verdict(summary: Mapping[str, Any], counts: Mapping[str, int]) -> str:
+    if "no_h0" in summary:
+        return "These lenses give no H₀, since its prior would decide it. Read the warning below."
+    return verdict(counts, len(summary.get("warnings", ())), "blind" in summary)
 
 
 def _alternatives(summary: Mapping[str, Any]) -> dict[str, Any]:
@@ -95,7 +103,7 @@ def _alternatives(summary: Mapping[str, Any]) -> dict[str, Any]:
         shown |= {
             f"{name.capitalize()}, weight {x['weight']:.0%}": x for name, x in families.items()
         }
-    return {caption: _interval(numbers) for caption, numbers in shown.items()}
+    return {caption: h0 for caption, numbers in shown.items() if (h0 := _interval(numbers))}
 
 
 def _interval(row: Mapping[Any, Any], name: str = "h0") -> dict[str, str] | None:

@@ -20,7 +20,7 @@ from helpers.files import write_text
 from helpers.h0.joint import SUMMARY_KEYS, H0Posterior, joint_h0
 from helpers.lensing.model import PARAMETERS, lenstronomy_kwargs
 from helpers.simulation.prior import LABELS
-from lensh0.cosmology.consistency import ddt_quantiles
+from lensh0.cosmology.consistency import ddt_quantiles, is_cut_off, is_wide
 from lensh0.inputs.catalogue import FILE_ROLES
 from lensh0.outputs.coolest import BLANK, blank_image, coolest_text
 from lensh0.outputs.distances import write_distances
@@ -48,9 +48,9 @@ class Results:
         summary: the content of summary.json.
         lenses: that of lenses.csv.
         outcomes: the whole result of each row.
-        joint: the posterior of H0 in km/s/Mpc; None if no lens is ok, or if the run is blind.
+        joint: the posterior of H0 in km/s/Mpc; None if there is no H0, or if the run is blind.
         population: samples of the hierarchical posterior, if there is one.
-        notices: a sentence for each of the user's files that was in the way of the results.
+        notices: a sentence for each of the user's files in the folder of results.
     """
 
     summary: dict[str, Any]
@@ -77,13 +77,23 @@ class Results:
 def lens_table(
     outcomes: Sequence[Outcome], omega_m: float, h0_prior: tuple[float, float]
 ) -> pd.DataFrame:
-    """One row for each lens: its status, own H0 (km/s/Mpc), D_dt (Mpc) and lens model."""
-    rows = []
+    """One row for each lens: its status, own H0 (km/s/Mpc), D_dt (Mpc) and lens model.
+
+    A lens has no H0 if its posterior reaches the edge of a prior that is meant to say nothing.
+    """
+    rows, notes = [], []
     for outcome in outcomes:
         row: dict[str, Any] = {key: getattr(outcome, key) for key in ("name", "status", "reason")}
         row |= dict.fromkeys((*SUMMARY_KEYS, *_DDT_KEYS), math.nan)
+        notes.append([*outcome.notes, *outcome.remarks])
         if outcome.likelihood and (stated := outcome.at_stated_redshifts(omega_m).likelihood):
-            row |= joint_h0([stated], omega_m, h0_prior).summary()
+            posterior = joint_h0([stated], omega_m, h0_prior)
+            if is_wide(h0_prior) and is_cut_off(posterior, h0_prior):
+                notes[-1].append(
+                    "it has no H0 of its own, as its posterior reaches the prior's edge"
+                )
+            else:
+                row |= posterior.summary()
             row |= dict(zip(_DDT_KEYS, ddt_quantiles(outcome.likelihood), strict=True))
         if outcome.mean is not None and outcome.std is not None:
             for name, mean, std in zip(PARAMETERS, outcome.mean, outcome.std, strict=True):
@@ -93,7 +103,7 @@ def lens_table(
         rows.append(row | outcome.details)
     return pd.DataFrame(rows).assign(
         method=[outcome.method for outcome in outcomes],
-        notes=["; ".join((*outcome.notes, *outcome.remarks)) for outcome in outcomes],
+        notes=["; ".join(each) for each in notes],
         file_stem=["" if lens.status == "band" else file_stem(lens.name) for lens in outcomes],
     )
 
@@ -186,4 +196,4 @@ def write_results(out: Path, results: Results, seed: int, inputs: Sequence[Path]
             folder.write("hierarc.json", _hierarc(results, seed))
         page = report_text(summary, results.lenses, h0, density, outcomes, population)
         folder.write("report.html", page)
-    return replace(results, notices=tuple(folder.notices))
+    return replace(results, notices=(*results.notices, *folder.notices))

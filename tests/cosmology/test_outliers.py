@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
+from lensh0.cosmology.outliers import outliers
 from scipy.special import ndtri
 
 from helpers.distribution import Distribution
 from lensh0.cosmology.edges import edge_warning
-from lensh0.cosmology.outliers import outliers
 from lensh0.cosmology.population import Population, PopulationModel
 from lensh0.study.mock_samples import mock_sample
 

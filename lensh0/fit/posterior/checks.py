@@ -8,6 +8,7 @@ from scipy import ndimage
 
 from helpers.simulation.prior import LABELS
 from lensh0.fit.solve.optimise import Optimum
+from lensh0.fit.user_priors import addresses, column_name, to_file
 from lensh0.inputs.observation import Observation
 from lensh0.model.deflectors import POWER_LAW
 from lensh0.model.image_data import as_complex
@@ -26,6 +27,7 @@ _LOOSE_DOUBLE = 0.012
 _UNSETTLED = 0.5  # sigma by which gamma or a Fermat potential still moves
 _SLOPES = (1.65, 2.55)
 _WARPED = 0.1  # a multipole's amplitude over theta_E, which is some ten times the usual
+_PRESSED = 1.0  # sigma by which the best value would pass a user's limit
 
 
 class Flag(NamedTuple):
@@ -107,6 +109,25 @@ def _mass(optimum: Optimum, last_move: float) -> Iterator[Flag]:
         yield Flag("not converged", "the fit did not converge; try a model file with fewer objects")
 
 
+def _limits(optimum: Optimum, origin: complex) -> Iterator[Flag]:
+    """The limits of the model file that hold a parameter away from what the pixels ask for."""
+    lens = optimum.lens
+    beyond = optimum.outward * np.diag(optimum.covariance) ** 0.5  # sigmas, were it set free
+    for name, priors in lens.priors.items():
+        for key, prior in priors.items():
+            row = lens.parameters.row(*addresses(lens, name)[key])
+            side, limit = ("upper", prior.high) if beyond[row] > 0 else ("lower", prior.low)
+            if limit is None or prior.std == 0 or (key, limit) == ("theta_E", 0):
+                continue  # it has no such limit, or it is fixed, or it cannot be negative
+            value = to_file(key, lens.parameters.values[row] + optimum.step[row], origin)
+            if abs(beyond[row]) > _PRESSED and np.isclose(value, limit, atol=1e-4):
+                yield Flag(
+                    "limit",
+                    f"{column_name(name, key)} presses against the model file's {side} limit of "
+                    f"{limit:g}, which then decides H0; widen that prior",
+                )
+
+
 def unusual_slope(gamma: float) -> str:
     """A reason for distrust if the posterior's mean slope is unlike any galaxy lens's; else ""."""
     if _SLOPES[0] < gamma < _SLOPES[1]:
@@ -125,4 +146,5 @@ def flags_of(
     `last_move` is that of its `Solution`.
     """
     pixels = (flag for i, cutout in enumerate(cutouts) for flag in _pixels(optimum, i, cutout))
-    return (*_mass(optimum, last_move), *pixels)
+    limits = _limits(optimum, complex(*cutouts[0].origin))
+    return (*limits, *_mass(optimum, last_move), *pixels)

@@ -1,0 +1,34 @@
+"""The model files that a user has edited in a folder of results, which the next run there uses."""
+
+import re
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+from lensh0.inputs.entry import Entry, file_digest
+from lensh0.outputs.manifest import recorded_files
+from lensh0.outputs.names import file_stem
+
+
+def with_edited_models(entries: Sequence[Entry], out: Path) -> tuple[list[Entry], list[str]]:
+    """The lenses with those of out/models/NAME.yaml that are not as a run wrote them.
+
+    Also returns a notice of each such file. Of NAME.yaml and NAME.fitted.yaml, the one that was
+    edited last counts. A model file that the catalogue names comes first.
+    """
+    recorded, edited = recorded_files(out), defaultdict(list)
+    for path in (out / "models").glob("*.yaml"):
+        if path.is_file() and file_digest(path) not in recorded.get(f"models/{path.name}", ()):
+            edited[re.sub(r"\.fitted(-\d+)?$", "", path.stem)].append(path)
+    lenses, notices = list(entries), []
+    for i, entry in enumerate(entries):
+        if entry.error or entry.band_of or not (paths := edited.get(file_stem(entry.name))):
+            continue
+        path = max(paths, key=lambda each: each.stat().st_mtime_ns)
+        if entry.model is None:
+            lenses[i] = replace(entry, model=path.absolute())
+            notices.append(f"{path} was edited, and is used for {entry.name!r}; delete it to undo")
+        elif entry.model.resolve() != path.resolve():
+            notices.append(f"{path} was edited, but is not used: the catalogue names {entry.model}")
+    return lenses, notices
