@@ -124,15 +124,19 @@ class Plane:
                 return value
         return None
 
+    def number(self, key: str, default: float = 0.0) -> float:
+        """The number in a card, or the `default` if it holds none."""
+        text = str(self.card(key))
+        try:
+            return float(text)
+        except ValueError:
+            return default
+
     def numbers(self, *keys: str) -> dict[str, float]:
         """Those of these cards that hold a finite, positive number."""
         found = {}
         for key in keys:
-            text = str(self.card(key))
-            try:
-                value = float(text)
-            except ValueError:
-                continue
+            value = self.number(key)
             if value > 0 and not 1e-35 < value < 1e35:
                 raise InputError(f"{self.source}: the header's {key} is {value:g}, which is absurd")
             if value > 0:

@@ -131,13 +131,13 @@ def _sampling(plane: Plane, pixel_scale: float, given: float | None) -> tuple[fl
     """The PSF's samples across one image pixel, and the card that says so ("" if none does).
 
     A scale in arcsec comes first, since OVERSAMP may refer to the detector's pixels. The
-    catalogue's number, if `given`, overrules the header.
+    catalogue's number, if `given`, overrules the header, but cannot make oblong pixels square.
     """
+    sky, centre = Sky(plane), (np.array(plane.shape[::-1]) - 1) / 2
+    measured = sky.geometry(centre)[0]
+    scales = ({"its WCS": measured} if measured else {}) | sky.scale_cards(centre)
     if given:
         return given, "psf_oversampling"
-    sky = Sky(plane)
-    measured = sky.geometry((np.array(plane.shape[::-1]) - 1) / 2)[0]
-    scales = ({"its WCS": measured} if measured else {}) | sky.scale_cards()
     absolute = [(pixel_scale / scale, key) for key, scale in scales.items()]
     relative = [(factor, key) for key, factor in plane.numbers(*_OVERSAMPLING_CARDS).items()]
     relative += [(1 / step, key) for key, step in plane.numbers("PSF_SAMP").items()]

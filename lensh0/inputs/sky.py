@@ -9,12 +9,21 @@ from astropy.coordinates import SkyCoord
 from astropy.wcs import WCS
 
 from helpers.files import InputError
+from lensh0.inputs.columns import unit_factor
 from lensh0.inputs.entry import PIXEL_SCALES
 from lensh0.inputs.fitsfiles import Plane
 
 SCALE_TOLERANCE = 0.003  # relative; H0 goes as the square of the pixel scale
-SCALE_CARDS = ("PIXELSCL", "PIXSCALE", "PIXSCAL", "PIXSCAL1", "PIXSCL", "SECPIX")  # arcsec
+SCALE_CARDS = ("PIXELSCL", "PIXSCALE", "PIXSCAL", "PIXSCL", "SECPIX")  # arcsec
 
+_SIDE_CARDS = (  # a pixel's width and height, in arcsec
+    ("PIXSCAL1", "PIXSCAL2"),
+    ("PIXSCL1", "PIXSCL2"),
+    ("SECPIX1", "SECPIX2"),
+    ("PIXSCALX", "PIXSCALY"),
+    ("XPIXSCAL", "YPIXSCAL"),
+)
+_SQUARE = 0.01  # by which a pixel's sides may differ, and the largest cosine between them
 _SAME_AXES = 0.02  # radians
 _AXES: tuple[str, ...] = ("CTYPE1", "CTYPE2", "CDELT1", "CDELT2", "CROTA2")
 _AXES += tuple(f"{matrix}{i}_{j}" for matrix in ("CD", "PC") for i in (1, 2) for j in (1, 2))
@@ -114,26 +123,80 @@ class Sky:
             [np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)]
         )
         x, y = 3600 * np.degrees([right - left, top - bottom])
-        width, height = np.linalg.norm([x, y], axis=1)
-        if not 0 < width < 1800:  # a header with no scale stands for 1 degree a pixel
+        if not 0 < np.linalg.norm(x) < 1800:  # a header with no scale stands for 1 degree a pixel
             return None, 0
-        if abs(width - height) > 0.01 * width or abs(x @ y) > 0.01 * width * height:
-            raise InputError(
-                f'{self.plane.source}: the WCS has skewed or oblong pixels ({width:.4g}" x '
-                f'{height:.4g}"); resample the image to square ones'
-            )
-        return float(f"{math.sqrt(width * height):.7g}"), int(np.sign(np.cross(x, y) @ up))
+        return self._side("the WCS", x, y), int(np.sign(np.cross(x, y) @ up))
 
-    def scale_cards(self) -> dict[str, float]:
-        """The pixel scales in arcsec that the header states outside a celestial WCS."""
+    def _side(self, origin: str, x: np.ndarray, y: np.ndarray, unit: str = '"') -> float:
+        """The side of a square pixel, from the vectors along its edges. Any other is refused.
+
+        An edge of no length was not stated, and is taken to equal the other. `origin` and `unit`
+        are for the message.
+        """
+        width, height = math.hypot(*x), math.hypot(*y)
+        if not width or not height:
+            return width or height
+        cosine = (x / width) @ (y / height)
+        sides = f"{width:.4g}{unit} x {height:.4g}{unit}"
+        if abs(width - height) > _SQUARE * width:
+            shape = f"oblong pixels ({sides})"
+        elif abs(cosine) > _SQUARE:
+            angle = math.degrees(math.acos(np.clip(cosine, -1, 1)))
+            shape = f"skewed pixels ({sides}, with sides that meet at {angle:.3g} degrees)"
+        else:
+            return float(f"{math.sqrt(width * height):.7g}")
+        raise InputError(
+            f"{self.plane.source}: {origin} gives {shape}; resample it to square ones, or correct "
+            "the header"
+        )
+
+    def _linear_matrix(self) -> tuple[str, np.ndarray]:
+        """The name and the matrix (2, 2) of the header's steps per pixel, in CUNIT1 and CUNIT2.
+
+        It is CD, or else CDELT times PC (Greisen & Calabretta 2002, section 2.1.2). CROTA only
+        turns the pixels, and is left out.
+        """
+        number, axes = self.plane.number, (1, 2)
+        cd = np.array([[number(f"CD{i}_{j}") for j in axes] for i in axes])
+        if cd.any():
+            return "the CD matrix", cd
+        if self.plane.card("PC1_1", "PC1_2", "PC2_1", "PC2_2") is None:
+            return "CDELT", np.diag([number(f"CDELT{i}") for i in axes])
+        pc = np.array([[number(f"PC{i}_{j}", float(i == j)) for j in axes] for i in axes])
+        return "the PC matrix", np.diag([number(f"CDELT{i}", 1.0) for i in axes]) @ pc
+
+    def _linear_scale(self) -> dict[str, float]:
+        """The scale in arcsec of a matrix that is part of no celestial WCS, by the matrix's name.
+
+        One that is no telescope's scale, or in no unit of angle, gives none. Its pixels must still
+        be square.
+        """
+        name, matrix = self._linear_matrix()
+        units = [self.plane.card(f"CUNIT{i}", "CUNIT1", "CUNIT2") or "deg" for i in (1, 2)]
+        to_degrees = [unit_factor(str(unit), "deg") or 0.0 for unit in units]
+        arcsec = 3600 * np.diag(to_degrees) @ matrix
+        if PIXEL_SCALES[0] <= np.hypot(*arcsec).max() <= PIXEL_SCALES[1]:
+            return {name: self._side(name, arcsec[:, 0], arcsec[:, 1])}
+        self._side(name, matrix[:, 0], matrix[:, 1], unit="")
+        return {}
+
+    def scale_cards(self, pixel: np.ndarray) -> dict[str, float]:
+        """The scales in arcsec that the header states outside a celestial WCS, by their cards.
+
+        Pixels that these cards make oblong or skewed are refused. The WCS is tried at `pixel`.
+        """
         stated = self.plane.numbers(*SCALE_CARDS)
         stated |= {key: area**0.5 for key, area in self.plane.numbers("PIXAR_A2").items()}
         for key, area in self.plane.numbers("PIXAR_SR").items():
             stated[key] = 3600 * math.degrees(area**0.5)
-        if self.wcs is None and self.plane.card("CD1_2", "PC2_2") in (None, 0):
-            for key, degrees in self.plane.numbers("CD2_2", "CDELT2").items():
-                if PIXEL_SCALES[0] <= 3600 * degrees <= PIXEL_SCALES[1]:
-                    stated[key] = 3600 * degrees
+        for pair in _SIDE_CARDS:
+            if sides := self.plane.numbers(*pair):
+                name = " with ".join(sides)
+                x, y = np.diag([sides.get(key, 0.0) for key in pair])
+                stated[name] = self._side(name, x, y)
+        measured, _ = self.geometry(pixel)
+        if not measured:
+            stated |= self._linear_scale()
         return stated
 
     def pixel_scale(self, given: float | None, pixel: np.ndarray) -> tuple[float, int, str]:
@@ -145,7 +208,7 @@ class Sky:
         measured, handedness = self.geometry(pixel)
         stated = {"pixel_scale": given, "the WCS": measured}
         if not (given and measured):
-            stated |= self.scale_cards()
+            stated |= self.scale_cards(pixel)
         values = [(name, value) for name, value in stated.items() if value]
         if not values:
             raise InputError(f"{self.plane.source}: {self.problem}; give pixel_scale in arcsec")
