@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +19,7 @@ class FileFrame(NamedTuple):
     It describes the whole array of the file, so it holds for every crop and resampling of it.
 
     Attributes:
-        wcs: the celestial WCS as the text of a FITS header; "" if the file has none.
+        wcs: the celestial WCS as the text of a FITS header, with PC and no CD; "" if there is none.
         columns, rows: the size of the file's array.
         pixel_scale: of the file, in arcsec.
         unit: the file's BUNIT; "" if it has none.
@@ -62,8 +63,10 @@ class FileFrame(NamedTuple):
         for axis, centre, size in zip((1, 2), self.pixel_at(origin) + 1, shape[::-1], strict=True):
             shift = (size + 1) / 2 - centre / step
             header[f"CRPIX{axis}"] = header[f"CRPIX{axis}"] / step + shift
-            header[f"CDELT{axis}"] *= step
             header[f"LTV{axis}"], header[f"LTM{axis}_{axis}"] = shift, 1 / step
+        # PC takes the new scale, since a distortion such as TPV acts after PC and before CDELT.
+        for i, j in product((1, 2), repeat=2):
+            header[f"PC{i}_{j}"] = step * header.get(f"PC{i}_{j}", float(i == j))
         for key in list(header):
             if term := _SIP_TERM.fullmatch(key):  # Shupe et al. (2005): pixels to the power p + q
                 header[key] *= step ** (int(term[1]) + int(term[2]) - 1)

@@ -11,7 +11,7 @@ from astropy.wcs import WCS
 from lenstronomy.LensModel.lens_model import LensModel
 
 import lensh0
-from lensh0.inputs.frames import FileFrame
+from lensh0.inputs.observation import load
 
 EXPOSURE = 5400.0  # s
 MARGIN = ((90, 70), (110, 60))  # pixels that are added about the mock, so that the fit crops it
@@ -104,10 +104,36 @@ def test_critical_curves_and_caustics_are_lenstronomys(fit):
     assert pytest.approx(np.array(peer.ray_shooting(x, y, kwargs)), abs=1e-3) == caustics.T
 
 
+def survey_headers():
+    """Headers of 300 x 200 pixels of 0.1", by the way that they state the WCS."""
+    cd = dict(wcs_of((200, 300), 0.1))
+    no_matrix = {key: value for key, value in cd.items() if not key.startswith("CD")}
+    cdelt = no_matrix | {"CDELT1": -0.1 / 3600, "CDELT2": 0.1 / 3600}
+    far_from_axis = cd | {"CRPIX1": -9000.0, "CRPIX2": 7000.0}
+    polynomial = {"PV1_0": 2e-3, "PV1_1": 1.002, "PV1_4": 4e-3, "PV1_7": -0.01}
+    polynomial |= {"PV2_0": -1e-3, "PV2_1": 0.999, "PV2_5": 3e-3, "PV2_7": -0.01}
+    return {
+        "CD": cd,
+        "CDELT": cdelt,
+        "CROTA": cdelt | {"CROTA2": 30.0},
+        "PC": cdelt | {"PC1_1": 0.6, "PC1_2": -0.8, "PC2_1": 0.8, "PC2_2": 0.6},
+        "SIP": dict(wcs_of((200, 300), 0.1, distorted=True)) | {"A_2_0": 2e-5, "B_1_1": -2e-5},
+        "TPV": far_from_axis | polynomial | {"CTYPE1": "RA---TPV", "CTYPE2": "DEC--TPV"},
+        "SCAMP's TAN": far_from_axis | polynomial,
+        "ZPN": far_from_axis
+        | {"CTYPE1": "RA---ZPN", "CTYPE2": "DEC--ZPN", "PV2_1": 1.0, "PV2_3": 42.0},
+    }
+
+
 @pytest.mark.parametrize("step", [1.0, 0.37, 2.0])
-def test_a_cutouts_wcs_keeps_the_files_distortion(step):
-    wcs = WCS(wcs_of((200, 300), 0.1, distorted=True))
-    frame = FileFrame(wcs.to_header_string(relax=True), 300, 200, 0.1, "", 1.0)
-    cutout = WCS(frame.header(np.array([4.0, -3.0]), 0.1 * step, (21, 31)))
-    corner = wcs.pixel_to_world(149.5 + 40 - 15 * step, 99.5 - 30 + 10 * step)
+@pytest.mark.parametrize("kind", survey_headers())
+def test_a_cutouts_wcs_keeps_the_files_distortion(entry, product, kind, step):
+    cards = survey_headers()[kind]
+    noise = np.full((200, 300), 0.1)
+    image = np.random.default_rng(0).normal(0, noise)
+    product("lens.fits", SCI=(image, cards), ERR=noise)
+    frame = load(entry(image="lens.fits", noise="", pixel_scale="")).frame
+    centre = np.array([40, -30]) * frame.pixel_scale
+    cutout = WCS(frame.header(centre, frame.pixel_scale * step, (21, 31)))
+    corner = WCS(fits.Header(cards)).pixel_to_world(149.5 + 40 - 15 * step, 99.5 - 30 + 10 * step)
     assert cutout.pixel_to_world(0, 20).separation(corner).arcsec < 1e-5
