@@ -191,6 +191,24 @@ def test_ds9_regions_on_the_image_and_on_the_sky(read, scene, tmp_path):
             read(cells={"mask": "m.reg"})
 
 
+@pytest.mark.parametrize("mirrored", [False, True])
+@pytest.mark.parametrize("shape", ["ellipse", "box"])
+def test_a_region_on_the_sky_keeps_its_angle(read, scene, tmp_path, shape, mirrored):
+    cards = wcs(30, mirrored)
+    sky = WCS(fits.Header(cards)).pixel_to_world(X, Y)
+    centre = sky[12, 48]
+    east, north = (offset.arcsec for offset in centre.spherical_offsets_to(sky))
+    turned = (-east + 1j * north) * np.exp(-1j * np.radians(25))  # DS9 counts from west to north
+    along, across = turned.real / 0.9, turned.imag / 0.3
+    if shape == "ellipse":
+        sizes, expected = '0.9",0.3"', np.hypot(along, across) < 1
+    else:
+        sizes, expected = '1.8",0.6"', np.maximum(abs(along), abs(across)) < 1
+    (tmp_path / "m.reg").write_text(f"icrs\n{shape}({centre.ra.deg},{centre.dec.deg},{sizes},25)")
+    lens = read(cells={"mask": "m.reg"}, SCI=(scene[0], cards))
+    assert np.count_nonzero(np.isinf(lens.noise) != expected) == 0
+
+
 @pytest.mark.parametrize(
     "cards, angle, doubted",
     [
