@@ -59,11 +59,11 @@ def read_samples(path: str | Path) -> tuple[np.ndarray, np.ndarray]:
 
 
 def read_chain(path: Path, column: str = "", burn_in: float | None = None) -> Chain:
-    """From text, a .npy file, emcee's HDF5 file, or the root of getdist's files.
+    """From text, a .npy file, emcee's HDF5 file, or the root of getdist's or Cobaya's files.
 
     `column` names that of D_dt, and `burn_in` is the share to drop from the start of each file.
     """
-    parts = [_read_chain(each, False, column, burn_in) for each in mcmc.getdist_files(path)]
+    parts = [_read_chain(each, False, column, burn_in) for each in mcmc.chain_files(path)]
     ddt, weights = (np.concatenate([part[i] for part in parts]) for i in (0, 1))
     doubt = max(part.doubt for part in parts)
     return parts[0]._replace(ddt=ddt, weights=weights, doubt=doubt)
@@ -110,6 +110,7 @@ def _read_chain(
     elif start.startswith(b"\x93NUMPY"):
         table = _read_array(path, column)
     else:
+        mcmc.check_temperature(path)
         table = _read_text(path, by_family, column)
     columns, rows, header = table
     if len(rows) < 2:
@@ -128,7 +129,8 @@ def _read_chain(
         raise InputError(f"{path}: every weight is zero")
     if len(ddt) > 10 and abs(ddt[-1] / ddt[:-1].sum() - 1) < 0.01:
         raise InputError(f"{path}, row {rows[-1]}: it is the sum of the rows above; delete it")
-    unused = [label for label in header if column_key(label) and not _role(label, column)]
+    roles = zip(header, _roles(header, column), strict=True)
+    unused = [label for label, role in roles if column_key(label) and not role]
     if not by_family and ("density" in columns or is_grid(ddt)):
         ddt = _from_density(path, columns, unused)
         return Chain(ddt, np.ones_like(ddt), unused, "the file is a density on a grid")
@@ -180,6 +182,19 @@ def _role(label: str, column: str) -> str | None:
     return role
 
 
+def _is_samplers(header: Sequence[str]) -> bool:
+    """Whether the labels are those of a chain of getdist or Cobaya."""
+    return tuple(header[:2]) == mcmc.LEADING_COLUMNS
+
+
+def _roles(header: Sequence[str], column: str) -> list[str | None]:
+    """What each column holds. A sampler's parameter, such as dark energy's w, is never a weight."""
+    roles = [_role(label, column) for label in header]
+    if _is_samplers(header):
+        return [*mcmc.LEADING_COLUMNS, *(role if role == "ddt" else None for role in roles[2:])]
+    return roles
+
+
 def _indices(path: Path, header: Sequence[str] | None, width: int, column: str) -> dict[str, int]:
     """Where the columns ddt, weight, density and format_version stand."""
     if header is None:
@@ -190,8 +205,7 @@ def _indices(path: Path, header: Sequence[str] | None, width: int, column: str) 
             )
         return {"ddt": 0}
     found: dict[str, int] = {}
-    for index, label in enumerate(header):
-        role = _role(label, column)
+    for index, role in enumerate(_roles(header, column)):
         if role and found.setdefault(role, index) != index:
             raise InputError(f"{path}: more than one column holds {role}")
     if "ddt" not in found:
@@ -199,6 +213,8 @@ def _indices(path: Path, header: Sequence[str] | None, width: int, column: str) 
             f"{path}: no column is named {column or 'ddt'}; the header has {list(header)[:10]}. "
             "Name that of D_dt as samples_column"
         )
+    if _is_samplers(header):
+        return {role: found[role] for role in ("ddt", "weight")}
     for label in header:
         if not _role(label, column) and re.fullmatch(meanings.WEIGHT, column_key(label[:100])):
             cause = "a second column of weights? Multiply them, and give"
@@ -246,7 +262,7 @@ def _layout(lines: list[str], column: str) -> tuple[int, list[str] | None, str |
             continue
         if not comment and all(is_number(c) or c.lower() in ("nan", "inf") for c in cells):
             break
-        named = any(_role(cell, column) == "ddt" for cell in cells)
+        named = _is_samplers(cells) or "ddt" in _roles(cells, column)
         if comment and not named:
             continue
         candidates.append((start + 1, cells, delimiter, comment))

@@ -1,6 +1,7 @@
-"""The files that emcee and getdist write, and whether a chain has settled."""
+"""The files that emcee, getdist and Cobaya write, and whether a chain has settled."""
 
 import math
+import os
 import re
 from pathlib import Path
 from typing import Any
@@ -8,8 +9,12 @@ from typing import Any
 import numpy as np
 
 from helpers.files import InputError
+from helpers.settings import read_yaml
 
 HDF5 = b"\x89HDF\r\n\x1a\n"
+# The first columns of getdist's and Cobaya's chains. All that follow are parameters.
+LEADING_COLUMNS = ("weight", "minuslogpost")
+_COBAYA_SETTINGS = "updated.yaml"
 _MAX_VALUES = 2**25  # of one array of an HDF5 file
 _DISTANCES = (300, 1e5)  # Mpc; no other parameter of a lens model is so large
 _STARTS = (0.02, 0.05, 0.1, 0.2, 0.3)  # shares of a chain that are held against its second half
@@ -132,19 +137,45 @@ def getdist_names(path: Path) -> list[str] | None:
         if (names := path.with_name(f"{root}.paramnames")).is_file():
             with names.open(encoding="utf-8-sig", errors="replace") as file:
                 lines = file.read(2**20).splitlines()
-            return ["weight", "", *(x.split()[0].rstrip("*") for x in lines if x.strip())]
+            return [*LEADING_COLUMNS, *(x.split()[0].rstrip("*") for x in lines if x.strip())]
     return None
 
 
-def getdist_files(path: Path) -> list[Path]:
-    """The chains that ROOT or ROOT.paramnames stands for, or else the path itself."""
-    root = path.name.removesuffix(".paramnames")
-    try:
-        if (root == path.name and path.exists()) or not (
-            path.parent / f"{root}.paramnames"
-        ).is_file():
-            return [path]
-    except (OSError, ValueError):
+def chain_files(path: Path) -> list[Path]:
+    """The chains that a root of getdist or Cobaya stands for, or else the path itself.
+
+    getdist's are ROOT.txt or ROOT_1.txt and so on, beside ROOT.paramnames. Cobaya's are ROOT.1.txt
+    and so on, beside ROOT.updated.yaml; or 1.txt beside updated.yaml, if the root is a folder.
+    ROOT.paramnames and ROOT.updated.yaml stand for their root.
+    """
+    folder = path.parent
+    root = path.name.removesuffix(".paramnames").removesuffix(f".{_COBAYA_SETTINGS}")
+    if root == path.name and os.path.isfile(path):
         return [path]
-    own = re.compile(rf"{re.escape(root)}([_.]\d+)?\.txt")
-    return sorted(each for each in path.parent.iterdir() if own.fullmatch(each.name)) or [path]
+    if os.path.isfile(folder / f"{root}.paramnames"):
+        pattern = rf"{re.escape(root)}([_.]\d+)?\.txt"
+    elif os.path.isfile(folder / f"{root}.{_COBAYA_SETTINGS}"):
+        pattern = rf"{re.escape(root)}\.\d+\.txt"
+    elif os.path.isfile(path / _COBAYA_SETTINGS):
+        folder, pattern = path, r"\d+\.txt"
+    else:
+        return [path]
+    return sorted(each for each in folder.iterdir() if re.fullmatch(pattern, each.name)) or [path]
+
+
+def check_temperature(path: Path) -> None:
+    """Refuse a chain of Cobaya that sampled the posterior to the power 1 / T, which is too wide."""
+    numbered = re.fullmatch(r"(.+\.)?\d+\.txt", path.name)
+    if not numbered:
+        return
+    settings = path.with_name((numbered[1] or "") + _COBAYA_SETTINGS)
+    if not settings.is_file():
+        return
+    match read_yaml(settings):
+        case {"post": _}:  # post-processing has cooled the chain
+            return
+        case {"sampler": {"mcmc": {"temperature": temperature}}} if temperature not in (1, None):
+            raise InputError(
+                f"{path}: Cobaya drew these samples at a temperature of {temperature}, so they are "
+                "not the posterior's; give the chain that Cobaya's post-processing makes of them"
+            )

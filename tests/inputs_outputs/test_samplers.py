@@ -1,10 +1,10 @@
-"""Chains as emcee and getdist write them, densities on grids, and chains that have not settled."""
+"""Chains as emcee, getdist and Cobaya write them, densities on grids, and unsettled chains."""
 
 import emcee
 import h5py
 import numpy as np
 import pytest
-from getdist import MCSamples
+from getdist import MCSamples, loadMCSamples
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import signal
@@ -73,6 +73,64 @@ def test_getdists_files_are_read_with_their_weights(tmp_path):
         assert chain.weights.tolist() == weights[:n].tolist()
     with pytest.raises(InputError, match="samples_column"):
         read_chain(tmp_path / "run")
+
+
+@pytest.mark.parametrize("name", ["w", "w0", "wt", "p", "counts", "weight"])
+def test_no_parameter_of_getdist_is_taken_for_a_weight(tmp_path, name):
+    rng = np.random.default_rng(0)
+    values, weights = rng.normal([-1, 3000], [0.2, 100], (600, 2)), rng.integers(1, 9, 600) * 1.0
+    MCSamples(samples=values, weights=weights, names=[name, "ddt"]).saveAsText(f"{tmp_path}/run")
+    chain = read_chain(tmp_path / "run")
+    assert chain.ddt == pytest.approx(values[:, 1]) and chain.unused == [name]
+    assert chain.weights.tolist() == weights.tolist()
+
+
+def write_as_cobaya(folder, prefix, name="ddt", temperature=1):
+    """Two chains of 300 samples in the layout of Cobaya 3.6. `prefix` is "run." or ""."""
+    folder.mkdir(exist_ok=True)
+    rng = np.random.default_rng(0)
+    labels = ["weight", "minuslogpost", name, "w"]
+    labels += ["minuslogprior", "minuslogprior__0", "chi2", "chi2__lens"]
+    header = " ".join(label.rjust(15) for label in labels)[1:]
+    for number, ddt in enumerate(rng.normal(3000, 100, (2, 300)), 1):
+        weights = np.where(ddt > 3000, 4, 1)
+        table = np.c_[weights, rng.random(300), ddt, rng.normal(-1, 0.2, 300), rng.random((300, 4))]
+        np.savetxt(folder / f"{prefix}{number}.txt", table, "%15.8g", header=header, comments="#")
+    (folder / f"{prefix}updated.yaml").write_text(
+        "likelihood: {lens: {}}\n"
+        f"params:\n  {name}: {{prior: {{min: 0, max: 6000}}}}\n"
+        "  w: {prior: {min: -3, max: 0}}\n"
+        f"sampler: {{mcmc: {{temperature: {temperature}}}}}\n"
+    )
+
+
+@pytest.mark.parametrize(
+    ("prefix", "given"),
+    [("run.", "chains/run"), ("run.", "chains/run.updated.yaml"), ("", "chains/")],
+)
+def test_cobayas_root_is_read_as_getdist_reads_it(tmp_path, prefix, given):
+    write_as_cobaya(tmp_path / "chains", prefix)
+    theirs = loadMCSamples(f"{tmp_path}/chains/{prefix.rstrip('.')}", no_cache=True)
+    chain = read_chain(tmp_path / given)
+    assert len(chain.ddt) == 600
+    assert moments(chain) == pytest.approx((theirs.mean("ddt"), theirs.std("ddt")))
+    (table := tmp_path / "t.csv").write_text(f"name,z_lens,z_source,samples\na,0.5,2,{given}")
+    (lens,) = lensh0.combine(table, tmp_path / "out").lenses.to_dict("records")
+    assert lens["ddt_median"] == pytest.approx(theirs.confidence("ddt", 0.5), abs=10)
+
+
+def test_cobayas_parameters_are_listed_if_none_is_named_ddt(tmp_path):
+    write_as_cobaya(tmp_path, "run.", name="distance")
+    with pytest.raises(InputError, match="'distance', 'w'.*samples_column"):
+        read_chain(tmp_path / "run")
+    assert len(read_chain(tmp_path / "run.2.txt", "distance").ddt) == 300
+
+
+@pytest.mark.parametrize("given", ["run", "run.1.txt"])
+def test_a_tempered_chain_is_not_taken_for_the_posterior(tmp_path, given):
+    write_as_cobaya(tmp_path, "run.", temperature=3)
+    with pytest.raises(InputError, match="temperature of 3"):
+        read_chain(tmp_path / given)
 
 
 @pytest.mark.parametrize("label", ["pdf", "P(Ddt)", "density"])
