@@ -1,15 +1,40 @@
 """The lenses' kinematic likelihoods, as the arguments of hierArc's `LensLikelihood`."""
 
+import math
 from typing import Any
 
 import numpy as np
 from scipy.special import ndtr
 
+from helpers.h0.likelihood import DdtLikelihood
+from lensh0.cosmology.consistency import ddt_quantiles
 from lensh0.cosmology.jeans import Anisotropy
 from lensh0.cosmology.kinematics import ANISOTROPIES
 from lensh0.cosmology.lenses import Constraints
 
 _SAMPLES, _BINS = 2000, 80
+_KERNEL = 0.1  # of D_dt's sigma: it widens the distance by 0.5%, and bridges the samples to 3 sigma
+_BINS_IN_KERNEL = 2  # of hierArc's histogram of the samples, across one bandwidth
+
+
+def _distance(
+    distance: DdtLikelihood, with_dispersions: bool, rng: np.random.Generator
+) -> dict[str, Any]:
+    """Samples of D_dt in Mpc, and the settings by which hierArc's smoothing keeps their width.
+
+    The samples are evenly spaced quantiles in a random order, so a narrow kernel leaves no noise.
+    DdtHistKin takes the kernel's width in Mpc, and DdtHist in standard deviations of the samples.
+    """
+    samples = ddt_quantiles(distance, (rng.permutation(_SAMPLES) + 0.5) / _SAMPLES)
+    _, low, high = ddt_quantiles(distance)
+    bandwidth = float(_KERNEL * (high - low) / 2)
+    arguments: dict[str, Any] = {"ddt_samples": samples.round(2).tolist()}
+    if with_dispersions:
+        arguments["bandwidth"] = bandwidth
+        arguments["nbins_hist"] = math.ceil(_BINS_IN_KERNEL * np.ptp(samples) / bandwidth)
+    else:
+        arguments["binning_method"] = float(bandwidth / samples.std())
+    return arguments
 
 
 def _line_of_sight(lens: Constraints) -> dict[str, Any]:
@@ -33,7 +58,7 @@ def hierarc_arguments(
     arguments |= {"name": name, "likelihood_type": "DdtHist", **_line_of_sight(lens)}
     arguments["lambda_scaling_property"] = float(np.nan_to_num(lens.size_ratio - 1))
     if lens.distance:
-        arguments["ddt_samples"] = lens.distance.sample(_SAMPLES, rng).round(1).tolist()
+        arguments |= _distance(lens.distance, lens.kinematics is not None, rng)
     if not (stars := lens.kinematics):
         return arguments
     grid, own = ANISOTROPIES[kind], list(ANISOTROPIES).index(kind)
@@ -44,6 +69,7 @@ def hierarc_arguments(
         "likelihood_type": "DdtHistKin" if lens.distance else "IFUKinCov",
         "sigma_v_measurement": stars.sigma_v.tolist(),
         "error_cov_measurement": stars.covariance.tolist(),
+        "sigma_sys_error_include": True,  # or hierArc ignores its parameter sigma_v_sys_error
         "j_model": j[base].tolist(),
         "error_cov_j_sqrt": (errors.T @ errors).tolist(),
         "anisotropy_model": "OM" if kind == "radius" else "const",
