@@ -133,6 +133,7 @@ def with_inputs(outcome: Outcome, observation: Observation) -> Outcome:
         outcome,
         assumed=observation.assumed | outcome.assumed,
         pixel_scale=float(observation.pixel_scale),
+        frame=observation.frame,
         redshifts=(float(observation.z_lens), float(observation.z_source)),
         redshift_errors=observation.redshift_errors,
     )

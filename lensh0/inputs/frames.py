@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 from astropy import units as u
+from astropy.coordinates import SkyCoord
 from astropy.io import fits
 from astropy.wcs import WCS
 
@@ -80,10 +81,10 @@ class FileFrame(NamedTuple):
             header[f"CDELT{axis}"] = self.pixel_scale
         return header
 
-    def compass(self, place: np.ndarray) -> np.ndarray | None:
-        """Unit vectors (2, 2) towards north and east along the array's x and y; None without a WCS.
+    def on_sky(self, place: np.ndarray) -> tuple[SkyCoord, np.ndarray] | None:
+        """The ICRS position and the `compass` of a place; None without a WCS.
 
-        They hold at a `place` (2,), in arcsec from the array's centre.
+        The `place` (2,) is in arcsec from the array's centre.
         """
         if not self.wcs:
             return None
@@ -95,4 +96,12 @@ class FileFrame(NamedTuple):
                 return None
             ends = here.directional_offset_by([0, 90] * u.deg, 1 * u.arcsec)
             steps = np.column_stack(wcs.world_to_pixel(ends)) - pixel
-        return steps / np.hypot(*steps.T)[:, None]
+        return here, steps / np.hypot(*steps.T)[:, None]
+
+    def compass(self, place: np.ndarray) -> np.ndarray | None:
+        """Unit vectors (2, 2) towards north and east along the array's x and y; None without a WCS.
+
+        They hold at a `place` (2,), in arcsec from the array's centre.
+        """
+        found = self.on_sky(place)
+        return found[1] if found else None

@@ -134,6 +134,7 @@ class Outcome:
     pixel_scale: float = 0.0  # of its image, in arcsec; 0 for a published lens
     redshifts: tuple[float, ...] = ()  # the catalogue's z_lens and z_source, which may be NaN
     redshift_errors: tuple[float, float] = (0.0, 0.0)  # their 1σ uncertainties
+    frame: FileFrame | None = None  # of its image's file, which places `mean` on the sky
 
     def __repr__(self) -> str:
         parts = [repr(self.name), self.status]
@@ -236,6 +237,7 @@ def load_outcome(path: Path) -> Outcome:
         content[key] = tuple(content.get(key, ()))
     content["redshift_errors"] = tuple(content.get("redshift_errors", (0.0, 0.0)))
     content["more_panels"] = tuple(_panel(**each) for each in content.get("more_panels", ()))
+    content["frame"] = content.get("frame") and FileFrame(*content["frame"])
     families = content.get("constraints", {})
     content["constraints"] = {name: _constraints(**each) for name, each in families.items()}
     return Outcome(**content)

@@ -22,7 +22,7 @@ from helpers.lensing.model import PARAMETERS, lenstronomy_kwargs
 from helpers.simulation.prior import LABELS
 from lensh0.cosmology.consistency import ddt_quantiles
 from lensh0.inputs.catalogue import FILE_ROLES
-from lensh0.outputs.coolest import BLANK, blank_image, coolest_text
+from lensh0.outputs.coolest import coolest_files
 from lensh0.outputs.distances import write_distances
 from lensh0.outputs.folder import SUMMARY_VERSION, replacing
 from lensh0.outputs.folder import read_summary as read_summary
@@ -169,11 +169,8 @@ def write_results(out: Path, results: Results, seed: int, inputs: Sequence[Path]
         folder.write("lenses.csv", csv_text(results.lenses))
         if models := _models(outcomes):
             folder.write("models.json", _json({"lenses": models}))
-            folder.write(f"coolest/{BLANK}", blank_image())
-        for lens in (lens for lens in outcomes if lens.name in models and lens.mean is not None):
-            folder.write(
-                f"coolest/{file_stem(lens.name)}.json", coolest_text(lens, models[lens.name])
-            )
+        for name, content in coolest_files(outcomes, models).items():
+            folder.write(f"coolest/{name}", content)
         if not (blind := summary.get("blind")):
             weights, whole = results.family_weights, population is not None
             write_distances(folder, outcomes, weights, seed, results.gamma_prior, whole)

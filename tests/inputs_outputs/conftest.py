@@ -141,6 +141,7 @@ def fitted(gaussian):
             panel=band() if panel else None,
             delays=np.array([[-21.5], [0.25]]),
             method="fit",
+            pixel_scale=0.1,
             samples=samples,
             systematics=tuple(
                 {"family": "power-law"} | dict(zip(keys, row, strict=True)) for row in variants

@@ -23,7 +23,7 @@ RELEASED = Path(__file__).parents[1] / "released/results_v1"
 LENS_FILES = {"models/{}.yaml", "models/{}.npz", "samples/{}.csv", "images/{}.fits", "ddt/{}.csv"}
 LENS_FILES |= {"coolest/{}.json"}
 TABLES = {"lenses.csv", "chains.csv", "systematics.csv", "companions.csv"}
-OTHERS = {"summary.json", "models.json", "report.html", "coolest/blank.fits", MANIFEST}
+OTHERS = {"summary.json", "models.json", "report.html", "coolest/blank_128.fits", MANIFEST}
 
 
 @pytest.fixture
