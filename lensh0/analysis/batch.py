@@ -135,6 +135,7 @@ def with_inputs(outcome: Outcome, observation: Observation) -> Outcome:
         outcome,
         assumed=observation.assumed | outcome.assumed,
         pixel_scale=float(observation.pixel_scale),
+        frame=observation.frame,
         redshifts=(float(observation.z_lens), float(observation.z_source)),
         redshift_errors=observation.redshift_errors,
         shared_errors=(USUAL_KAPPA_ERR if observation.kappa_assumed else 0.0, 0.0),

@@ -2,10 +2,12 @@
 
 import re
 import warnings
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 from astropy import units as u
+from astropy.coordinates import SkyCoord
 from astropy.io import fits
 from astropy.wcs import WCS
 
@@ -18,7 +20,7 @@ class FileFrame(NamedTuple):
     It describes the whole array of the file, so it holds for every crop and resampling of it.
 
     Attributes:
-        wcs: the celestial WCS as the text of a FITS header; "" if the file has none.
+        wcs: the celestial WCS as the text of a FITS header, with PC and no CD; "" if there is none.
         columns, rows: the size of the file's array.
         pixel_scale: of the file, in arcsec.
         unit: the file's BUNIT; "" if it has none.
@@ -62,8 +64,10 @@ class FileFrame(NamedTuple):
         for axis, centre, size in zip((1, 2), self.pixel_at(origin) + 1, shape[::-1], strict=True):
             shift = (size + 1) / 2 - centre / step
             header[f"CRPIX{axis}"] = header[f"CRPIX{axis}"] / step + shift
-            header[f"CDELT{axis}"] *= step
             header[f"LTV{axis}"], header[f"LTM{axis}_{axis}"] = shift, 1 / step
+        # PC takes the new scale, since a distortion such as TPV acts after PC and before CDELT.
+        for i, j in product((1, 2), repeat=2):
+            header[f"PC{i}_{j}"] = step * header.get(f"PC{i}_{j}", float(i == j))
         for key in list(header):
             if term := _SIP_TERM.fullmatch(key):  # Shupe et al. (2005): pixels to the power p + q
                 header[key] *= step ** (int(term[1]) + int(term[2]) - 1)
@@ -77,10 +81,10 @@ class FileFrame(NamedTuple):
             header[f"CDELT{axis}"] = self.pixel_scale
         return header
 
-    def compass(self, place: np.ndarray) -> np.ndarray | None:
-        """Unit vectors (2, 2) towards north and east along the array's x and y; None without a WCS.
+    def on_sky(self, place: np.ndarray) -> tuple[SkyCoord, np.ndarray] | None:
+        """The ICRS position and the `compass` of a place; None without a WCS.
 
-        They hold at a `place` (2,), in arcsec from the array's centre.
+        The `place` (2,) is in arcsec from the array's centre.
         """
         if not self.wcs:
             return None
@@ -92,4 +96,12 @@ class FileFrame(NamedTuple):
                 return None
             ends = here.directional_offset_by([0, 90] * u.deg, 1 * u.arcsec)
             steps = np.column_stack(wcs.world_to_pixel(ends)) - pixel
-        return steps / np.hypot(*steps.T)[:, None]
+        return here, steps / np.hypot(*steps.T)[:, None]
+
+    def compass(self, place: np.ndarray) -> np.ndarray | None:
+        """Unit vectors (2, 2) towards north and east along the array's x and y; None without a WCS.
+
+        They hold at a `place` (2,), in arcsec from the array's centre.
+        """
+        found = self.on_sky(place)
+        return found[1] if found else None

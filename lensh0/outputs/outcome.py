@@ -139,6 +139,7 @@ class Outcome:
     redshift_errors: tuple[float, float] = (0.0, 0.0)  # their 1σ uncertainties
     shared_errors: tuple[float, float] = (0.0, 0.0)
     repeats: str = ""  # the name of an earlier row of the same lens, which is counted in its place
+    frame: FileFrame | None = None  # of its image's file, which places `mean` on the sky
 
     def __repr__(self) -> str:
         parts = [repr(self.name), self.status]
@@ -243,6 +244,7 @@ def load_outcome(path: Path) -> Outcome:
     for key in ("redshift_errors", "shared_errors"):
         content[key] = tuple(content.get(key, (0.0, 0.0)))
     content["more_panels"] = tuple(_panel(**each) for each in content.get("more_panels", ()))
+    content["frame"] = content.get("frame") and FileFrame(*content["frame"])
     families = content.get("constraints", {})
     content["constraints"] = {name: _constraints(**each) for name, each in families.items()}
     return Outcome(**content)
