@@ -23,6 +23,9 @@ def h0_of(results, chosen):
     return summary["h0_median"], summary["h0_std"]
 
 
+PLAIN = {"method": "bnn", "h0_prior": (50, 90), "scatter": False}
+
+
 def main(folder, n=200, workers=None):
     runs = []
     for name, curves in (("measured", True), ("given", False)):
@@ -30,7 +33,7 @@ def main(folder, n=200, workers=None):
         catalogue = lensh0.simulate(
             n, Path(folder, name), seed=SEED, light_curves=curves, **options
         )
-        runs.append(lensh0.infer(catalogue, catalogue.parent / "out", **options))
+        runs.append(lensh0.infer(catalogue, catalogue.parent / "out", **PLAIN, **options))
     (measured, given), truth = runs, pd.read_csv(catalogue.parent / "truth.csv")
     kept, usable = (run.lenses["status"] == "ok" for run in runs)
     lenses, truth = measured.lenses[kept], truth[kept]

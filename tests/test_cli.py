@@ -25,7 +25,8 @@ def read(out):
 def original(tmp_path_factory):
     folder = tmp_path_factory.mktemp("lenses")
     assert lensh0("simulate", "--n", 4, "--seed", 3, "--h0", 75, "--out", folder).exit_code == 0
-    assert lensh0("infer", folder / "catalogue.csv", "--out", folder / "clean").exit_code == 0
+    options = "--out", folder / "clean", "--method", "bnn"
+    assert lensh0("infer", folder / "catalogue.csv", *options).exit_code == 0
     return folder
 
 
@@ -36,7 +37,9 @@ def folder(original, tmp_path):
 
 def infer(folder, table, *options):
     table.to_csv(folder / "edited.csv", index=False)
-    return lensh0("infer", folder / "edited.csv", "--out", folder / "out", *options)
+    return lensh0(
+        "infer", folder / "edited.csv", "--out", folder / "out", "--method", "bnn", *options
+    )
 
 
 def catalogue(folder):
@@ -153,9 +156,11 @@ def test_a_mirrored_and_turned_lens_gives_the_same_h0(folder, method):
 
 def test_a_population_file_frees_further_parameters(folder):
     (folder / "priors.yaml").write_text("mass_sheet: {mean: 1, std: 0.1}")
-    assert infer(folder, catalogue(folder), "--population", folder / "priors.yaml").exit_code == 0
-    summary = read(folder / "out")[0]
-    assert list(summary["population"]) == ["h0", "gamma_mean", "gamma_scatter", "mass_sheet"]
+    options = "--population", folder / "priors.yaml", "--overwrite"
+    for more, slopes in (([], []), (["--hierarchical"], ["gamma_mean", "gamma_scatter"])):
+        assert infer(folder, catalogue(folder), *options, *more).exit_code == 0
+        summary = read(folder / "out")[0]
+        assert list(summary["population"]) == ["h0", *slopes, "mass_sheet", "mass_sheet_scatter"]
     assert summary["h0_std"] > 1.3 * summary["without_population"]["h0_std"]
 
 

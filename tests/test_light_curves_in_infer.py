@@ -28,7 +28,7 @@ def original(tmp_path_factory):
     campaign = lensh0.Monitoring(years=3, season=260, filters="r", microlensing=0.02)
     bright = lensh0.Simulation(prior={"mag_quasar": {"low": 20, "high": 20.5}})
     catalogue = lensh0.simulate(4, folder, bright, seed=3, light_curves=campaign, workers=1)
-    return folder, lensh0.infer(catalogue, folder / "out", workers=1)
+    return folder, lensh0.infer(catalogue, folder / "out", method="bnn", workers=1)
 
 
 @pytest.fixture
@@ -48,7 +48,8 @@ def quad(folder):
 
 def infer(folder, table, **options):
     table.to_csv(folder / "edited.csv", index=False)
-    return lensh0.infer(folder / "edited.csv", folder / "out", workers=1, overwrite=True, **options)
+    options = {"method": "bnn", "workers": 1, "overwrite": True} | options
+    return lensh0.infer(folder / "edited.csv", folder / "out", **options)
 
 
 def test_simulated_curves_give_the_true_delays_and_h0(original):
@@ -180,5 +181,7 @@ def test_the_commands_write_and_measure_curves(tmp_path):
     curves[curves["image"] < "C"].to_csv(path, index=False)
     assert run("delays", path, "--out", tmp_path / "delays") == 0
     table = lensh0.measure_delays(path, tmp_path / "delays").table
-    lens = lensh0.infer(tmp_path / "catalogue.csv", tmp_path / "delays", overwrite=True).lenses
+    lens = lensh0.infer(
+        tmp_path / "catalogue.csv", tmp_path / "delays", method="bnn", overwrite=True
+    ).lenses
     assert lens["dt_B"][0] == pytest.approx(table["dt"][0])

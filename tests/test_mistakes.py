@@ -43,7 +43,8 @@ class Lens:
         return self.folder / "catalogue.csv"
 
     def infer(self, *changes, **options):
-        return lensh0.infer(self.write(*changes), self.folder / "out", overwrite=True, **options)
+        options = {"method": "bnn", "overwrite": True} | options
+        return lensh0.infer(self.write(*changes), self.folder / "out", **options)
 
 
 @pytest.fixture
@@ -191,10 +192,14 @@ def test_the_network_predicts_the_delays_that_a_lens_lacks(lens):
         assert abs(delay - truth[f"dt_{label}"]) < 3 * error < 0.6 * delay
 
 
-def test_one_lens_counts_once(lens, clean):
+def test_one_lens_counts_once(lens):
     results = lens.infer({}, {"name": "copy"})
     assert results.lenses["status"].tolist() == ["ok", "flagged"]
-    assert results.summary["h0_std"] == pytest.approx(clean[1]["h0_std"])
+    once = lens.infer().summary["h0_std"]
+    assert results.summary["h0_std"] == pytest.approx(once)
+    results = lens.infer({}, {"name": "other delays", "dt_B": 12.5})
+    assert results.lenses["status"].tolist() == ["ok", "ok"] and results.summary["n_used"] == 1
+    assert results.summary["h0_std"] == pytest.approx(once)
     other = {"name": "b", "image": str(EXAMPLE / "images/lens00003_image.fits")}
     for change, shared in [(other, "delays"), ({"name": "b", "dt_B": 12.0}, "image")]:
         (warning,) = lensh0.pipeline.check(lens.write({}, change)).warnings
@@ -279,7 +284,7 @@ def combine(tmp_path):
 
 
 def test_chains_take_kappa_ext_from_their_table(combine):
-    summary = combine((80, {"kappa_ext": 0.2, "kappa_ext_err": 0.032})).summary
+    summary = combine((80, {"kappa_ext": 0.2, "kappa_ext_err": 0.032}), scatter=False).summary
     assert (summary["h0_median"], summary["h0_std"]) == pytest.approx((64.2, 3.25), abs=0.25)
     with pytest.raises(lensh0.InputError, match="'kext' resembles kappa_ext"):
         combine((80, {"kext": 0.2}))
@@ -290,7 +295,7 @@ def test_absurd_repeated_and_discordant_chains(combine):
     assert results.summary["n_used"] == 1 and results.summary["warnings"] == []
     assert "in Gpc?" in results.outcomes[1].reason and "same samples" in results.outcomes[2].reason
     assert combine((69, {}), (70, {}), (72, {})).summary["warnings"] == []
-    (warning,) = combine((69, {}), (84, {}), (70, {})).summary["warnings"]
+    (warning,) = combine((69, {}), (84, {}), (70, {}), scatter=False).summary["warnings"]
     assert "the lenses disagree" in warning and "'n1'" in warning
 
 

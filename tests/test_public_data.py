@@ -1,15 +1,20 @@
 """Images and chains that other people made. docs/validation.md names their sources."""
 
 import re
+from functools import partial
 
 import numpy as np
 import pandas as pd
 import pytest
 
 import lensh0
-from lensh0.pipeline import combine, infer
 
 both_methods = pytest.mark.parametrize("method", ["bnn", "fit"])
+
+
+# The paper's prior and its plain product, under which the limits below were set.
+infer = partial(lensh0.infer, h0_prior=(50, 90), scatter=False)
+combine = partial(lensh0.combine, h0_prior=(50, 90), scatter=False)
 
 
 def pulls(lenses, h0):

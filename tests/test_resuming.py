@@ -5,6 +5,7 @@ import os
 import subprocess
 import sys
 import time
+from functools import partial
 
 import pandas as pd
 import psutil
@@ -12,13 +13,15 @@ import pytest
 from astropy.io import fits
 from distributed import LocalCluster
 
+import lensh0
 from helpers.bnn.config import Training
 from helpers.simulation.datasets import read_shard
 from lensh0.analysis import batch
 from lensh0.inputs import entry
 from lensh0.mocks.catalogues import simulate_catalogue
 from lensh0.network.train import training_shards
-from lensh0.pipeline import infer
+
+infer = partial(lensh0.infer, method="bnn")
 
 N = 40
 
@@ -43,7 +46,7 @@ def finished(out):
 
 
 def under_way(catalogue, out, workers):
-    command = ["infer", catalogue, "--out", out, "--workers", str(workers)]
+    command = ["infer", catalogue, "--out", out, "--workers", str(workers), "--method", "bnn"]
     process = psutil.Popen([sys.executable, "-m", "lensh0.cli", *command], stdout=subprocess.PIPE)
     while len(finished(out)) < 3:
         assert process.poll() is None

@@ -25,7 +25,7 @@ from lensh0.outputs.results import Results
 _SCALED = re.compile(r"(h0|ddt|dt_predicted|fermat)_.*|influence")
 # The parts of a message: those that only say where its cause lies, and else a number.
 _PLACE_OR_NUMBER = re.compile(
-    r"(?P<place>(?<!\S)[^\s'\"]*[/\\]\S*|\S+\.[a-z]\w{1,4}\b|\brow \d+|\b(ddt_p16|ddt_p84|H0)\b)"
+    r"(?P<place>\S+\.(h5|hdf5|[a-z]{3,4})\b|\brow \d+|\bddt_p(16|84)\b)"
     r"|[-+]?\.?\d[\d.]*([eE][-+]?\d+)?"
 )
 

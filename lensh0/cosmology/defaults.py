@@ -4,7 +4,7 @@ from helpers.distribution import Distribution
 from lensh0.cosmology.population import SLOPE_KEYS, Population
 
 # Chosen on mock samples, to cover a hidden scatter of 8% at little cost to lenses that agree.
-_DISTANCE_SCATTER = Distribution(mean=0.05, std=1.4, high=0.5, log=True)
+_DISTANCE_SCATTER = Distribution(mean=0.05, std=1.4, high=0.3, log=True)
 _OUTLIER_FRACTION = 0.03
 # Those of TDCOSMO (2025). Its scatter of sigma_t / sigma_r is half of that of beta.
 _MASS_SHEET = Distribution(low=0.5, high=1.5)

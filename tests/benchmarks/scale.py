@@ -38,7 +38,7 @@ def run():
         for n in (1000, 10_000):
             catalogue, out = Path(folder) / f"{n}.csv", Path(folder) / f"out{n}"
             catalogue.write_text("".join(lines[: n + 1]))
-            options = ["--out", out, "--workers", "2"]
+            options = ["--out", out, "--workers", "2", "--method", "bnn"]
             numbers[n] = _watch([sys.executable, "-m", "lensh0.cli", "infer", catalogue, *options])
             summary = json.loads((out / "summary.json").read_text())
             numbers[n] |= {key: summary[key] for key in ("n_used", "h0_median", "h0_std")}

@@ -143,7 +143,8 @@ def test_dark_energy_and_curvature_reach_combine(tmp_path):
         rows.append(f"lens{i},{z},{far},{ddt},{ddt / 1000}")
     (tmp_path / "t.csv").write_text("\n".join(rows))
     population = Population(w={"low": -2.5, "high": -0.5}, omega_k={"low": -0.3, "high": 0.3})
-    found = lensh0.combine(tmp_path / "t.csv", tmp_path / "out", population=population).summary
+    options = {"population": population, "scatter": False}
+    found = lensh0.combine(tmp_path / "t.csv", tmp_path / "out", **options).summary
     for name, value, prior in (("h0", 70, 11.5), ("w", -1.6, 0.58), ("omega_k", 0.1, 0.17)):
         own = found["population"][name]
         assert abs(own["mean"] - value) < own["std"] < prior / 2
@@ -221,6 +222,8 @@ def test_kappa_from_samples_keeps_its_shape_and_moves_the_distance():
         {"low": -1, "high": 3},
         {"mean": 1, "std": 2, "low": 0},
         {"mean": 2, "std": 0.5, "low": 1, "log": True},
+        {"mean": 1, "std": 0.5, "log": True},
+        {"mean": 2, "std": 0.5, "low": 0, "high": 3, "log": True},
     ],
 )
 def test_a_priors_quantiles_are_those_of_its_draws(keys):
@@ -232,7 +235,8 @@ def test_a_priors_quantiles_are_those_of_its_draws(keys):
 def test_tdcosmo_iv_is_reproduced(reference, tmp_path):
     table = reference / "kinematics/tdcosmo.csv"
     population = Population.from_yaml(table.with_suffix(".yaml"))
-    summary = lensh0.combine(table, tmp_path, population=population, h0_prior=(0, 150)).summary
+    published = {"population": population, "h0_prior": (0, 150), "scatter": False}
+    summary = lensh0.combine(table, tmp_path, **published).summary
     assert summary["h0_median"] == pytest.approx(74.5, abs=1) and not summary["warnings"]
     assert summary["h0_p84"] - summary["h0_p16"] == pytest.approx(5.6 + 6.1, rel=0.15)
     assert len(json.loads((tmp_path / "hierarc.json").read_text())["power-law"]) == 7

@@ -47,7 +47,9 @@ def test_combine_equals_monte_carlo(tmp_path, redshifts, errors, ddt):
     keys = ("name", "z_lens", "z_source", "z_lens_err", "sigma_zs", "ddt", "ddt_err")
     row = dict(zip(keys, ("a", *redshifts, *errors, ddt, 0.04 * ddt), strict=True))
     pd.DataFrame([row]).to_csv(tmp_path / "a.csv", index=False)
-    results = lensh0.combine(tmp_path / "a.csv", tmp_path / "out", h0_prior=H0[[0, -1]])
+    results = lensh0.combine(
+        tmp_path / "a.csv", tmp_path / "out", h0_prior=H0[[0, -1]], scatter=False
+    )
     unit = draws(redshifts, errors)[0]
     density = np.array([np.exp(-(((unit / h0 / ddt - 1) / 0.04) ** 2) / 2).mean() for h0 in H0])
     assert_same_h0(results.summary, density)
@@ -58,7 +60,7 @@ def test_combine_equals_monte_carlo(tmp_path, redshifts, errors, ddt):
 @pytest.mark.parametrize("method", ["bnn", "fit"])
 def test_infer_equals_monte_carlo_and_its_chains_keep_the_uncertainty(tmp_path, method):
     table = pd.read_csv(path := lensh0.simulate(1, tmp_path, seed=1, workers=1))
-    options = {"h0_prior": H0[[0, -1]], "overwrite": True}
+    options = {"h0_prior": H0[[0, -1]], "scatter": False, "overwrite": True}
     exact = lensh0.infer(path, out := tmp_path / "out", method=method, **options)
     table.assign(z_lens_err=0.05, z_source_err=0.1).to_csv(path, index=False)
     results = lensh0.infer(path, out, method=method, **options)

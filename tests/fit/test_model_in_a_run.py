@@ -32,10 +32,8 @@ def test_three_lines_by_hand_fix_the_slope(folder, tmp_path):
     samples = pd.read_csv(tmp_path / f"out/samples/{row['file_stem']}.csv")
     assert row["status"] == "ok" and row["gamma_std"] < 1e-6 and set(samples["gamma"]) == {2.2}
     assert {"weight", "fermat_B", "mu_A", "ddt", "family", "variant"} <= set(samples)
-    assert (
-        "not used by the network"
-        in infer(folder, tmp_path / "b", {"method": "bnn"}, model=path)["notes"]
-    )
+    by_network = infer(folder, tmp_path / "b", {"method": "bnn"}, model=path)
+    assert by_network["status"] == "flagged" and "model file" in by_network["reason"]
 
 
 def test_a_mistake_fails_its_lens_and_check_names_it(folder, tmp_path):

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 
 import lensh0
 from helpers.files import InputError
+from lensh0.analysis.published import published_outcomes
 from lensh0.inputs.convergence import read_kappa_samples
 from lensh0.inputs.kinematics import read_kinematics
 from lensh0.inputs.published import read_chain_table
@@ -48,10 +49,10 @@ def table(folder, *changes):
 )
 def test_a_bad_dispersion_fails_its_lens_only_where_it_is_used(tmp_path, change, cause):
     path = table(tmp_path, change)
-    (lens,) = lensh0.combine(path, tmp_path / "used", population=SHEET).outcomes
+    (lens,) = lensh0.combine(path, tmp_path / "used").outcomes
     assert lens.status == "failed" and cause in lens.reason and "t.csv, row 2" in lens.reason
-    summary = lensh0.combine(path, tmp_path / "idle").summary
-    assert summary["n_used"] == 1 and "are not used" in summary["warnings"][0]
+    entries = read_chain_table(path)
+    assert published_outcomes(entries, "kde", kinematics=False)[0][0].used
 
 
 @pytest.mark.parametrize(

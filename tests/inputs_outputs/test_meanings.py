@@ -198,5 +198,5 @@ def test_an_enormous_cell_is_refused(write, filler):
 
 @pytest.mark.parametrize("name", ["kinematics/rung3", "kinematics/tdcosmo", "chains/lenses"])
 def test_no_published_distance_is_taken_for_a_slip(reference, name):
-    outcomes, _ = published_outcomes(read_chain_table(reference / f"{name}.csv"), "normal", None)
+    outcomes, _ = published_outcomes(read_chain_table(reference / f"{name}.csv"), "normal", False)
     assert all(lens.used for lens in outcomes)

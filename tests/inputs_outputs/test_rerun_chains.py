@@ -64,12 +64,13 @@ def assert_same_h0(found, expected):
 
 @pytest.mark.parametrize("n", [2, 13])
 def test_the_chains_hold_the_mixture_of_families(infer, tmp_path, n):
-    results = infer(outcomes(n), mass="both")
+    no_sheet = {"population": lensh0.Population(mass_sheet={"mean": 1, "std": 0}), "scatter": False}
+    results = infer(outcomes(n), mass="both", **no_sheet)
     summary = results.summary
-    assert summary["n_dispersions"] == 0  # without a free sheet
+    assert summary["n_dispersions"] == 0
     for family in summary["families"].values():  # so that neither would pass for the mixture
         assert abs(family["h0_median"] - summary["h0_median"]) > 0.15 * summary["h0_std"]
-    assert_same_h0(combine(tmp_path).summary, summary)
+    assert_same_h0(combine(tmp_path, **no_sheet).summary, summary)
     ddt, weights = read_samples(tmp_path / "out/ddt/lens0.csv")
     found = np.quantile(ddt, [0.1587, 0.5, 0.8413], weights=weights, method="inverted_cdf")
     listed = results.lenses.loc[0, ["ddt_p16", "ddt_median", "ddt_p84"]].tolist()
@@ -84,13 +85,15 @@ def test_the_chains_hold_the_dispersions(infer, tmp_path, families):
     assert_same_h0(again, summary)
     assert again["n_dispersions"] == 5 and again["assumes"] == summary["assumes"]
     assert again["population"].keys() == summary["population"].keys()
-    plain = combine(tmp_path).summary  # from the samples of D_dt alone, which the sheet has biased
+    assert combine(tmp_path).summary["n_dispersions"] == 5
+    no_sheet = lensh0.Population(mass_sheet={"mean": 1, "std": 0})
+    plain = combine(tmp_path, population=no_sheet).summary  # which the sheet has biased
     assert (plain["n_used"], plain["n_modelled"], plain["n_dispersions"]) == (4, 1, 0)
     assert plain["h0_median"] > summary["h0_median"] + summary["h0_std"]
 
 
 def test_the_chains_hold_the_slopes(infer, tmp_path):
-    steep = lensh0.Population(gamma_mean={"mean": 2.3, "std": 0.01}, **KNOWN)
+    steep = SHEET.replace(gamma_mean={"mean": 2.3, "std": 0.01}, mass_sheet={"mean": 1, "std": 0})
     summary = infer(outcomes(4, ["power-law"]), population=steep).summary
     assert summary["h0_median"] - summary["without_population"]["h0_median"] > summary["h0_std"] / 2
     assert_same_h0(combine(tmp_path, population=steep, seed=1).summary, summary)
