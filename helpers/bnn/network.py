@@ -13,7 +13,7 @@ from torch import nn
 from helpers import __version__
 from helpers.bnn import loss, polar
 from helpers.bnn.config import Training
-from helpers.bnn.resnets import CompactResNet, Dropout, PaperResNet
+from helpers.bnn.resnets import CompactResNet, Dropout, PaperResNet, seed_dropout
 from helpers.bnn.targets import AUXILIARY, TARGETS, to_sky
 from helpers.files import InputError, atomic, check_version
 from helpers.lensing.model import PARAMETERS
@@ -35,8 +35,7 @@ class Network(nn.Module):
         super().__init__()
         self.config, shape = config, config.architecture
         self.history: list[dict[str, float]] = []
-        self.generator = torch.Generator()
-        self.dropout = dropout = Dropout(shape.dropout, self.generator)
+        self.dropout = dropout = Dropout(shape.dropout)
         with torch.random.fork_rng(devices=[]):
             torch.manual_seed(config.seed)
             self.body: CompactResNet | PaperResNet = (
@@ -80,7 +79,7 @@ class Network(nn.Module):
         mean, std = (t[:P].double().cpu().numpy() for t in (self.target_mean, self.target_std))
         results = []
         for image in images:
-            self.generator.manual_seed(seed)
+            seed_dropout(seed)
             arrays, frame = self.body.prepare(image[None])
             inputs = [
                 torch.from_numpy(a.repeat(passes, 0)).to(self.target_std.device) for a in arrays

@@ -1,5 +1,7 @@
 """The two residual networks. Each turns images into inputs, and inputs into a feature vector."""
 
+import threading
+
 import numpy as np
 import torch
 from torch import nn
@@ -10,19 +12,34 @@ from helpers.bnn import polar
 _SECTOR = 4  # angles that the stem reads at a time
 
 
-class Dropout(nn.Module):
-    """Drops whole channels, in evaluation too, with masks from the network's own generator."""
+class _Masks(threading.local):
+    """The source of dropout's masks. Each thread has its own, so threads can share a network."""
 
-    def __init__(self, rate: float, generator: torch.Generator, axis: int = -1) -> None:
+    def __init__(self) -> None:
+        self.generator = torch.Generator()
+
+
+_MASKS = _Masks()
+
+
+def seed_dropout(seed: int) -> None:
+    """Fix the masks that any network draws next in this thread."""
+    _MASKS.generator.manual_seed(seed)
+
+
+class Dropout(nn.Module):
+    """Drops whole channels, in evaluation too, with the masks that `seed_dropout` fixes."""
+
+    def __init__(self, rate: float, axis: int = -1) -> None:
         super().__init__()
-        self.rate, self.generator, self.axis = rate, generator, axis
+        self.rate, self.axis = rate, axis
 
     def forward(self, x: torch.Tensor) -> torch.Tensor:
         if not self.rate:
             return x
         shape = [len(x)] + [1] * (x.ndim - 1)
         shape[self.axis] = x.shape[self.axis]
-        keep = torch.rand(shape, generator=self.generator) >= self.rate
+        keep = torch.rand(shape, generator=_MASKS.generator) >= self.rate
         return x * keep.to(x)
 
 
@@ -85,7 +102,7 @@ class PaperResNet(nn.Module):
         self.resnet = resnet101()
         self.resnet.conv1 = nn.Conv2d(1, 64, 7, stride=2, padding=3, bias=False)
         self.resnet.fc = dropout
-        channels = Dropout(dropout.rate, dropout.generator, axis=1)
+        channels = Dropout(dropout.rate, axis=1)
         for module in list(self.resnet.modules()):
             for name, child in module.named_children():
                 if isinstance(child, nn.Conv2d):

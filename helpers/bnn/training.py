@@ -18,6 +18,7 @@ from helpers.bnn.loop import rank_and_ranks, run_training
 from helpers.bnn.loss import negative_log_density
 from helpers.bnn.muon import Muon
 from helpers.bnn.network import Network, P, load_network
+from helpers.bnn.resnets import seed_dropout
 from helpers.bnn.targets import in_frames
 from helpers.files import InputError
 from helpers.simulation.datasets import SHARD, read_shard, simulate
@@ -61,7 +62,7 @@ def _batches(
         generator = torch.Generator(device).manual_seed(seed)
         parts = torch.from_numpy(clean).to(device).split(64)  # small enough to stay in the cache
         images = torch.cat([config.instrument.add_noise(part.float(), generator) for part in parts])
-        network.generator.manual_seed(seed + 1 + rank)
+        seed_dropout(seed + 1 + rank)
         yield _batch(network, lenses[rank::ranks], images[rank::ranks].contiguous().cpu().numpy())
 
 
@@ -89,7 +90,8 @@ def _losses(
 
 @torch.no_grad()
 def _validate(network: Network, batch: Batch) -> float:
-    network.eval().generator.manual_seed(0)
+    network.eval()
+    seed_dropout(0)
     total = 0.0
     for *inputs, targets in zip(*(t.split(256) for t in (*batch[0], batch[1])), strict=True):
         total += _losses(network, (inputs, targets), False)[0].item() * len(targets)

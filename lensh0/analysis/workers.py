@@ -1,6 +1,7 @@
 """Run independent jobs in this process, on local workers, or on a Dask cluster."""
 
 import gc
+import logging
 import os
 import threading
 import time
@@ -16,8 +17,10 @@ from tqdm.auto import tqdm
 
 from helpers.files import InputError
 
+log = logging.getLogger(__name__)
 _LOSSES_IN_A_ROW = 8  # jobs that die alone, beyond which the machine is at fault
 _QUEUED = 512  # jobs handed out at a time
+_PATIENCE = 5.0  # seconds with no result, after which a cluster is asked whether it has workers
 _ONE_THREAD = {f"{library}_NUM_THREADS": "1" for library in ("OMP", "OPENBLAS", "MKL")}
 
 
@@ -33,6 +36,63 @@ def _start_worker(parent: int) -> None:
     threading.Thread(target=watch, daemon=True).start()
 
 
+class _Cluster(Executor):
+    """The executor of a Dask cluster. It raises ConnectionError once the scheduler is lost."""
+
+    def __init__(self, address: str) -> None:
+        from distributed import Client  # slow to import, and seldom needed
+
+        try:
+            self.client = Client(address, timeout=10, set_as_default=False)
+        except (OSError, ValueError) as error:
+            raise InputError(f"{address}: cannot reach a Dask scheduler: {error}") from error
+        self.address = address
+        self.executor = self.client.get_executor(pure=False)
+        self.said_empty = False
+
+    def lost(self) -> ConnectionError:
+        return ConnectionError(f"{self.address}: the Dask scheduler was lost")
+
+    def submit(self, function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future:
+        if self.client.status != "running":
+            raise self.lost()
+        return self.executor.submit(function, *args, **kwargs)
+
+    def wait(self, running: Iterable[Future]) -> set[Future]:
+        """Some futures that have finished. Dask cancels the others when it loses its scheduler."""
+        while True:
+            done = wait(running, _PATIENCE, FIRST_COMPLETED).done
+            if finished := {future for future in done if not future.cancelled()}:
+                return finished
+            if done or self.client.status != "running":
+                raise self.lost()
+            self._look_for_workers()
+
+    def _look_for_workers(self) -> None:
+        """Say so if there are none. That is no error: a batch queue may start them hours later."""
+        try:
+            empty = not self.client.nthreads()
+        except OSError as error:
+            raise self.lost() from error
+        if empty and not self.said_empty:
+            log.warning(
+                "%s: the Dask cluster has no workers, so the run waits for one. Start some, or "
+                "interrupt the run and leave out --scheduler.",
+                self.address,
+            )
+        self.said_empty = empty
+
+    def shutdown(self, wait: bool = True, *, cancel_futures: bool = False) -> None:
+        """Close the client. If it was trying to reconnect, Dask would log a traceback."""
+        dask_log = logging.getLogger("distributed.client")
+        was_disabled = dask_log.disabled
+        dask_log.disabled = True
+        try:
+            self.client.close()
+        finally:
+            dask_log.disabled = was_disabled
+
+
 @contextmanager
 def _executors(workers: int, scheduler: str | None) -> Iterator[Callable[[], Executor]]:
     """Yield a function that gives a working executor, even after a worker has died."""
@@ -43,14 +103,8 @@ def _executors(workers: int, scheduler: str | None) -> Iterator[Callable[[], Exe
             workers, timeout=60, initializer=_start_worker, initargs=(os.getpid(),), env=_ONE_THREAD
         )
         return
-    from distributed import Client  # slow to import, and seldom needed
-
-    try:
-        client = Client(scheduler, timeout=10)
-    except (OSError, ValueError) as error:
-        raise InputError(f"{scheduler}: cannot reach a Dask scheduler: {error}") from error
-    with client:
-        yield lambda: client.get_executor(pure=False)
+    with _Cluster(scheduler) as cluster:
+        yield lambda: cluster
 
 
 def worth_workers(n_jobs: int, slow: bool = False) -> bool:
@@ -77,7 +131,10 @@ def _attempt(
                 running[executor.submit(function, *jobs[i])] = i
             if not running:
                 return
-            done = wait(running, return_when=FIRST_COMPLETED).done
+            if isinstance(executor, _Cluster):
+                done = executor.wait(running)
+            else:
+                done = wait(running, return_when=FIRST_COMPLETED).done
             for future in sorted(done, key=lambda future: future.exception() is not None):
                 i = running.pop(future)
                 if type(future.exception()).__name__ != "KilledWorker":  # without importing Dask
@@ -132,7 +189,8 @@ def run_jobs(
 
     A job that kills its worker even when run alone gives `crashed(i)`, or without that function
     raises BrokenExecutor. `workers` defaults to `default_workers`. One worker is this process
-    itself, which a crash then ends, unless `isolate` asks for a separate one.
+    itself, which a crash then ends, unless `isolate` asks for a separate one. The loss of a Dask
+    `scheduler` raises ConnectionError.
     """
     workers = workers or default_workers(len(jobs))
     with ExitStack() as stack:

@@ -7,7 +7,7 @@ import torch
 from torch import nn
 
 from helpers.bnn.loss import Gaussians, output_size, unpack
-from helpers.bnn.resnets import Block, Dropout
+from helpers.bnn.resnets import Block, Dropout, seed_dropout
 from helpers.mixture import Mixture
 from lensh0.network.config import TelescopeTraining
 from lensh0.network.examples import INPUTS
@@ -49,8 +49,8 @@ class TelescopeNetwork(nn.Module):
         super().__init__()
         self.config, (width, features) = config, config.widths
         self.history: list[dict[str, float]] = []
-        self.generator, sectors = torch.Generator(), ANGLES // _SECTOR
-        self.dropout = dropout = Dropout(config.dropout, self.generator)
+        sectors = ANGLES // _SECTOR
+        self.dropout = dropout = Dropout(config.dropout)
         with torch.random.fork_rng(devices=[]):
             torch.manual_seed(config.seed)
             ring = nn.Sequential(
@@ -114,7 +114,7 @@ class TelescopeNetwork(nn.Module):
         The posterior is over the 11 parameters and then the k - 1 Fermat potentials less image
         A's, in arcsec and arcsec^2. The seed fixes the dropout.
         """
-        self.generator.manual_seed(seed)
+        seed_dropout(seed)
         tensors = [torch.tensor(getattr(inputs, x)[None], dtype=torch.float32) for x in INPUTS]
         mixture, chances = self.passes(tensors)
         log_weights, means, factors = (x[0].double().numpy() for x in mixture)

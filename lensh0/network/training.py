@@ -12,6 +12,7 @@ from helpers.bnn.loop import run_training
 from helpers.bnn.loss import Gaussians, negative_log_density
 from helpers.bnn.muon import Muon
 from helpers.bnn.network import read_tensors, write_tensors
+from helpers.bnn.resnets import seed_dropout
 from lensh0.mocks.varied_images import MockPopulation
 from lensh0.network.config import TelescopeTraining
 from lensh0.network.examples import INPUTS, example_arrays
@@ -77,7 +78,7 @@ def _batches(examples: Examples, size: int) -> list[torch.Tensor]:
 
 @torch.no_grad()
 def _validate(network: TelescopeNetwork, examples: Examples) -> dict[str, float]:
-    network.generator.manual_seed(0)
+    seed_dropout(0)
     batches = _batches(examples, 512)
     losses = [_losses(network, _rows(examples, rows)) for rows in batches]
     sizes = list(map(len, batches))
@@ -92,7 +93,7 @@ def settle(network: TelescopeNetwork, examples: Examples) -> None:
 
     In training each pass had to cover dropout's scatter, which the passes together add again.
     """
-    network.generator.manual_seed(1)
+    seed_dropout(1)
     network.widening.zero_()
     parts = []
     with torch.no_grad():
@@ -131,7 +132,7 @@ def fit_network(config: TelescopeTraining, train: Examples, held_out: Examples, 
             epoch, index = divmod(step, max(1, n // config.batch_size))
             if not index or step == start:
                 order = torch.from_numpy(np.random.default_rng([config.seed, epoch]).permutation(n))
-            network.generator.manual_seed(config.seed * 2**32 + step)
+            seed_dropout(config.seed * 2**32 + step)
             rows = order[index * config.batch_size :][: config.batch_size]
             objective = _losses(network, _rows(train, rows))["objective"]
             yield objective, objective
