@@ -137,6 +137,8 @@ def by_network(
         outcome = outcome.doubted(
             f"the network leaves out the companions ({listed}); use --method fit"
         )
+    if observation.model_path:
+        outcome = outcome.doubted("the network cannot follow its model file; use --method fit")
     if observation.bands:
         outcome = replace(outcome, notes=(*outcome.notes, "the network reads only the first band"))
     if not kinematics or outcome.reason:

@@ -33,8 +33,7 @@ def test_three_lines_by_hand_fix_the_slope(folder, tmp_path):
     assert row["status"] == "ok" and row["gamma_std"] < 1e-6 and set(samples["gamma"]) == {2.2}
     assert {"weight", "fermat_B", "mu_A", "ddt", "family", "variant"} <= set(samples)
     assert (
-        "not used by the network"
-        in infer(folder, tmp_path / "b", {"method": "bnn"}, model=path)["notes"]
+        "its model file" in infer(folder, tmp_path / "b", {"method": "bnn"}, model=path)["reason"]
     )
 
 

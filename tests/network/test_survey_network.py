@@ -27,8 +27,8 @@ EXAMPLE = Path(__file__).parents[2] / "data/example"
 LENSES = paper_lenses(60, 12)
 
 
-def run(lenses, **settings):
-    return analyse(lenses, Analysis(**settings), workers=1)
+def run(lenses, method="bnn", **settings):
+    return analyse(lenses, Analysis(method=method, **settings), workers=1)
 
 
 @pytest.fixture(scope="module")
@@ -131,6 +131,15 @@ def test_auto_fits_only_what_the_network_flags(tmp_path):
     assert "not by the network: the network leaves out the companions (G1)" in auto["notes"][1]
     assert bnn["status"][1] == "flagged" and auto["h0_median"][2] == bnn["h0_median"][2]
     assert pd.read_csv(tmp_path / "auto/lenses.csv")["method"].tolist() == ["bnn", "fit", "bnn"]
+
+
+@pytest.mark.parametrize("name", ["telescopes", "general"])
+def test_no_network_passes_a_lens_whose_model_file_it_ignores(name, tmp_path):
+    (path := tmp_path / "model.yaml").write_text(lensh0.Model().to_yaml())
+    lenses = [LENSES[0], replace(LENSES[0], model_path=path)]
+    without, with_file = run(lenses, method="bnn", network=name)
+    assert without.status == "ok"
+    assert with_file.status == "flagged" and "model file" in with_file.reason
 
 
 @pytest.mark.parametrize(
