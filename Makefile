@@ -105,7 +105,7 @@ mock-skies: $(CODE)
 	$(call run,notebooks/experiments/hard_lenses.ipynb,$(OUT)/hard_lenses.ipynb)
 
 network: $(CODE)
-	$(call run,notebooks/14_default_network.ipynb,$(OUT)/14_default_network.ipynb)
+	$(call run,notebooks/14_survey_network.ipynb,$(OUT)/14_survey_network.ipynb)
 	$(call run,notebooks/experiments/telescopes.ipynb,$(OUT)/telescopes.ipynb)
 
 mass-sheet: $(CODE)

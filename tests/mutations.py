@@ -64,7 +64,7 @@ MUTATIONS = {
     "the model's lens potential 20% too small": Mutation(
         8, "lensh0.model.mass", ".real / (2 - t), kappa", ".real * 0.8 / (2 - t), kappa"
     ),
-    "the default network's Fermat potentials 25% too small": Mutation(
+    "the survey network's Fermat potentials 25% too small": Mutation(
         8,
         "lensh0.network.features.inputs",
         "potentials[1:] - potentials[0]",

@@ -15,6 +15,7 @@ from lensh0.analysis import joint_samples
 from lensh0.analysis.constraints import constraints_of, second_deflector, true_distance
 from lensh0.analysis.lens_results import delays_of, in_file_frame, notes_on, predictions, too_few
 from lensh0.analysis.pixel_results import PixelResult, composite_result, power_law_result
+from lensh0.analysis.slope_tails import with_slope_tails
 from lensh0.cosmology.consistency import ddt_quantiles
 from lensh0.cosmology.families import ONE_LENS
 from lensh0.cosmology.lenses import COMPOSITE, POWER_LAW_FAMILY, Mass
@@ -92,6 +93,13 @@ def _modelled(
     ).doubted(*doubts)
 
 
+def _with_tails(outcome: Outcome, posterior: FitPosterior, family: str) -> Outcome:
+    """The fit's own prior on gamma has heavy tails. A user's, or a simulation's, is as given."""
+    if family != POWER_LAW_FAMILY or posterior.prior != BROAD or "gamma" in posterior.priors:
+        return outcome
+    return with_slope_tails(outcome, BROAD.gamma)
+
+
 def measured(
     result: PixelResult,
     observation: Observation,
@@ -130,13 +138,14 @@ def measured(
         systematics=joint_samples.systematics(variants, family, draws, fit, index) if draws else (),
     )
     if not kinematics or outcome.reason:
-        return outcome
+        return _with_tails(outcome, variants[0].posterior, family)
     if lens.dispersions and (name := second_deflector(result)):
         note = f"its dispersions are not used, since a second deflector, {name}, is inside the ring"
         outcome = replace(outcome, notes=(*outcome.notes, note))
     own = constraints_of(lens, result, models, weights, fit, rng)
     details = outcome.details | {"r_eff": own.size_ratio * float(weights @ models[:, THETA_E])}
-    return replace(outcome, constraints={family: own}, details=details)
+    outcome = replace(outcome, constraints={family: own}, details=details)
+    return _with_tails(outcome, variants[0].posterior, family)
 
 
 def _joined(first: dict[str, np.ndarray], second: dict[str, np.ndarray]) -> dict[str, np.ndarray]:

@@ -12,11 +12,20 @@ from helpers.lensing.model import PARAMETERS
 from helpers.lensing.solver import fermat_differences
 from helpers.mixture import Mixture
 from lensh0.analysis.constraints import constraints_of, true_distance
-from lensh0.analysis.lens_results import delays_of, in_file_frame, notes_on, predictions, too_few
+from lensh0.analysis.lens_results import (
+    LEANS_ON_PRIOR,
+    delays_of,
+    in_file_frame,
+    notes_on,
+    predictions,
+    too_few,
+)
+from lensh0.analysis.slope_tails import with_slope_tails
 from lensh0.cosmology.lenses import POWER_LAW_FAMILY, with_kappa
 from lensh0.inputs.framing import network_cutout
 from lensh0.inputs.observation import Observation
 from lensh0.network import paper_checks as domain
+from lensh0.network.checks import ODD_SLOPE
 from lensh0.network.distance import delay_fit_of
 from lensh0.network.loading import AnyNetwork
 from lensh0.network.posterior import answer_of
@@ -141,11 +150,24 @@ def by_network(
         outcome = outcome.doubted("the network cannot follow its model file; use --method fit")
     if observation.bands:
         outcome = replace(outcome, notes=(*outcome.notes, "the network reads only the first band"))
-    if not kinematics or outcome.reason:
-        return outcome
-    models = result.models if result else posterior.sample(_NETWORK_DRAWS, rng)
-    weights = result.weights if result else np.full(len(models), 1 / len(models))
-    own = constraints_of(cutout, None, models, weights, result, rng)
-    note = "its dispersion is not used; give r_eff, or use --method fit"
-    notes = (note,) if cutout.dispersions and not own.kinematics else ()
-    return replace(outcome, constraints={POWER_LAW_FAMILY: own}, notes=outcome.notes + notes)
+    if kinematics and not outcome.reason:
+        models = result.models if result else posterior.sample(_NETWORK_DRAWS, rng)
+        weights = result.weights if result else np.full(len(models), 1 / len(models))
+        own = constraints_of(cutout, None, models, weights, result, rng)
+        note = "its dispersion is not used; give r_eff, or use --method fit"
+        notes = (note,) if cutout.dispersions and not own.kinematics else ()
+        outcome = replace(outcome, constraints={POWER_LAW_FAMILY: own}, notes=outcome.notes + notes)
+    if isinstance(network, TelescopeNetwork):  # the paper's kind keeps the paper's prior
+        outcome = with_slope_tails(outcome, network.config.skies.gamma)
+    return outcome
+
+
+def unsettled_slope(flagged: Outcome, fitted: Outcome) -> str:
+    """Why the pixel fit cannot clear a lens that the network flagged, or "".
+
+    A fit whose gamma comes from the prior finds an ordinary slope whatever the truth, so it is no
+    answer to the network's suspicion of an odd one.
+    """
+    if ODD_SLOPE in flagged.reason and LEANS_ON_PRIOR in fitted.notes:
+        return "the network suspects an unusual gamma, and the ring is too faint to rule that out"
+    return ""

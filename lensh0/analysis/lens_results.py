@@ -13,6 +13,7 @@ from lensh0.model.parameters import FIXED
 
 _GROUP_SIZED = 2.0  # arcsec of theta_E
 _PRIOR_LEADS = 0.7  # the slope's error over its prior's, above which the result says so
+LEANS_ON_PRIOR = "the ring says little of gamma, so the result leans on its prior"
 
 
 def delays_of(observation: Observation) -> Delays:
@@ -63,6 +64,6 @@ def notes_on(
 ) -> Iterator[str]:
     """Remarks on a model (11,) and its errors, under a prior on gamma that is `slope_std` wide."""
     if FIXED < slope_std < std[GAMMA] / _PRIOR_LEADS:
-        yield "the ring says little of gamma, so the result leans on its prior"
+        yield LEANS_ON_PRIOR
     if mean[THETA_E] > _GROUP_SIZED and not cutout.kappa_ext and not cutout.companions:
         yield "a ring this large usually lies in a group or cluster; give its kappa_ext"

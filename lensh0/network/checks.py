@@ -23,8 +23,9 @@ _MAX_CHI2, _MAX_BLOB = 3.0, 14.0
 _RESOLVED = 1.5  # the ring's diameter over the PSF's FWHM
 _FLATTEST, _MOST_SHEAR = 0.3, 0.4
 _MAX_CHANCES = Chances(odd_slope=0.15, two_deflectors=0.05, companion=0.35, lost=0.05)
+ODD_SLOPE = "the pixels suit a slope beyond the network's prior"
 _DOUBTS = (
-    "the pixels suit a slope beyond the network's prior",
+    ODD_SLOPE,
     "the lens may be two galaxies",
     "a second galaxy of some mass seems to lie near the ring",
     "the network's first fit of the pixels seems to have gone astray",

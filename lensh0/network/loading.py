@@ -7,7 +7,7 @@ from helpers.distribution import Distribution
 from lensh0.network.config import TelescopeTraining
 from lensh0.network.resnet import TelescopeNetwork
 
-DEFAULT = "telescopes"  # of `infer`
+DEFAULT = "telescopes"  # the survey network, which `bnn` and `auto` use unless another is named
 _SHIPPED = Path(__file__).parent
 
 AnyNetwork = paper.Network | TelescopeNetwork

@@ -1,4 +1,4 @@
-"""The mock lenses on which the default network is judged, and its scores on them."""
+"""The mock lenses on which the survey network is judged, and its scores on them."""
 
 from collections.abc import Sequence
 
@@ -27,6 +27,7 @@ from lensh0.outputs.outcome import Outcome
 
 _STRIDE = 4  # between the mocks that are taken from a series, so that few share a camera
 _WIDE_PRIOR = (10, 200)  # km/s/Mpc, which cuts off no lens's posterior
+_USUAL_PRIOR = (20, 150)  # km/s/Mpc, under which a user sees each lens's H0
 
 
 def skies(n: int, seed: int, **changes: object) -> tuple[list[Observation], list[Truth]]:
@@ -54,6 +55,41 @@ def beyond_the_prior(n: int, seed: int) -> dict[str, list[Observation]]:
         "stars": paper_lenses(n, seed, mag_source=dark, mag_light=dark),
         "noise": paper_lenses(n, seed, mag_source=dark, mag_quasar=dark, mag_light=dark),
     }
+
+
+def unusual_slopes(n: int, seed: int) -> dict[str, list[Observation]]:
+    """Sets of n lenses that are far steeper or shallower than the prior on gamma expects.
+
+    Those whose names end in "skies" are varied mocks, and the others are the paper's.
+    """
+    slopes = {
+        "steep": Distribution(mean=2.7, std=0),
+        "steep_range": Distribution(low=2.45, high=2.8),
+        "shallow_range": Distribution(low=1.35, high=1.6),
+    }
+    sets = {}
+    for name, gamma in slopes.items():
+        simulation = Simulation(prior=Prior(gamma=gamma))
+        sets[name] = as_observations(simulate(n, seed, simulation), simulation)
+        sets[f"{name}_skies"] = skies(n, seed, gamma=gamma.model_dump(), satellites=0)[0]
+    return sets
+
+
+def count_wrong(outcomes: Sequence[Outcome], h0: float) -> dict[str, int]:
+    """How many lenses there are, how many are ok, and how many of those are over 3 sigma wrong.
+
+    A lens's median is compared with the true `h0`, in km/s/Mpc. Sigma is its standard deviation for
+    `n_wrong`, and half its 68% interval, which a heavy tail widens less, for `n_wrong_68`.
+    """
+    counts = {"n": len(outcomes), "n_used": 0, "n_wrong": 0, "n_wrong_68": 0}
+    for lens in outcomes:
+        if lens.used and lens.likelihood:
+            found = joint_h0([lens.likelihood], h0_prior=_USUAL_PRIOR).summary()
+            miss = abs(found["h0_median"] - h0)
+            counts["n_used"] += 1
+            counts["n_wrong"] += miss > 3 * found["h0_std"]
+            counts["n_wrong_68"] += miss > 3 * (found["h0_p84"] - found["h0_p16"]) / 2
+    return counts
 
 
 def quick_fit_posteriors(fit: QuickFit) -> Mixture:

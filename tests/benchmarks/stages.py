@@ -67,7 +67,7 @@ def h0():
 
 @threadpool_limits.wrap(1)
 def network():
-    """The default network, with its checks. A host with knots takes longest."""
+    """The survey network, with its checks. A host with knots takes longest."""
     return {"paper": _per_lens(paper_lenses(40, 0)), "skies": _per_lens(skies(40, 0)[0])}
 
 

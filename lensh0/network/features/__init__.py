@@ -1,1 +1,1 @@
-"""The quick least-squares fit whose results are the default network's inputs."""
+"""The quick least-squares fit whose results are the survey network's inputs."""
