@@ -24,7 +24,7 @@ from helpers.files import InputError, code_digest
 from helpers.settings import Settings
 from lensh0.analysis.by_fit import by_fit
 from lensh0.analysis.by_light_curves import by_light_curves
-from lensh0.analysis.by_network import by_network
+from lensh0.analysis.by_network import by_network, unsettled_slope
 from lensh0.analysis.forecast import Forecast
 from lensh0.analysis.workers import default_workers, run_jobs, worth_workers
 from lensh0.cosmology.lenses import Mass
@@ -155,7 +155,8 @@ def _by_method(lens: Observation, analysis: Analysis, digest: str, fits: Path | 
     outcome = by("fit" if fitted else "bnn")
     if analysis.method == "auto" and not fitted and outcome.reason:
         cause = re.sub(r"; (use )?--method fit( finds them)?", "", outcome.reason)
-        outcome = by("fit")
+        flagged, outcome = outcome, by("fit")
+        outcome = outcome.doubted(unsettled_slope(flagged, outcome))
         outcome = replace(outcome, notes=(*outcome.notes, f"not by the network: {cause}"))
     return with_inputs(outcome, lens)
 

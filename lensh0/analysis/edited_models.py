@@ -10,6 +10,16 @@ from lensh0.inputs.entry import Entry, file_digest
 from lensh0.outputs.manifest import recorded_files
 from lensh0.outputs.names import file_stem
 
+_WRITING = 1.0  # seconds, within which a run writes a model file and its solution
+
+
+def _is_edited(path: Path, digests: set[str] | None) -> bool:
+    """By the `digests` of what runs wrote there, or with no record, by its solution's date."""
+    if digests:
+        return file_digest(path) not in digests
+    solution = path.with_suffix(".npz")
+    return not solution.exists() or path.stat().st_mtime > solution.stat().st_mtime + _WRITING
+
 
 def with_edited_models(entries: Sequence[Entry], out: Path) -> tuple[list[Entry], list[str]]:
     """The lenses with those of out/models/NAME.yaml that are not as a run wrote them.
@@ -19,7 +29,7 @@ def with_edited_models(entries: Sequence[Entry], out: Path) -> tuple[list[Entry]
     """
     recorded, edited = recorded_files(out), defaultdict(list)
     for path in (out / "models").glob("*.yaml"):
-        if path.is_file() and file_digest(path) not in recorded.get(f"models/{path.name}", ()):
+        if path.is_file() and _is_edited(path, recorded.get(f"models/{path.name}")):
             edited[re.sub(r"\.fitted(-\d+)?$", "", path.stem)].append(path)
     lenses, notices = list(entries), []
     for i, entry in enumerate(entries):
