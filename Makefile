@@ -46,7 +46,7 @@ $(INSTALLED): requirements.txt pyproject.toml
 	$(BIN)/pip install --quiet --requirement requirements.txt
 	$(BIN)/pip install --quiet --no-deps --editable .
 	$(BIN)/lensh0 simulate --n 2 --workers 1 --overwrite --out .venv/first
-	$(BIN)/lensh0 infer .venv/first/catalogue.csv --method fit --workers 1 --overwrite --out .venv/first/out
+	$(BIN)/lensh0 infer .venv/first/catalogue.csv --workers 1 --overwrite --out .venv/first/out
 	touch $@
 
 .venv/peers: requirements-bench.txt $(INSTALLED)

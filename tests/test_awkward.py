@@ -17,8 +17,9 @@ BY_DEFAULT = (
     "model-bound",
     "oblong-pixels",
     "scatter-fixed-at-zero",
+    "dispersion-outlier",
+    "galaxy-lens-outlier",
 )
-BY_DEFAULT += ("dispersion-outlier", "galaxy-lens-outlier")
 # The exit status; the joint H0 and its uncertainty, where they are right; and what must be printed.
 CASES = {
     "apertures-off-centre": (0, (70.0, 2.4), ""),
@@ -66,6 +67,9 @@ def test_an_awkward_input(reference, tmp_path, monkeypatch, name):
     if verb in ("infer", "combine") and name not in BY_DEFAULT:
         arguments = [*PLAIN, *arguments]  # of two values of an option, the last counts
         arguments = ["--method", "bnn", *arguments] if verb == "infer" else arguments
+    if name == "total-row":  # its value is for the distances alone
+        (tmp_path / "no_sheet.yaml").write_text("mass_sheet: {mean: 1, std: 0}")
+        arguments += ["--population", "no_sheet.yaml"]
     result = CliRunner().invoke(app, [verb, *arguments], catch_exceptions=False)
     assert result.exit_code == status and words in result.output
     assert all(path.read_bytes() == content for path, content in before.items())

@@ -49,7 +49,7 @@ def catalogue(folder):
 def test_simulate_then_infer_recovers_h0_without_the_truth(folder):
     truth = pd.read_csv(folder / "truth.csv")
     (folder / "truth.csv").unlink()
-    assert infer(folder, catalogue(folder), "--method", "fit").exit_code == 0
+    assert infer(folder, catalogue(folder), "--method", "fit", "--no-scatter").exit_code == 0
     summary, lenses = read(folder / "out")
     assert summary["n_used"] == summary["n_lenses"] == 4
     assert abs(summary["h0_median"] - 75) < 3 * summary["h0_std"] < 9

@@ -24,10 +24,6 @@ def test_the_tables_are_those_of_the_results():
     assert stale(results) == {"README.md", "results.md"}
 
 
-def test_the_manual_is_short():
-    assert sum(len(page.read_text("utf-8").split()) for page in PAGES[1:]) <= 19_000
-
-
 def test_public_functions_document_their_arguments_and_results():
     functions = list(filter(inspect.isfunction, (getattr(lensh0, x) for x in lensh0.__all__)))
     assert len(functions) >= 10

@@ -147,7 +147,7 @@ def test_one_corruption_never_gives_a_trusted_wrong_h0(clean, corruption):
 @pytest.mark.parametrize(("factor", "hint"), [(24, "in hours"), (1 / 7, "in weeks"), (0.4, "far")])
 def test_absurd_delays_are_flagged_with_their_likely_unit(lens, factor, hint):
     scale_columns(lens, DELAYS, factor)
-    (outcome,) = lens.infer().outcomes
+    (outcome,) = lens.infer(h0_prior=(50, 90)).outcomes
     assert outcome.status == "flagged" and hint in outcome.reason
 
 
@@ -241,7 +241,8 @@ def test_one_image_gives_a_catalogue_to_complete(lens):
     assert dict(table.loc[0, list(POSITIONS)]) == pytest.approx(
         {column: lens.row[column] for column in POSITIONS}, abs=0.02
     )
-    table = table.assign(**{k: lens.row[k] for k in ("z_lens", "z_source", "kappa_ext", *DELAYS)})
+    known = ("z_lens", "z_source", "kappa_ext", "kappa_ext_err", *DELAYS)
+    table = table.assign(**{k: lens.row[k] for k in known})
     table.to_csv(catalogue, index=False)
     lensh0.infer(image, lens.folder / "out", overwrite=True)  # leaves the user's edits alone
     found = lensh0.infer(catalogue, lens.folder / "second", network="general").summary

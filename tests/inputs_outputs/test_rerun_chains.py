@@ -94,9 +94,9 @@ def test_the_chains_hold_the_dispersions(infer, tmp_path, families):
 
 def test_the_chains_hold_the_slopes(infer, tmp_path):
     steep = SHEET.replace(gamma_mean={"mean": 2.3, "std": 0.01}, mass_sheet={"mean": 1, "std": 0})
-    summary = infer(outcomes(4, ["power-law"]), population=steep).summary
+    summary = infer(outcomes(4, ["power-law"]), population=steep, scatter=False).summary
     assert summary["h0_median"] - summary["without_population"]["h0_median"] > summary["h0_std"] / 2
-    assert_same_h0(combine(tmp_path, population=steep, seed=1).summary, summary)
+    assert_same_h0(combine(tmp_path, population=steep, scatter=False, seed=1).summary, summary)
 
 
 def test_a_row_that_no_longer_matches_its_likelihood_fails(infer, tmp_path):
@@ -108,7 +108,9 @@ def test_a_row_that_no_longer_matches_its_likelihood_fails(infer, tmp_path):
     table.loc[3, "likelihood"] = "summary.json"
     table.loc[4, "likelihood"] = ""
     table.to_csv(path, index=False)
-    lenses = combine(tmp_path, population=lensh0.Population()).lenses
+    lenses = combine(
+        tmp_path, population=lensh0.Population(mass_sheet={"mean": 1, "std": 0})
+    ).lenses
     causes = ("is for z_lens", "already holds", "not the file that", "not a readable likelihood")
     assert lenses["status"].tolist() == ["failed"] * 4 + ["ok"] * 2
     for row, (reason, cause) in enumerate(zip(lenses["reason"], causes, strict=False), 2):

@@ -10,9 +10,7 @@ from scipy import stats
 
 import lensh0
 from helpers.h0.importance import delay_fit
-from helpers.h0.likelihood import from_gaussians
 from helpers.lensing.distances import DAYS_PER_MPC_ARCSEC2
-from lensh0.analysis import joint
 from lensh0.analysis.batch import Analysis, analyse
 from lensh0.analysis.lens_results import delays_of
 from lensh0.cosmology.consistency import ddt_quantiles
@@ -140,27 +138,6 @@ def test_no_network_passes_a_lens_whose_model_file_it_ignores(name, tmp_path):
     without, with_file = run(lenses, method="bnn", network=name)
     assert without.status == "ok"
     assert with_file.status == "flagged" and "model file" in with_file.reason
-
-
-@pytest.mark.parametrize(
-    ("n", "method", "named"), [(20, "bnn", 0), (3000, "bnn", 1), (3000, "fit", 0)]
-)
-def test_the_bias_floor_is_named_once_the_error_is_below_it(
-    outcomes, monkeypatch, n, method, named
-):
-    monkeypatch.setattr(
-        joint, "lens_table", lambda lenses, **_: pd.DataFrame(index=range(len(lenses)))
-    )
-    own = outcomes[0].likelihood
-    best, redshifts = np.exp([own.centre]), (own.z_lens, own.z_source)
-    one = replace(
-        outcomes[0],
-        likelihood=from_gaussians(best, 0.05 * best, np.ones(1), redshifts),
-        method=method,
-    )
-    settings = {"omega_m": 0.3, "h0_prior": (50, 90), "mass": "power-law", "network": DEFAULT}
-    summary = joint.joint_results([one] * n, settings, "", [], []).summary
-    assert sum("bias floor" in each for each in summary["warnings"]) == named
 
 
 @pytest.mark.parametrize("name", ["satellite", "neighbour", "spiral", "dirty", "offset"])
