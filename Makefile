@@ -121,7 +121,7 @@ light-curves: $(CODE)
 	$(call run,notebooks/experiments/light_curves.ipynb,$(OUT)/light_curves.ipynb)
 
 bench: .venv/peers
-	$(BIN)/python -m tests.benchmarks $(ONLY)
+	$(BIN)/python -m benchmarks $(ONLY)
 
 mutations: $(INSTALLED)
 	$(BIN)/python -m tests.mutations

@@ -4,8 +4,4 @@ Units are arcsec, days, Mpc and e-/s. x runs along columns and y along rows, fro
 the array. The supported names are those in docs/api.md; everything else may change.
 """
 
-from helpers import aliases
-
 __version__ = "0.2.0"
-
-aliases.install()

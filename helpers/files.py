@@ -4,11 +4,13 @@ import hashlib
 import os
 import re
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import fields, is_dataclass
 from functools import cache
 from importlib.util import find_spec
 from pathlib import Path
+from typing import Any
 
 # Ten times quicker than Python's parser, with which a test compares it.
 _IMPORT = re.compile(r"^ *(?:from|import) ([\w.]+)(?: import (\([^)]*\)|[^#\n]*))?", re.MULTILINE)
@@ -48,6 +50,39 @@ def check_version(path: str | Path, kind: str, found: object, supported: int) ->
             f"{path}: {kind} format {found} is newer than this release reads ({supported}); "
             "upgrade lensh0"
         )
+
+
+def _as_bytes(value: Any) -> Iterator[bytes]:
+    if isinstance(value, bytes):
+        yield value
+    elif getattr(value, "ndim", 0) and not value.dtype.hasobject:  # an array of numbers or text
+        yield ascii((value.dtype.str, value.shape)).encode()
+        yield value.tobytes()
+    elif getattr(value, "ndim", 0):
+        yield from _as_bytes(value.tolist())
+    elif is_dataclass(value):
+        yield from _as_bytes([getattr(value, field.name) for field in fields(value)])
+    elif isinstance(value, Mapping):
+        yield from _as_bytes(list(value.items()))
+    elif isinstance(value, list | tuple):
+        yield b"["
+        for each in value:
+            yield from _as_bytes(each)
+        yield b"]"
+    else:
+        yield f"{value!a},".encode()
+
+
+def digest(*parts: Any) -> str:
+    """The SHA-256 of bytes, text, numbers, arrays, settings, and containers or dataclasses of them.
+
+    Bytes count as they are, so a file's bytes give its usual digest.
+    """
+    sha = hashlib.sha256()
+    for part in parts:
+        for chunk in _as_bytes(part):
+            sha.update(chunk)
+    return sha.hexdigest()
 
 
 @cache
@@ -90,5 +125,4 @@ def code_modules(*module_names: str) -> set[str]:
 @cache
 def code_digest(*module_names: str) -> str:
     """The SHA-256 of the source of `code_modules`, so that cached work follows its own code."""
-    sources = [(name, _source(name)) for name in sorted(code_modules(*module_names))]
-    return hashlib.sha256(repr(sources).encode()).hexdigest()
+    return digest([(name, _source(name)) for name in sorted(code_modules(*module_names))])

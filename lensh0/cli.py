@@ -3,23 +3,19 @@
 import gc
 import io
 import sys
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator
 from concurrent.futures import BrokenExecutor
 from contextlib import contextmanager
 from enum import StrEnum
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated
 
 import typer
 from typer import Argument, Option
 
-from helpers import __version__
+import lensh0
 from helpers.files import InputError
-from lensh0.delays.command import delays
-from lensh0.outputs.advice import anisotropy_in_words
-
-if TYPE_CHECKING:
-    from lensh0.outputs.results import Results
+from lensh0.console import print_delays, print_inspection, print_results
 
 app = typer.Typer(
     add_completion=False,
@@ -27,7 +23,6 @@ app = typer.Typer(
     rich_markup_mode=None,
     pretty_exceptions_enable=False,
 )
-_LISTED = 20  # lenses whose reasons are printed, and files whose notices are
 
 
 class Method(StrEnum):
@@ -64,6 +59,7 @@ Unblind = Annotated[bool, Option("--unblind", help="Open a blind folder, and sho
 NoScatter = Annotated[
     bool, Option("--no-scatter", help="Allow the lenses no further scatter, and no outliers.")
 ]
+MaxDelay = Annotated[float, Option(help="Longest delay to search light curves for, in days.")]
 Priors = Annotated[Path | None, Option(help="YAML file of the population's priors to change.")]
 Noise = Annotated[Path | None, Option(help="For one image: its FITS map of 1-sigma uncertainties.")]
 Psf = Annotated[Path | None, Option(help="For one image: its PSF, as a FITS kernel.")]
@@ -89,81 +85,9 @@ def _clear_errors() -> Iterator[None]:
         raise typer.Exit(2 if misplaced else 1) from error
 
 
-def _h0(numbers: Mapping[str, Any]) -> str:
-    if "h0_relative_std" in numbers:
-        return f"H0 is blinded, with an uncertainty of {numbers['h0_relative_std']:.1%}"
-    median, low, high = (numbers[f"h0_{key}"] for key in ("median", "p16", "p84"))
-    return f"H0 = {median:.2f} +{high - median:.2f} -{median - low:.2f} km/s/Mpc"
-
-
-def _alternatives(summary: Mapping[str, Any]) -> None:
-    plain = "composite" if summary["settings"]["mass"] == "composite" else "power-law"
-    if (numbers := summary["without_population"]).get("h0_relative_std") or numbers["h0_std"]:
-        typer.echo(f"{plain}, with no sheet: {_h0(numbers)}")
-    for name, numbers in summary["families"].items() if len(summary["families"]) > 1 else ():
-        typer.echo(f"{name}, with weight {numbers['weight']:.0%}: {_h0(numbers)}")
-    if "anisotropy_shift" in summary:
-        typer.echo(anisotropy_in_words(summary))
-    typer.echo(f"The result assumes that {summary['assumes']}.")
-
-
-def _notes(texts: Sequence[str], rest: str) -> None:
-    """Print the first of some notes, and then the number of the others before the words `rest`."""
-    for text in texts[:_LISTED]:
-        typer.echo(f"note: {text}", err=True)
-    if len(texts) > _LISTED:
-        typer.echo(f"... and {len(texts) - _LISTED} {rest}", err=True)
-
-
-def _report(results: "Results", out: Path) -> None:
-    summary = results.summary
-    others = [lens for lens in results.outcomes if lens.status in ("flagged", "failed")]
-    for lens in others[:_LISTED]:
-        typer.echo(f"{lens.status}: {lens.name!r}: {lens.reason}", err=True)
-    if len(others) > _LISTED:
-        typer.echo(f"... and {len(others) - _LISTED} more in lenses.csv", err=True)
-    _remarks(summary["warnings"], summary["unused_columns"])
-    remarks = [f"{lens.name!r}: {text}" for lens in results.outcomes for text in lens.remarks]
-    _notes(remarks, "more notes in lenses.csv")
-    _notes(results.notices, "more such files")
-    if not summary["n_used"] and not summary["n_modelled"]:
-        typer.echo(f"No lens gave a result that can be trusted. See {out / 'lenses.csv'}", err=True)
-        raise typer.Exit(1)
-    if "no_h0" in summary:
-        typer.echo(
-            f"There is no H0, since its prior cuts it off. See {out / 'report.html'}", err=True
-        )
-        raise typer.Exit(1)
-    verdict = []
-    if summary.get("blind"):
-        typer.echo(f"note: {out} stays blind until a run is given --unblind", err=True)
-    if summary["n_used"]:
-        lenses = f"{summary['n_used']} of {summary['n_lenses']} lenses"
-        if summary["n_dispersions"]:
-            lenses += f" and the dispersions of {summary['n_dispersions']}"
-        verdict.append(f"{_h0(summary)} from {lenses}. It assumes {summary['mass_sheet']}.")
-    if "families" in summary:
-        _alternatives(summary)
-    if summary["n_modelled"] and "table" in summary["settings"]:
-        verdict.append(f"{summary['n_modelled']} more have dispersions and no distance.")
-    elif summary["n_modelled"]:
-        verdict.append(
-            f"Modelled {summary['n_modelled']} of {summary['n_lenses']} lenses without delays, "
-            "which give predicted delays but no H0."
-        )
-    typer.echo(" ".join([*verdict, f"See {out / 'report.html'}"]))
-
-
-def _remarks(warnings: list[str], unused: Sequence[str]) -> None:
-    for warning in warnings:
-        typer.echo(f"warning: {warning}", err=True)
-    if unused:
-        typer.echo(f"note: unused columns: {', '.join(unused)}", err=True)
-
-
 def _version(asked: bool) -> None:
     if asked:
-        typer.echo(__version__)
+        typer.echo(lensh0.__version__)
         raise typer.Exit
 
 
@@ -214,9 +138,7 @@ def infer(
     overwrite: Overwrite = False,
     blind: Blind = False,
     unblind: Unblind = False,
-    max_delay: Annotated[
-        float, Option(help="Longest delay to search light curves for, in days.")
-    ] = 365,
+    max_delay: MaxDelay = 365,
     noise: Noise = None,
     psf: Psf = None,
     mask: Mask = None,
@@ -225,10 +147,8 @@ def infer(
     zero_point: ZeroPoint = None,
 ) -> None:
     """Infer H0 from images, with time delays or light curves."""
-    from lensh0 import pipeline
-
     with _clear_errors():
-        results = pipeline.infer(
+        results = lensh0.infer(
             catalogue,
             out,
             method=method.value if method else None,
@@ -255,10 +175,32 @@ def infer(
             pixel_scale=pixel_scale,
             zero_point=zero_point,
         )
-    _report(results, out)
+    raise typer.Exit(print_results(results, out))
 
 
-app.command()(delays)
+@app.command()
+def delays(
+    files: Annotated[list[Path], Argument(help="Tables of light curves, one for each lens.")],
+    out: Out,
+    max_delay: MaxDelay = 365,
+    seed: Seed = 0,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Measure time delays from light curves."""
+    with _clear_errors():
+        results = lensh0.measure_delays(
+            files,
+            out,
+            max_delay=max_delay,
+            seed=seed,
+            workers=workers,
+            scheduler=scheduler,
+            overwrite=overwrite,
+            isolate=True,
+        )
+    raise typer.Exit(print_delays(results, out))
 
 
 @app.command()
@@ -272,10 +214,8 @@ def check(
     zero_point: ZeroPoint = None,
 ) -> None:
     """List every problem of the input, and what is assumed for each lens. Infers nothing."""
-    from lensh0 import pipeline
-
     with _clear_errors():
-        found = pipeline.check(
+        found = lensh0.check(
             catalogue,
             noise=noise,
             psf=psf,
@@ -284,14 +224,7 @@ def check(
             pixel_scale=pixel_scale,
             zero_point=zero_point,
         )
-    for lens in found.lenses:
-        typer.echo(f"{lens.name!r}: {'has a problem' if lens.problems else 'ready'}")
-        for topic, text in [*lens.assumed.items(), *(("problem", each) for each in lens.problems)]:
-            typer.echo(f"  {topic}: {text}")
-    _remarks(found.warnings, found.unused_columns)
-    ready = sum(not lens.problems for lens in found.lenses)
-    typer.echo(f"{ready} of {len(found.lenses)} lenses are ready.")
-    raise typer.Exit(0 if ready == len(found.lenses) else 1)
+    raise typer.Exit(print_inspection(found))
 
 
 @app.command()
@@ -309,10 +242,8 @@ def combine(
     unblind: Unblind = False,
 ) -> None:
     """Combine published distances and dispersions into H0."""
-    from lensh0 import pipeline
-
     with _clear_errors():
-        results = pipeline.combine(
+        results = lensh0.combine(
             table,
             out,
             form=form.value,
@@ -325,7 +256,7 @@ def combine(
             blind=blind,
             unblind=unblind,
         )
-    _report(results, out)
+    raise typer.Exit(print_results(results, out))
 
 
 @app.command()
@@ -358,39 +289,36 @@ def simulate(
     overwrite: Overwrite = False,
 ) -> None:
     """Simulate a catalogue of lenses, with FITS files and the truth."""
-    from helpers.simulation.datasets import Simulation
-    from lensh0.mocks.catalogues import MAX_LENSES, simulate_catalogue
-    from lensh0.mocks.deep_catalogue import parts_named, simulate_deep
-    from lensh0.mocks.galaxies import Galaxies
+    from lensh0.mocks.catalogues import simulate_deep
 
+    of_galaxies = {
+        "mass": mass.value if mass else None,
+        "mass_sheet": mass_sheet,
+        "mass_sheet_scatter": mass_sheet_scatter,
+        "dispersion_error": dispersion_error,
+    }
+    given = {key: value for key, value in of_galaxies.items() if value is not None}
     with _clear_errors():
-        if deep is not None:
-            numbers = (h0, config, mass, mass_sheet, mass_sheet_scatter, dispersion_error)
-            if drizzled or light_curves or overwrite or any(x is not None for x in numbers):
-                raise InputError("--deep goes only with --n, --out, --seed and the workers")
-            if n > MAX_LENSES:
-                raise InputError(f"n is {n:,}, over the limit of {MAX_LENSES:,}")
-            catalogue = simulate_deep(n, out, parts_named(deep), seed, workers, scheduler)
-            typer.echo(f"Wrote {n} lenses to {catalogue}")
-            return
-        simulation = Simulation.from_yaml(config) if config else Simulation()
-        if h0 is not None:
-            simulation = simulation.replace(prior=simulation.prior.replace(h0=h0))
-        keys = {"mass": mass and mass.value, "dispersion_error": dispersion_error}
-        keys |= {"mass_sheet": mass_sheet, "mass_sheet_scatter": mass_sheet_scatter}
-        given = {key: value for key, value in keys.items() if value is not None}
-        catalogue = simulate_catalogue(
-            n,
-            out,
-            simulation,
-            seed=seed,
-            drizzled=drizzled,
-            galaxies=Galaxies.checked(given, "simulate") if given else None,
-            light_curves=light_curves,
-            workers=workers,
-            scheduler=scheduler,
-            overwrite=overwrite,
-        )
+        if deep is None:
+            catalogue = lensh0.simulate(
+                n,
+                out,
+                config,
+                h0=h0,
+                seed=seed,
+                drizzled=drizzled,
+                galaxies=lensh0.Galaxies.checked(given, "simulate") if given else None,
+                light_curves=light_curves,
+                workers=workers,
+                scheduler=scheduler,
+                overwrite=overwrite,
+            )
+        elif given or config or drizzled or light_curves or h0 is not None:
+            raise InputError(
+                "--deep goes only with --n, --out, --seed, --overwrite and the workers"
+            )
+        else:
+            catalogue = simulate_deep(n, out, deep, seed, workers, scheduler, overwrite)
     typer.echo(f"Wrote {n} lenses to {catalogue}")
 
 
@@ -404,12 +332,9 @@ def train(
     overwrite: Overwrite = False,
 ) -> None:
     """Train a network. The same command resumes an interrupted run."""
-    from lensh0.network import train as network_training
-
     with _clear_errors():
-        settings = network_training.read_config(config) if config else None
-        network_training.train(
-            out, settings, data=data, workers=workers, scheduler=scheduler, overwrite=overwrite
+        lensh0.train(
+            out, config, data=data, workers=workers, scheduler=scheduler, overwrite=overwrite
         )
     typer.echo(f"Wrote {out}")
 

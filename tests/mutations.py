@@ -59,7 +59,7 @@ MUTATIONS = {
         8, "lensh0.inputs.observation", "science.read(at.window)", "science.read(at.window).T"
     ),
     "the fit's covariances 16 times too small": Mutation(
-        8, "lensh0.fit.solve.linear", "return full, 2 *", "return full / 16, 2 *"
+        8, "lensh0.fit.solve.normal_equations", "return full, 2 *", "return full / 16, 2 *"
     ),
     "the model's lens potential 20% too small": Mutation(
         8, "lensh0.model.mass", ".real / (2 - t), kappa", ".real * 0.8 / (2 - t), kappa"

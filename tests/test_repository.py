@@ -14,19 +14,19 @@ import pytest
 import yaml
 from packaging.requirements import Requirement
 
+import lensh0
 from helpers.files import code_digest, code_modules
 from tests.mutations import MUTATIONS
 
 ROOT = Path(__file__).parents[1]
-# A module may import only from its own layer and those before it.
+# A module may import only from its own folder and those before it.
 LAYERS = [
     f"{package}.{name}"
     for package, names in {
-        "helpers": "aliases __init__ files compilation failure settings distribution mixture "
-        "lensing simulation bnn h0 plots",
-        "lensh0": "__init__ analysis.workers inputs model fit delays mocks network cosmology "
-        "mocks.dispersions mocks.catalogue_rows mocks.catalogue_curves outputs delays.batch "
-        "delays.run delays.command analysis pipeline mocks.catalogues network.train cli study",
+        "helpers": "__init__ files compilation failure settings distribution mixture lensing "
+        "simulation bnn h0 plots",
+        "lensh0": "__init__ run inputs model fit cosmology delays mocks network analysis outputs "
+        "pipeline console cli study",
     }.items()
     for name in names.split()
 ]
@@ -63,15 +63,15 @@ def imported(path):
 
 
 def layer(name):
-    """The index of the layer that names a module most closely."""
-    return LAYERS.index(max((x for x in LAYERS if f"{name}.".startswith(f"{x}.")), key=len))
+    """The index of the file or folder at the top of a package that holds a module."""
+    return LAYERS.index(".".join(name.split(".")[:2]))
 
 
 def test_imports_run_one_way():
     for path in [*(ROOT / "helpers").rglob("*.py"), *(ROOT / "lensh0").rglob("*.py")]:
         own = ".".join(path.relative_to(ROOT).with_suffix("").parts)
         for name in imported(path):
-            if name.startswith(("helpers.", "lensh0")) and not name.endswith("__version__"):
+            if name.startswith(("helpers.", "lensh0.")) and not name.endswith("__version__"):
                 assert layer(name) <= layer(own), f"{path} imports {name}"
 
 
@@ -92,7 +92,7 @@ def test_code_modules_finds_the_imports_that_pythons_parser_finds():
         while more := set().union(*(direct[name] for name in expected)) - expected:
             expected |= more
         assert code_modules(module) == expected
-    assert "lensh0.pipeline" in code_modules("lensh0.cli")  # which imports it inside functions
+    assert "lensh0.analysis.by_network" in code_modules("lensh0.analysis.batch")  # in a function
 
 
 def test_a_misspelt_module_has_no_digest():
@@ -102,9 +102,26 @@ def test_a_misspelt_module_has_no_digest():
 
 def test_the_pixel_fits_digest_covers_the_fit_and_not_what_follows_it():
     modules = code_modules("lensh0.analysis.pixel_results")
-    assert {"lensh0.fit.solve.linear", "lensh0.model.host", "lensh0.outputs.panels"} <= modules
-    later = ("outputs.plots", "outputs.report", "analysis.by_fit", "analysis.joint", "pipeline")
-    assert not modules & {f"lensh0.{name}" for name in later}
+    assert {
+        "lensh0.fit.solve.normal_equations",
+        "lensh0.model.host",
+        "lensh0.analysis.fit_panels",
+    } <= modules
+    later = ("lensh0.outputs", "lensh0.pipeline", "lensh0.analysis.by_", "lensh0.analysis.joint")
+    assert not [name for name in modules if name.startswith(later)]
+
+
+def test_combine_and_delays_need_no_torch_and_the_fit_no_network(tmp_path):
+    catalogue = lensh0.simulate(1, tmp_path / "lens", seed=1)
+    program = f"""
+import sys, lensh0
+assert lensh0.combine("results/chains.csv", {str(tmp_path / "a")!r}).summary["n_used"]
+assert lensh0.measure_delays("curves.csv", {str(tmp_path / "b")!r}, workers=1).counts["ok"]
+assert "torch" not in sys.modules
+assert lensh0.infer({str(catalogue)!r}, {str(tmp_path / "c")!r}, workers=1).summary["n_used"]
+assert "helpers.bnn.network" not in sys.modules and "safetensors" not in sys.modules
+"""
+    subprocess.run([sys.executable, "-c", program], cwd=ROOT / "tests/released/stored", check=True)
 
 
 def test_the_notebooks_are_committed_executed():

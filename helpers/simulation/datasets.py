@@ -1,6 +1,5 @@
 """Sets of simulated lenses: noisy ones in memory, and noiseless HDF5 shards for training."""
 
-import hashlib
 from pathlib import Path
 from typing import NamedTuple
 
@@ -10,7 +9,7 @@ import pandas as pd
 import torch
 
 from helpers import __version__
-from helpers.files import InputError, atomic, check_version, code_digest
+from helpers.files import InputError, atomic, check_version, code_digest, digest
 from helpers.settings import Settings
 from helpers.simulation.instrument import Instrument
 from helpers.simulation.prior import Prior, Seed, draw_lenses
@@ -63,10 +62,9 @@ def simulate(n: int, seed: Seed, simulation: Simulation | None = None) -> Sample
 def shard_folder(root: Path, simulation: Simulation, seed: int) -> Path:
     """Where a set's shards live. The name changes with all that the noiseless images depend on."""
     noise = {"instrument": {"exposure_time", "sky_brightness", "read_noise"}}
-    digest = hashlib.sha256(simulation.model_dump_json(exclude=noise).encode())
-    digest.update(simulation.instrument.kernels().tobytes() if simulation.instrument.psf else b"")
-    digest.update(code_digest(__name__).encode())
-    return root / f"{digest.hexdigest()[:12]}-{seed}"
+    kernels = simulation.instrument.kernels() if simulation.instrument.psf else None
+    key = digest(simulation.model_dump_json(exclude=noise), kernels, code_digest(__name__))
+    return root / f"{key[:12]}-{seed}"
 
 
 def write_shard(path: Path, simulation: Simulation, n: int, seed: Seed) -> None:

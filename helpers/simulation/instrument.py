@@ -2,10 +2,9 @@
 
 from functools import lru_cache
 from pathlib import Path
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
-import torch
 from astropy.io import fits
 from pydantic import Field
 from scipy import ndimage
@@ -13,6 +12,9 @@ from scipy import ndimage
 from helpers.files import InputError
 from helpers.settings import Settings
 from helpers.simulation.psf import Optics, f160w
+
+if TYPE_CHECKING:
+    import torch
 
 ORBIT = 5400.0  # s
 ZERO_POINT = 25.9463  # AB magnitude of 1 e-/s
@@ -57,8 +59,10 @@ class Instrument(Settings):
         sky = flux(self.sky_brightness) * self.pixel_scale**2
         return (images.clip(min=0) + (sky + self.read_noise**2 / time)) / time
 
-    def add_noise(self, images: torch.Tensor, generator: torch.Generator) -> torch.Tensor:
+    def add_noise(self, images: "torch.Tensor", generator: "torch.Generator") -> "torch.Tensor":
         """A noisy, sky-subtracted copy of noiseless images (n, size, size) in e-/s."""
+        import torch  # which a reader of this camera's constants does not need
+
         draw: dict[str, Any] = {"generator": generator, "device": images.device}
         noise = torch.randn(images.shape, **draw)
         if not self.varied:

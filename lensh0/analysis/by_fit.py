@@ -2,11 +2,10 @@
 
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from helpers.bnn.network import Network
 from helpers.failure import LensFailure
 from helpers.lensing.model import GAMMA, PARAMETERS, THETA_E
 from helpers.mixture import weighted_moments
@@ -14,6 +13,7 @@ from helpers.simulation.prior import Prior
 from lensh0.analysis import joint_samples
 from lensh0.analysis.constraints import constraints_of, second_deflector, true_distance
 from lensh0.analysis.lens_results import delays_of, in_file_frame, notes_on, predictions, too_few
+from lensh0.analysis.outcome import Outcome
 from lensh0.analysis.pixel_results import PixelResult, composite_result, power_law_result
 from lensh0.analysis.slope_tails import with_slope_tails
 from lensh0.cosmology.consistency import ddt_quantiles
@@ -21,19 +21,21 @@ from lensh0.cosmology.families import ONE_LENS
 from lensh0.cosmology.lenses import COMPOSITE, POWER_LAW_FAMILY, Mass
 from lensh0.fit.posterior.checks import unusual_slope
 from lensh0.fit.posterior.laplace import FitPosterior
-from lensh0.fit.posterior.mixture import Draws, draws_of, middle_model
+from lensh0.fit.posterior.variants import Draws, draws_of, middle_model
 from lensh0.fit.priors import BROAD
 from lensh0.fit.stages import PixelFit, fit_pixels
 from lensh0.inputs.observation import Observation
 from lensh0.model.deflectors import OMEGA_M, POWER_LAW
 from lensh0.network import paper_checks as domain
-from lensh0.outputs.outcome import Outcome
+
+if TYPE_CHECKING:
+    from helpers.bnn.network import Network
 
 _P = len(PARAMETERS)
 
 
 def fit_observation(
-    observation: Observation, network: Network, rng: np.random.Generator
+    observation: Observation, network: "Network", rng: np.random.Generator
 ) -> tuple[PixelFit, Observation]:
     """The pixel fit of a lens of a network's population, and the cutout in whose frame it is.
 

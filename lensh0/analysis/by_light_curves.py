@@ -10,14 +10,14 @@ import numpy as np
 from scipy.special import logsumexp
 
 from helpers.simulation.prior import LABELS
+from lensh0.analysis.outcome import Outcome
 from lensh0.delays.batch import measure_many
 from lensh0.delays.flags import SECURE
 from lensh0.delays.images import ImageDelays, image_delays
 from lensh0.delays.result import LensDelays
-from lensh0.inputs.cutouts import crop
+from lensh0.inputs.images.cutouts import crop
 from lensh0.inputs.observation import Observation
-from lensh0.outputs.notation import with_uncertainty
-from lensh0.outputs.outcome import Outcome
+from lensh0.run.rounding import with_uncertainty
 
 _UNKNOWN = 1e4  # days: the uncertainty of a combination of delays that no curve measures
 _APERTURE = 0.25  # arcsec, the side of the square in which a blended image's flux is summed

@@ -20,18 +20,18 @@ from lensh0.analysis.lens_results import (
     predictions,
     too_few,
 )
+from lensh0.analysis.network_panels import image_panel, quick_fit_panel
+from lensh0.analysis.outcome import Outcome
 from lensh0.analysis.slope_tails import with_slope_tails
 from lensh0.cosmology.lenses import POWER_LAW_FAMILY, with_kappa
-from lensh0.inputs.framing import network_cutout
+from lensh0.inputs.images.framing import network_cutout
 from lensh0.inputs.observation import Observation
 from lensh0.network import paper_checks as domain
-from lensh0.network.checks import ODD_SLOPE
 from lensh0.network.distance import delay_fit_of
 from lensh0.network.loading import AnyNetwork
 from lensh0.network.posterior import answer_of
 from lensh0.network.resnet import TelescopeNetwork
-from lensh0.outputs.outcome import Outcome
-from lensh0.outputs.panels import image_panel, quick_fit_panel
+from lensh0.network.survey_checks import ODD_SLOPE
 
 _P = len(PARAMETERS)
 _NETWORK_DRAWS = 400

@@ -10,10 +10,11 @@ from helpers.h0.importance import DelayFit
 from helpers.h0.likelihood import DdtLikelihood, from_gaussians, nodes
 from helpers.lensing.model import GAMMA, THETA_E
 from lensh0.analysis.pixel_results import PixelResult
-from lensh0.cosmology import jeans, kinematics
+from lensh0.cosmology import jeans
+from lensh0.cosmology import predicted_dispersions as kinematics
 from lensh0.cosmology.lenses import Constraints, with_kappa
-from lensh0.inputs.convergence import Convergence
 from lensh0.inputs.observation import Observation
+from lensh0.inputs.tables.convergence import Convergence
 from lensh0.model.composite import Composite
 from lensh0.model.deflectors import POWER_LAW
 from lensh0.model.mass import PowerLaw

@@ -14,7 +14,7 @@ from helpers.lensing.model import E1, E2, GAMMA, GAMMA1, GAMMA2
 from helpers.mixture import log_sum, normalised
 from helpers.simulation.prior import LABELS
 from lensh0.fit.posterior.laplace import FitPosterior
-from lensh0.fit.posterior.mixture import Draws, Variant, thinned
+from lensh0.fit.posterior.variants import Draws, Variant, thinned
 from lensh0.fit.user_priors import column_name, frame_offset
 
 _EFFECTIVE = 1500  # draws that reproduce the delays, shared between a lens's models

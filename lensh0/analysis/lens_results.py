@@ -16,6 +16,17 @@ _PRIOR_LEADS = 0.7  # the slope's error over its prior's, above which the result
 LEANS_ON_PRIOR = "the ring says little of gamma, so the result leans on its prior"
 
 
+def lens_rng(lens: Observation, seed: int) -> np.random.Generator:
+    """A generator for one lens, whatever its name, its row and its image's frame.
+
+    Lenses must not share their draws, or the noise of those would add up to a bias. So the
+    separations of the quasars, in hundredths of an arcsec, seed it too.
+    """
+    separations = np.linalg.norm(lens.positions[:, None] - lens.positions, axis=-1)
+    hundredths = np.sort(np.round(100 * separations).astype(int), axis=None)
+    return np.random.default_rng([seed, *hundredths])
+
+
 def delays_of(observation: Observation) -> Delays:
     """The delays of a lens, with positions in the frame of its image."""
     o = observation

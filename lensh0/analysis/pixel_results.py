@@ -4,9 +4,7 @@ Delays, convergence, dispersions, cosmology and the seed enter later, so a chang
 no pixel.
 """
 
-import hashlib
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -14,26 +12,25 @@ import numpy as np
 
 from helpers.distribution import Distribution
 from helpers.failure import LensFailure
-from helpers.files import InputError, atomic, code_digest
+from helpers.files import code_digest, digest
 from helpers.mixture import Mixture
 from helpers.simulation.prior import Prior
-from lensh0.fit.discover.listed import model_of
+from lensh0.analysis.fit_panels import fit_panel
+from lensh0.analysis.outcome import Outcome, Panel
 from lensh0.fit.posterior import products
 from lensh0.fit.posterior.laplace import FitPosterior
-from lensh0.fit.posterior.mixture import Variant
+from lensh0.fit.posterior.variants import Variant
+from lensh0.fit.select.listed import model_of
 from lensh0.fit.solution import MASS_KINDS
 from lensh0.fit.solve.second_family import light_profiles
 from lensh0.fit.stages import PixelFit, fit_composite, fit_pixels
-from lensh0.inputs.frames import FileFrame
+from lensh0.inputs.images.frames import FileFrame
 from lensh0.inputs.observation import Observation
 from lensh0.model.composite import Composite
 from lensh0.model.file import Model
-from lensh0.model.storage import pack, unpack
-from lensh0.outputs.names import file_stem
-from lensh0.outputs.outcome import Outcome, Panel
-from lensh0.outputs.panels import fit_panel
-
-FORMAT_VERSION = 1
+from lensh0.run.cache import Cache
+from lensh0.run.names import file_stem
+from lensh0.run.store import Format
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +44,8 @@ class PixelResult:
     model: Model  # of the power law, with its solution
 
 
-_KINDS = (*MASS_KINDS, Composite, Distribution, Prior, Mixture, FitPosterior, Variant, FileFrame)
+_POSTERIOR = (*MASS_KINDS, Composite, Distribution, Prior, Mixture, FitPosterior, Variant)
+PIXELS_FILE = Format("pixel fit", 1, PixelResult, (*_POSTERIOR, Outcome, Panel, FileFrame, Model))
 
 
 def pixel_result(fit: PixelFit) -> PixelResult:
@@ -90,28 +88,20 @@ def pixels_alone(lens: Observation) -> Observation:
     )
 
 
-def _digest(lens: Observation, settings: str, model: Model) -> str:
-    """SHA-256 of the pixels, the model, some settings, and the code that fits them."""
-    digest = hashlib.sha256(f"{code_digest(__name__)} {settings} {model.content}".encode())
-    digest.update(model.solution or b"")
-    for band in (lens, *lens.bands):
-        for name, value in vars(band).items():
-            text = repr((name, getattr(value, "shape", value if name != "bands" else len(value))))
-            digest.update(text.encode(errors="surrogatepass"))
-            digest.update(value.tobytes() if isinstance(value, np.ndarray) else b"")
-    return digest.hexdigest()
+def _key(lens: Observation, model: Model, *settings: object) -> str:
+    """A digest of the pixels, the model, some settings, and the code that fits them."""
+    return digest(lens, model.content, model.solution, settings, code_digest(__name__))
 
 
-def _kept(path: Path | None, fit: Callable[[], PixelFit]) -> PixelResult:
-    """The result in a file, or else that of the `fit`, which is then written there."""
-    if path:
-        with suppress(OSError, InputError):  # missing or damaged: fit it again
-            kinds = (*_KINDS, Outcome, Panel, Model, PixelResult)
-            return unpack(path.read_bytes(), kinds, FORMAT_VERSION, str(path))
-    result = pixel_result(fit())
-    if path:
-        with atomic(path) as scratch:
-            scratch.write_bytes(pack(result, FORMAT_VERSION))
+def _kept(folder: Path | None, key: str, fit: Callable[[], PixelFit]) -> PixelResult:
+    """The result in a cache's folder, or else that of the `fit`, which is then kept there."""
+    if folder is None:
+        return pixel_result(fit())
+    cache = Cache(folder, PIXELS_FILE)
+    result = cache.get(key)
+    if result is None:
+        result = pixel_result(fit())
+        cache.put(key, result)
     return result
 
 
@@ -120,9 +110,8 @@ def power_law_result(
 ) -> PixelResult:
     """The fit of a power law, from the folder `cache` if it is there."""
     lens, model = pixels_alone(observation), model_of(observation)
-    settings = f"power law {multipoles} {prior.model_dump_json()}"
-    path = cache and cache / f"{_digest(lens, settings, model)[:32]}.npz"
-    return _kept(path, lambda: fit_pixels(lens, prior, multipoles, model))
+    key = _key(lens, model, "power law", multipoles, prior.model_dump_json())
+    return _kept(cache, key, lambda: fit_pixels(lens, prior, multipoles, model))
 
 
 def composite_result(
@@ -130,9 +119,9 @@ def composite_result(
 ) -> PixelResult:
     """The fit of stars in a halo that follows the `first`, likewise. It may hold a failure."""
     lens, prior = pixels_alone(observation), first.variants[0].posterior.prior
-    path = cache and cache / f"{_digest(lens, 'composite', first.model)[:32]}.npz"
+    key = _key(lens, first.model, "composite")
     try:
-        second = _kept(path, lambda: fit_composite(lens, prior, first.model))
+        second = _kept(cache, key, lambda: fit_composite(lens, prior, first.model))
     except LensFailure as failure:
         return replace(first, outcome=Outcome(lens.name, "failed", str(failure)), variants=())
     return replace(

@@ -3,8 +3,8 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
+from lensh0.analysis.outcome import Outcome
 from lensh0.inputs.inspection import Repeat
-from lensh0.outputs.outcome import Outcome
 
 
 def counted_once(outcomes: Sequence[Outcome], repeats: Mapping[int, Repeat]) -> list[Outcome]:

@@ -7,8 +7,8 @@ import numpy as np
 
 from helpers.distribution import Distribution
 from helpers.h0.joint import joint_h0
+from lensh0.analysis.outcome import Outcome
 from lensh0.cosmology.slopes import slope_sensitivity
-from lensh0.outputs.outcome import Outcome
 
 _SLOPE_SHIFT = 0.05  # a plausible offset of a real population's mean gamma from the prior's
 _ROOM = 0.1  # share of H0 by which that may move the posterior

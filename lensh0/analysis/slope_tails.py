@@ -16,8 +16,8 @@ from helpers.distribution import Distribution
 from helpers.h0.likelihood import DdtLikelihood, nodes
 from helpers.lensing.model import GAMMA
 from helpers.mixture import normalised
+from lensh0.analysis.outcome import Outcome
 from lensh0.cosmology.lenses import Constraints, convolved
-from lensh0.outputs.outcome import Outcome
 
 # The centres of the three parts, in standard deviations from the prior's mean. For 2.0 ± 0.15 they
 # are 1.4, 2.0 and 2.6.

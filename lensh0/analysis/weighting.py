@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from lensh0.analysis.outcome import Outcome
 from lensh0.cosmology.consistency import ddt_quantiles
 from lensh0.cosmology.mixtures import family_likelihoods, mixed_likelihood
-from lensh0.outputs.outcome import Outcome
 
 
 def _reweighted(own: np.ndarray, families: np.ndarray, weights: Mapping[str, float]) -> np.ndarray:

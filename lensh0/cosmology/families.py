@@ -9,9 +9,9 @@ from scipy.special import softmax
 
 from lensh0.cosmology.disclosure import Revealing
 from lensh0.cosmology.jeans import C
-from lensh0.cosmology.kinematics import ANISOTROPIES
 from lensh0.cosmology.lenses import Constraints
 from lensh0.cosmology.population import PopulationFit, PopulationModel
+from lensh0.cosmology.predicted_dispersions import ANISOTROPIES
 
 # No family is the truth, and pixels are never modelled perfectly. So one lens counts for at most
 # this much in ln evidence, and the lenses' own scatter is the error of their sum.

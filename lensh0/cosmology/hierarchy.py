@@ -23,13 +23,13 @@ from scipy.special import ndtr, ndtri
 from helpers.compilation import compiled
 from helpers.distribution import Distribution
 from helpers.h0.likelihood import NODES, SPAN
-from lensh0.cosmology.distances import Geometry
+from lensh0.cosmology.cosmic_distances import Geometry
 from lensh0.cosmology.jeans import Anisotropy, C
-from lensh0.cosmology.kinematics import ANISOTROPIES, ERROR_TERMS, Kinematics
 from lensh0.cosmology.lenses import Constraints
+from lensh0.cosmology.predicted_dispersions import ANISOTROPIES, ERROR_TERMS, Kinematics
 from lensh0.cosmology.scatter import OUTLIER_WIDTH
 from lensh0.cosmology.slopes import log_weight
-from lensh0.inputs.convergence import COMPONENTS
+from lensh0.inputs.tables.convergence import COMPONENTS
 
 # The parameters that multiply the lenses' `shared_errors`. Each has a unit normal prior.
 SHARED = ("shared_kappa", "shared_distance")

@@ -6,8 +6,8 @@ from typing import Literal
 import numpy as np
 
 from helpers.h0.likelihood import DdtLikelihood, nodes
-from lensh0.cosmology.kinematics import Kinematics
-from lensh0.inputs.convergence import Convergence
+from lensh0.cosmology.predicted_dispersions import Kinematics
+from lensh0.inputs.tables.convergence import Convergence
 
 Mass = Literal["power-law", "composite", "both"]
 POWER_LAW_FAMILY, COMPOSITE = "power-law", "composite"

@@ -14,13 +14,14 @@ from helpers.files import InputError
 from helpers.h0.joint import H0_PRIOR, H0Posterior
 from helpers.h0.likelihood import DdtLikelihood
 from helpers.settings import Settings
-from lensh0.cosmology import sampling, slopes
+from lensh0.cosmology import converged_chain as sampling
+from lensh0.cosmology import slopes
 from lensh0.cosmology.disclosure import BLINDED, Revealing
 from lensh0.cosmology.edges import edge_warning
 from lensh0.cosmology.hierarchy import SHARED, Hierarchy
 from lensh0.cosmology.jeans import Anisotropy
-from lensh0.cosmology.kinematics import ANISOTROPIES
 from lensh0.cosmology.lenses import Constraints
+from lensh0.cosmology.predicted_dispersions import ANISOTROPIES
 
 _DOMAINS = {
     "h0": (1, np.inf),

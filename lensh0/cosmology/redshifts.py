@@ -12,9 +12,9 @@ from functools import lru_cache
 import numpy as np
 
 from helpers.h0.likelihood import SPAN, DdtLikelihood
-from lensh0.cosmology.distances import Geometry
-from lensh0.cosmology.kinematics import ERROR_TERMS, Kinematics
+from lensh0.cosmology.cosmic_distances import Geometry
 from lensh0.cosmology.lenses import Constraints, convolved
+from lensh0.cosmology.predicted_dispersions import ERROR_TERMS, Kinematics
 
 Pair = tuple[float, float]  # of the lens and the source
 _REACH = 5.0  # σ of a redshift

@@ -16,10 +16,10 @@ import numpy as np
 from helpers.distribution import Distribution
 from helpers.files import InputError, check_version
 from helpers.h0.likelihood import NODES, DdtLikelihood
-from lensh0.cosmology.kinematics import ANISOTROPIES, ERROR_TERMS, Kinematics
 from lensh0.cosmology.lenses import COMPOSITE, POWER_LAW_FAMILY, Constraints
-from lensh0.inputs.convergence import COMPONENTS, Convergence
-from lensh0.inputs.text import MEGABYTE, check_file
+from lensh0.cosmology.predicted_dispersions import ANISOTROPIES, ERROR_TERMS, Kinematics
+from lensh0.inputs.tables.convergence import COMPONENTS, Convergence
+from lensh0.inputs.tables.text import MEGABYTE, check_file
 
 FORMAT_VERSION = 1
 _MAX_BYTES = 16 * MEGABYTE

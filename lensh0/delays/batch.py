@@ -1,25 +1,20 @@
-"""Measure many lenses, each on its own: the workers and the cache."""
+"""Measure the light curves of many lenses, each on its own."""
 
-import hashlib
-import logging
-import warnings
-from collections.abc import Mapping, Sequence
-from contextlib import suppress
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from helpers.failure import LensFailure
-from helpers.files import InputError, code_digest
-from lensh0.analysis.workers import run_jobs, worth_workers
-from lensh0.delays.images import ImageDelays, image_delays
-from lensh0.delays.measure import MAX_DELAY, measure_lens
-from lensh0.delays.result import LensDelays, load_delays, save_delays
+from helpers.files import InputError, code_digest, digest
+from lensh0.delays.result import DELAYS_FILE, MAX_DELAY, LensDelays
+from lensh0.inputs.entry import file_digest
 from lensh0.inputs.light_curves import LightCurves, read_light_curves
-from lensh0.outputs.names import lens_rng
+from lensh0.run.cache import Cache
+from lensh0.run.failures import Failure, attempt
+from lensh0.run.threads import one_thread
+from lensh0.run.workers import run_jobs
 
-log = logging.getLogger(__name__)
 Source = Path | LightCurves
 _LONGEST_SEARCH = 5000.0  # days
 
@@ -32,43 +27,30 @@ def check_settings(max_delay: float, seed: int) -> None:
         raise InputError(f"the seed must be 0 or more, not {seed}")
 
 
-def _read(name: str, source: Source) -> LightCurves | LensDelays:
-    try:
-        return source if isinstance(source, LightCurves) else read_light_curves(source)
-    except InputError as error:
-        return LensDelays(name, failure=str(error))
-
-
 def _measure(name: str, source: Source, max_delay: float, seed: int) -> LensDelays:
-    """A lens's delays, or the cause of its failure. One thread keeps the rounding the same."""
-    where = f"{source}: " if isinstance(source, Path) else ""
+    from lensh0.delays.measure import measure_lens  # only the workers need its kernels
+
+    curves = read_light_curves(source) if isinstance(source, Path) else source
     try:
-        if isinstance(curves := _read(name, source), LensDelays):
-            return curves
-        with (
-            threadpool_limits(1),
-            warnings.catch_warnings(action="ignore", category=RuntimeWarning),
-        ):
-            return measure_lens(name, curves, lens_rng(name, seed), max_delay)
-    except LensFailure as error:
-        cause = str(error)
-    except np.linalg.LinAlgError as error:
-        cause = f"the calculation broke down on these data: {error}"
-    except Exception as error:  # the other lenses' results are still wanted
-        log.error("lensh0 failed on the light curves of %r", name, exc_info=True)
-        cause = f"a bug in lensh0; please report it ({type(error).__name__}: {error})"
-    return LensDelays(name, failure=where + cause)
+        with one_thread():
+            return measure_lens(name, curves, np.random.default_rng(seed), max_delay)
+    except LensFailure as failure:
+        where = f"{source}: " if isinstance(source, Path) else ""
+        raise LensFailure(f"{where}{failure}") from failure
+
+
+def _for_worker(source: Source, is_remote: bool) -> Source:
+    """The machines of a cluster need not see our files, so they get the curves themselves."""
+    if not isinstance(source, Path):
+        return source
+    curves = attempt(read_light_curves, source) if is_remote else None
+    return source.absolute() if curves is None or isinstance(curves, Failure) else curves
 
 
 def fingerprint(name: str, source: Source, max_delay: float, seed: int) -> str:
-    """The SHA-256 of a lens's name and data, and of the settings."""
-    digest = hashlib.sha256(ascii((name, float(max_delay), seed)).encode())
-    if isinstance(source, LightCurves):
-        digest.update(source.table().to_csv().encode(errors="replace"))
-    elif source.is_file():
-        with suppress(OSError), source.open("rb") as file:  # its reader will give the cause
-            digest.update(hashlib.file_digest(file, "sha256").digest())
-    return digest.hexdigest()
+    """A digest of a lens's name and data, and of the settings."""
+    data = file_digest(source) if isinstance(source, Path) else source
+    return digest(name, data, float(max_delay), seed)
 
 
 def measure_many(
@@ -78,54 +60,24 @@ def measure_many(
     cache: Path | None = None,
     workers: int | None = None,
     scheduler: str | None = None,
+    isolate: bool = False,
 ) -> list[LensDelays]:
     """One result for each name and its file or curves, in order. A bad file fails only its lens.
 
-    A lens's name and the seed fix its random numbers. The folder `cache` keeps finished lenses
-    under a digest of their data, the settings and the code.
+    The folder `cache` keeps finished lenses. The other arguments are those of `measure_delays`.
     """
     check_settings(max_delay, seed)
-    results, paths = dict[int, LensDelays](), []
-    if cache is not None:
-        folder = cache / f"delays-{code_digest(__name__)[:16]}"
-        paths = [folder / f"{fingerprint(*lens, max_delay, seed)[:32]}.npz" for lens in lenses]
-    for i, path in enumerate(paths):
-        with suppress(InputError):  # missing or damaged: do it again
-            results[i] = load_delays(path)
-    jobs, left = [], []
-    for i, (name, source) in enumerate(lenses):
-        if i in results:
-            continue
-        # The machines of a cluster need not see our files.
-        sent = _read(name, source) if scheduler else source
-        if isinstance(sent, LensDelays):
-            results[i] = sent
-        else:
-            jobs.append(
-                (name, sent.absolute() if isinstance(sent, Path) else sent, max_delay, seed)
-            )
-            left.append(i)
-
-    def crashed(j: int) -> LensDelays:
-        cause = "its worker died again and again, perhaps for lack of memory; use fewer --workers"
-        return LensDelays(jobs[j][0], failure=cause)
-
-    isolate = workers is None and worth_workers(len(jobs))
-    for j, result in run_jobs(_measure, jobs, "light curves", workers, scheduler, crashed, isolate):
-        results[left[j]] = result
-        if paths and not result.failure:
-            save_delays(result, paths[left[j]])
+    kept = Cache(cache / f"delays-{code_digest(__name__)[:16]}", DELAYS_FILE) if cache else None
+    finished = run_jobs(
+        _measure,
+        [(name, _for_worker(source, bool(scheduler)), max_delay, seed) for name, source in lenses],
+        "light curves",
+        workers,
+        scheduler,
+        failed=lambda i, reason: LensDelays(lenses[i][0], failure=reason),
+        isolate=isolate,
+        cache=kept,
+        keys=[fingerprint(*lens, max_delay, seed) for lens in lenses] if kept else (),
+    )
+    results = dict(finished)
     return [results[i] for i in range(len(lenses))]
-
-
-def delays_of_images(
-    path: str | Path,
-    labels: Mapping[str, str | None] | None = None,
-    max_delay: float = MAX_DELAY,
-    seed: int = 0,
-    cache: Path | None = None,
-) -> ImageDelays:
-    """Measure a file in this process, as `lensh0 delays` would, and return its `image_delays`."""
-    path = Path(path)
-    (lens,) = measure_many([(path.stem, path)], max_delay, seed, cache, workers=1)
-    return image_delays(lens, labels)

@@ -8,14 +8,13 @@ import pandas as pd
 
 from helpers.failure import LensFailure
 from lensh0.delays import flags, kalman
+from lensh0.delays.delay_posterior import Posterior
 from lensh0.delays.fitting import Fit
 from lensh0.delays.model import MICROLENSING, QUASAR, RED_NOISE, ZERO_POINT
 from lensh0.delays.photometry import MIN_NIGHTS, fit_noise, nightly
-from lensh0.delays.posterior import Posterior
-from lensh0.delays.result import Delay, LensDelays, Peak
+from lensh0.delays.result import MAX_DELAY, Delay, LensDelays, Peak
 from lensh0.inputs.light_curves import LightCurves
 
-MAX_DELAY = 365.0  # days: the default search spans a whole seasonal gap and the season beyond it
 N_SAMPLES = 2000
 
 

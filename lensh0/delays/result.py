@@ -1,17 +1,15 @@
 """What is measured for one lens, and how it is kept in the cache."""
 
-import json
-import zipfile
-from dataclasses import asdict, dataclass, field
-from pathlib import Path
+from dataclasses import dataclass, field
 from typing import Literal
 
 import numpy as np
 import pandas as pd
 
-from helpers.files import InputError, atomic, check_version
+from helpers.files import InputError
+from lensh0.run.store import Format
 
-FORMAT_VERSION = 1
+MAX_DELAY = 365.0  # days: the default search spans a whole seasonal gap and the season beyond it
 Status = Literal["ok", "flagged", "failed"]
 
 
@@ -101,37 +99,4 @@ class LensDelays:
         raise InputError(f"{self.name}: has no delay between {first!r} and {second!r}")
 
 
-def save_delays(lens: LensDelays, path: Path) -> None:
-    """Write a lens's result atomically, as arrays and JSON."""
-    plain = {key: getattr(lens, key) for key in ("name", "labels", "parameters", "notes")}
-    plain |= {"format_version": FORMAT_VERSION, "pairs": list(map(asdict, lens.pairs))}
-    arrays = {key: getattr(lens, key) for key in ("samples", "peak", "quasars", "covariance")}
-    arrays |= {f"points.{key}": np.array(column.tolist()) for key, column in lens.points.items()}
-    with atomic(path) as scratch, scratch.open("wb") as file:
-        np.savez(file, json=json.dumps(plain), **arrays)
-
-
-def load_delays(path: Path) -> LensDelays:
-    """Read what `save_delays` wrote. Raises InputError if the file is missing or damaged."""
-    try:
-        with np.load(path) as stored:
-            arrays = dict(stored)
-        plain = json.loads(str(arrays.pop("json")))
-        check_version(path, "file of delays", plain.get("format_version"), FORMAT_VERSION)
-        pairs = (x | {"peaks": tuple(Peak(**each) for each in x["peaks"])} for x in plain["pairs"])
-        return LensDelays(
-            plain["name"],
-            tuple(plain["labels"]),
-            tuple(Delay(**pair) for pair in pairs),
-            arrays.pop("samples"),
-            arrays.pop("peak"),
-            arrays.pop("quasars"),
-            arrays.pop("covariance"),
-            pd.DataFrame({key.removeprefix("points."): x for key, x in arrays.items()}),
-            plain["parameters"],
-            tuple(plain["notes"]),
-        )
-    except InputError:
-        raise
-    except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile) as error:
-        raise InputError(f"{path}: not a readable file of delays: {error}") from error
+DELAYS_FILE = Format("file of delays", 2, LensDelays, (Delay, Peak))

@@ -1,7 +1,5 @@
 """`measure_delays`: from the light curves of one lens or many to a folder of results."""
 
-import hashlib
-import json
 import os
 from collections.abc import Iterable, Mapping
 from pathlib import Path
@@ -12,15 +10,15 @@ import pandas as pd
 from astropy.table import Table
 
 from helpers import __version__
-from helpers.files import InputError
+from helpers.files import InputError, digest
 from lensh0.delays.batch import Source, check_settings, fingerprint, measure_many
-from lensh0.delays.measure import MAX_DELAY
+from lensh0.delays.delay_report import delay_report_text
+from lensh0.delays.delay_tables import TABLES, TimeDelays
+from lensh0.delays.result import MAX_DELAY
 from lensh0.inputs.light_curves import LightCurves, read_light_curves
-from lensh0.outputs.delay_report import delay_report_text
-from lensh0.outputs.delay_results import TABLES, TimeDelays
-from lensh0.outputs.folder import SUMMARY_VERSION, claim, replacing, sole_writer
-from lensh0.outputs.manifest import CACHE
+from lensh0.run.folder import Command, results_folder
 
+DELAYS = Command("delays", (*TABLES, "report.html"), ("samples",))
 Curves: TypeAlias = str | os.PathLike | pd.DataFrame | Table | LightCurves
 
 
@@ -66,14 +64,6 @@ def _named(curves: Curves | Iterable[Curves] | Mapping[str, Curves]) -> list[tup
     return list(seen.items())
 
 
-def _claim(out: Path, inputs: list[Path], digest: str, overwrite: bool) -> None:
-    """Raise InputError if the results would replace an input, or unasked those of another run."""
-    for path in inputs:
-        if path.resolve() in [(out / name).resolve() for name in TABLES]:
-            raise InputError(f"{path}: the results would replace this input; choose another --out")
-    claim(out, inputs, digest, overwrite, ["samples"])
-
-
 def measure_delays(
     curves: Curves | Iterable[Curves] | Mapping[str, Curves],
     out: str | Path | None = None,
@@ -83,6 +73,7 @@ def measure_delays(
     workers: int | None = None,
     scheduler: str | None = None,
     overwrite: bool = False,
+    isolate: bool = False,
 ) -> TimeDelays:
     """Measure the time delays between the images of each lens, with no starting guess.
 
@@ -91,10 +82,11 @@ def measure_delays(
             a mapping of them by name. A file's stem names its lens.
         out: the folder for the tables, the report and the cache. Without it nothing is written.
         max_delay: days; the search covers every delay up to this, of either sign.
-        seed: with a lens's name, it fixes every random number.
-        workers: local processes, by default one a core.
+        seed: it fixes every random number.
+        workers: local processes, by default one for each core. 1 means this process itself.
         scheduler: the address of a Dask scheduler to run on instead.
         overwrite: whether to replace the results of other inputs or settings in `out`.
+        isolate: whether even one worker is a separate process, so that a crash fails only its lens.
 
     Returns:
         The delays, with their covariance, samples and figures. A bad file fails only its own lens.
@@ -102,27 +94,27 @@ def measure_delays(
     check_settings(max_delay, seed)
     lenses = _named(curves)
     if out is None:
-        return TimeDelays(measure_many(lenses, max_delay, seed, None, workers, scheduler))
-    out, inputs = Path(out), [source for _, source in lenses if isinstance(source, Path)]
-    prints = sorted(fingerprint(*lens, max_delay, seed) for lens in lenses)
-    digest = hashlib.sha256("".join(prints).encode()).hexdigest()
-    with sole_writer(out):
-        _claim(out, inputs, digest, overwrite)
-        results = TimeDelays(measure_many(lenses, max_delay, seed, out / CACHE, workers, scheduler))
+        return TimeDelays(measure_many(lenses, max_delay, seed, None, workers, scheduler, isolate))
+    inputs = [source for _, source in lenses if isinstance(source, Path)]
+    run = digest(sorted(fingerprint(*lens, max_delay, seed) for lens in lenses))
+    with results_folder(Path(out), DELAYS, run, inputs, overwrite) as folder:
+        measured = measure_many(lenses, max_delay, seed, folder.cache, workers, scheduler, isolate)
+        results = TimeDelays(measured)
         summary = {
-            "format_version": SUMMARY_VERSION,
             "version": __version__,
             "command": "delays",
-            "digest": digest,
+            "digest": run,
             "settings": {"max_delay": max_delay, "seed": seed},
             "n_lenses": len(results),
             "n_failed": sum(lens.status == "failed" for lens in results),
             "n_delays": sum(len(lens.pairs) for lens in results),
             "delays": results.counts,
         }
-        report = delay_report_text(results, summary)
-        with replacing(out, inputs, json.dumps(summary, indent=1) + "\n", digest) as folder:
-            for name, text in results.files():
+        for name, text in results.files():
+            if name in TABLES:
                 folder.write(name, text)
-            folder.write("report.html", report)
-    return TimeDelays(results.lenses, folder.notices)
+            else:  # the light curves themselves may lie in samples/
+                folder.write_or_beside(name, text)
+        folder.write("report.html", delay_report_text(results, summary))
+        written = folder.publish(summary, failed=summary["n_failed"] == len(results))
+    return TimeDelays(measured, folder.notices, written)

@@ -4,7 +4,6 @@ It holds what a model file cannot show: the linear terms and their regularisatio
 masked pixels and the PSF's spikes.
 """
 
-import hashlib
 from collections.abc import Mapping, Sequence
 from dataclasses import fields, replace
 from typing import Any
@@ -12,10 +11,10 @@ from typing import Any
 import numpy as np
 
 from helpers.distribution import Distribution
-from helpers.files import InputError
+from helpers.files import InputError, digest
 from helpers.simulation.prior import Prior
-from lensh0.fit.discover.masks import masked
 from lensh0.fit.posterior.checks import MAX_OFFSET
+from lensh0.fit.prepare.bad_pixels import masked
 from lensh0.fit.user_priors import with_settings
 from lensh0.inputs.observation import Observation
 from lensh0.model.band import Band
@@ -30,14 +29,14 @@ from lensh0.model.lens import EXACT, Lens
 from lensh0.model.light import Galaxy
 from lensh0.model.mass import Halo, Multipole, PowerLaw, Shear, Sphere
 from lensh0.model.parameters import Parameter, Parameters
-from lensh0.model.psf import QuasarPixels
-from lensh0.model.storage import pack, unpack
+from lensh0.model.psf_corrections import QuasarPixels
+from lensh0.run.store import Format
 
-FORMAT_VERSION = 1
 _PARTS = (PowerLaw, Shear, Sphere, Halo, Multipole)
 MASS_KINDS = (Parameter, Parameters, Deflector, Deflectors, *_PARTS)
 _BLOCKS = (HostPixels, QuasarPixels)  # the linear terms that cannot be made again
 _KINDS = (*MASS_KINDS, *_BLOCKS, Distribution, DustLane, Galaxy, SourceGrid, SourceScale)
+SOLUTION_FILE = Format("solution", 1, dict, _KINDS)
 _TOLERANCES = ("astrometry", "misalignment")
 
 
@@ -46,13 +45,14 @@ class Unusable(Exception):
 
 
 def _digest(cutouts: Sequence[Observation], prior: Prior) -> str:
-    """Of all that a solution rests on, besides its model."""
-    first = cutouts[0]
-    digest = hashlib.sha256(f"{first.source} {prior.model_dump_json()}".encode())
-    for cutout in cutouts:
-        for array in (cutout.image, cutout.noise, cutout.psf, cutout.origin, cutout.pixel_scale):
-            digest.update(np.asarray(array, np.float32).tobytes())
-    return digest.hexdigest()
+    """Of all that a solution rests on, besides its model. Stored solutions hold it."""
+    settings = f"{cutouts[0].source} {prior.model_dump_json()}".encode()
+    arrays = [
+        np.asarray(array, np.float32).tobytes()
+        for cutout in cutouts
+        for array in (cutout.image, cutout.noise, cutout.psf, cutout.origin, cutout.pixel_scale)
+    ]
+    return digest(settings, *arrays)
 
 
 def _fields(instance: Any, *left_out: str) -> dict[str, Any]:
@@ -89,7 +89,7 @@ def with_solution(
         "lenses": states,
         "solved": solved,
     }
-    return replace(model, solution=pack(state, FORMAT_VERSION))
+    return replace(model, solution=SOLUTION_FILE.pack(state))
 
 
 def _band(state: dict[str, Any], imaging: ImageData) -> Band:
@@ -158,7 +158,7 @@ def restored(
     Raises Unusable if the solution does not suit these pixels or this model.
     """
     try:
-        state = unpack(model.solution or b"", _KINDS, FORMAT_VERSION, "its file")
+        state = SOLUTION_FILE.unpack(model.solution or b"", "its file")
         old, first = Model(state["model"]), cutouts[0]
         if state["digest"] != _digest(cutouts, prior) or old.content["multipoles"] != multipoles:
             raise Unusable("it is of other pixels, or of another prior")

@@ -8,16 +8,16 @@ import numpy as np
 
 from helpers.failure import LensFailure
 from helpers.simulation.prior import Prior
-from lensh0.fit.discover.cutouts import centred_imaging_of
-from lensh0.fit.discover.description import described
-from lensh0.fit.discover.listed import model_of, with_catalogue
-from lensh0.fit.discover.model import discover
-from lensh0.fit.discover.quasars import in_arrival_order, with_quasars
 from lensh0.fit.posterior.alternatives import BASELINE, GRIDS, alternatives
 from lensh0.fit.posterior.checks import Flag, flags_of
 from lensh0.fit.posterior.faint_rings import corrected
 from lensh0.fit.posterior.laplace import FitPosterior, posterior_at
-from lensh0.fit.posterior.mixture import Variant
+from lensh0.fit.posterior.variants import Variant
+from lensh0.fit.prepare.find_quasars import in_arrival_order, with_quasars
+from lensh0.fit.prepare.fitted_pixels import centred_imaging_of
+from lensh0.fit.select.description import described
+from lensh0.fit.select.listed import model_of, with_catalogue
+from lensh0.fit.select.whole_model import discover
 from lensh0.fit.solution import Unusable, restored, with_solution
 from lensh0.fit.solve.optimise import Optimum
 from lensh0.fit.solve.rounds import Solution, solve

@@ -13,18 +13,19 @@ import numpy as np
 
 from helpers.files import InputError
 from helpers.simulation.prior import LABELS
-from lensh0.inputs import meanings
-from lensh0.inputs.columns import Columns, column_key
-from lensh0.inputs.convergence import sampled_convergence
 from lensh0.inputs.entry import PIXEL_SCALES, Companion, Entry, Point
-from lensh0.inputs.fitsfiles import NOISE_ROLES, Source, is_image
+from lensh0.inputs.images.fitsfiles import NOISE_ROLES, Source, is_image
 from lensh0.inputs.kinematics import (
     KINEMATIC_COLUMNS,
     KINEMATIC_UNITS,
     dispersions_of,
     half_light_radius,
 )
-from lensh0.inputs.rows import (
+from lensh0.inputs.tables import meanings
+from lensh0.inputs.tables.columns import Columns, column_key
+from lensh0.inputs.tables.convergence import sampled_convergence
+from lensh0.inputs.tables.reader import read_table
+from lensh0.inputs.tables.rows import (
     KAPPA_SPELLINGS,
     REDSHIFT_ERRORS,
     REDSHIFT_SPELLINGS,
@@ -36,7 +37,6 @@ from lensh0.inputs.rows import (
     redshifts,
     unused_columns,
 )
-from lensh0.inputs.tables import read_table
 
 MIN_SEPARATION = 0.005  # arcsec
 MAX_DELAY = 1e5  # days

@@ -1,19 +1,18 @@
 """What the catalogue says of one lens, before any of its files is opened."""
 
-import hashlib
-import json
 import math
 from contextlib import suppress
-from dataclasses import astuple, dataclass, fields, replace
+from dataclasses import dataclass, fields, replace
 from functools import lru_cache
 from pathlib import Path
 
+from helpers.files import digest
 from helpers.settings import read_yaml
-from lensh0.inputs.convergence import Convergence
-from lensh0.inputs.fitsfiles import MAX_FITS_BYTES, Source
+from lensh0.inputs.images.fitsfiles import MAX_FITS_BYTES, Source
 from lensh0.inputs.kinematics import Dispersions
-from lensh0.inputs.rows import USUAL_KAPPA, USUAL_KAPPA_SCATTER
-from lensh0.inputs.text import MEGABYTE, check_file
+from lensh0.inputs.tables.convergence import Convergence
+from lensh0.inputs.tables.rows import USUAL_KAPPA, USUAL_KAPPA_SCATTER
+from lensh0.inputs.tables.text import MEGABYTE, check_file
 
 PIXEL_SCALES = (0.005, 1.0)  # arcsec
 MAX_MODEL_BYTES = MEGABYTE
@@ -143,12 +142,11 @@ class Entry:
         values = {f.name: getattr(self, f.name) for f in fields(self)}
         del values["where"], values["unused"], values["tables"]
         values["model"] = list(map(file_digest, model_files(self.model)))
-        if self.light_curves:  # the file's name seeds their measurement
+        if self.light_curves:  # messages name the file
             values["light_curves"] = self.light_curves.stem, file_digest(self.light_curves)
         values["sources"] = [(role, s.extension, _source_digest(s)) for role, s in self.sources]
-        values["companions"] = list(map(astuple, self.companions))
         values["bands"] = [band.fingerprint() for band in self.bands]
-        return hashlib.sha256(json.dumps(values, sort_keys=True).encode()).hexdigest()
+        return digest(values)
 
 
 def model_files(model: Path | None) -> tuple[Path, ...]:
@@ -164,7 +162,7 @@ def model_files(model: Path | None) -> tuple[Path, ...]:
 
 def _source_digest(source: Source) -> str:
     content = source.content
-    return file_digest(source.path) if content is None else hashlib.sha256(content).hexdigest()
+    return file_digest(source.path) if content is None else digest(content)
 
 
 def file_stamp(path: Path) -> tuple[int, ...] | None:
@@ -182,7 +180,7 @@ def file_digest(path: Path) -> str:
         check_file(path, math.inf)
         status = path.stat()
         if status.st_size <= _READ_WHOLE:
-            return hashlib.sha256(path.read_bytes()).hexdigest()
+            return digest(path.read_bytes())
         return _large_digest(path, status.st_size, status.st_mtime_ns, file_stamp(path))
     except (OSError, ValueError):
         return "unreadable"
@@ -192,5 +190,5 @@ def file_digest(path: Path) -> str:
 def _large_digest(path: Path, size: int, modified: int, stamp: object) -> str:
     with path.open("rb") as file:
         if size <= MAX_FITS_BYTES:
-            return hashlib.file_digest(file, "sha256").hexdigest()
-        return hashlib.sha256(file.read(MEGABYTE) + f"{size} {modified}".encode()).hexdigest()
+            return digest(file.read())
+        return digest(file.read(MEGABYTE), size, modified)

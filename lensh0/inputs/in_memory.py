@@ -19,10 +19,10 @@ from astropy.io import fits
 from helpers.files import InputError
 from helpers.simulation.prior import LABELS
 from lensh0.inputs.catalogue import COLUMNS, FILE_ROLES, entries_of, image_name
-from lensh0.inputs.columns import unit_factor
 from lensh0.inputs.observation import Observation, load
-from lensh0.inputs.rows import Row
-from lensh0.inputs.tables import label_factors, unused_labels
+from lensh0.inputs.tables.columns import unit_factor
+from lensh0.inputs.tables.reader import label_factors, unused_labels
+from lensh0.inputs.tables.rows import Row
 
 _WHERE = "observation"
 _ANY_COLUMNS = replace(COLUMNS, required=(), exact=(*COLUMNS.required, *COLUMNS.exact))

@@ -10,10 +10,10 @@ import numpy as np
 
 from helpers.files import InputError
 from helpers.simulation.prior import LABELS
-from lensh0.inputs.cutouts import crop
 from lensh0.inputs.entry import Entry, file_digest
+from lensh0.inputs.images.cutouts import crop
+from lensh0.inputs.images.quasars import quasar_doubts
 from lensh0.inputs.observation import Observation, load
-from lensh0.inputs.quasars import quasar_doubts
 
 _SAME_LENS = 1.0  # arcsec between two rows' mean positions in one image
 _LISTED = 5  # warnings

@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from helpers.files import InputError
-from lensh0.inputs import meanings
-from lensh0.inputs.columns import Columns, column_key
-from lensh0.inputs.rows import Row
-from lensh0.inputs.tables import read_table
+from lensh0.inputs.tables import meanings
+from lensh0.inputs.tables.columns import Columns, column_key
+from lensh0.inputs.tables.reader import read_table
+from lensh0.inputs.tables.rows import Row
 
 SHAPES = ("box", "annulus", "frame")
 MAX_APERTURES = 200

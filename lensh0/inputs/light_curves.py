@@ -16,10 +16,10 @@ import numpy as np
 import pandas as pd
 
 from helpers.files import InputError
-from lensh0.inputs.columns import Columns, column_key, unit_factor
-from lensh0.inputs.rows import Row
-from lensh0.inputs.tables import read_table
-from lensh0.inputs.text import decimal_mark, is_number
+from lensh0.inputs.tables.columns import Columns, column_key, unit_factor
+from lensh0.inputs.tables.reader import read_table
+from lensh0.inputs.tables.rows import Row
+from lensh0.inputs.tables.text import decimal_mark, is_number
 
 MAX_IMAGES = 6
 MAX_SETUPS = 12  # combinations of telescope and filter

@@ -7,23 +7,23 @@ from pathlib import Path
 import numpy as np
 
 from helpers.files import InputError
-from lensh0.inputs import masks
-from lensh0.inputs.background import sky_level
-from lensh0.inputs.convergence import Convergence
-from lensh0.inputs.curve_labels import curve_labels
 from lensh0.inputs.entry import MAX_MODEL_BYTES, Companion, Entry
-from lensh0.inputs.fitsfiles import NOISE_ROLES, Plane, open_planes
-from lensh0.inputs.flux import read_flux, unread_zero_point
-from lensh0.inputs.frames import FileFrame
-from lensh0.inputs.kernels import read_kernel
+from lensh0.inputs.images import masks
+from lensh0.inputs.images.background import sky_level
+from lensh0.inputs.images.fitsfiles import NOISE_ROLES, Plane, open_planes
+from lensh0.inputs.images.flux import read_flux, unread_zero_point
+from lensh0.inputs.images.frames import FileFrame
+from lensh0.inputs.images.kernels import read_kernel
+from lensh0.inputs.images.noise import read_noise
+from lensh0.inputs.images.peaks import Quasars
+from lensh0.inputs.images.placement import Placement, place
+from lensh0.inputs.images.regions import region_mask, region_text
+from lensh0.inputs.images.sky import relative_turn, same_field, turn_in_words
 from lensh0.inputs.kinematics import Dispersions
-from lensh0.inputs.noise import read_noise
-from lensh0.inputs.peaks import Quasars
-from lensh0.inputs.placement import Placement, place
-from lensh0.inputs.regions import region_mask, region_text
-from lensh0.inputs.rows import redshifts_in_words
-from lensh0.inputs.sky import relative_turn, same_field, turn_in_words
-from lensh0.inputs.text import check_file
+from lensh0.inputs.tables.convergence import Convergence
+from lensh0.inputs.tables.curve_labels import curve_labels
+from lensh0.inputs.tables.rows import redshifts_in_words
+from lensh0.inputs.tables.text import check_file
 
 _SPACE_SEEING = 0.3  # arcsec FWHM
 

@@ -1,25 +1,72 @@
 """`lensh0 simulate`: a catalogue of simulated lenses, with FITS files and the truth."""
 
-import json
 import logging
 import os
+from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import Any
 
-import numpy as np
+import pandas as pd
 
-from helpers.files import InputError, code_digest, write_text
-from helpers.simulation.datasets import Simulation, shard_folder
-from lensh0.analysis.workers import run_jobs
-from lensh0.mocks import catalogue_curves, catalogue_rows
-from lensh0.mocks import observations as mocks
+from helpers.files import InputError, code_digest, digest
+from helpers.simulation.datasets import Simulation
+from lensh0.mocks import catalogue_rows
+from lensh0.mocks.catalogue_rows import Rows
+from lensh0.mocks.deep import parts_named
 from lensh0.mocks.galaxies import Galaxies
 from lensh0.mocks.light_curves import Monitoring
-from lensh0.outputs.folder import set_aside, sole_writer
-from lensh0.outputs.manifest import COPYING
+from lensh0.mocks.observations import write_fits
+from lensh0.run.cache import Cache
+from lensh0.run.csv_files import csv_text
+from lensh0.run.folder import CACHE, Command, Folder, results_folder
+from lensh0.run.store import Format
+from lensh0.run.workers import run_jobs
 
 log = logging.getLogger(__name__)
 MAX_LENSES = 1_000_000  # whose FITS files fill some 70 GB
-_CHUNK = 250  # lenses of a catalogue that one job writes
+SIMULATE = Command(
+    "simulate",
+    files=("catalogue.csv", "truth.csv", "psf.fits"),
+    folders=("images", "curves"),
+    summary="simulation.json",
+    record="lensh0_mocks.json",  # its own, so that `infer` may write to the same folder
+)
+_CHUNK = 250  # of the paper's lenses, that one job writes
+_ROWS_FILE = Format("part of a catalogue", 1, Rows)
+
+
+def _check_size(n: int, seed: int) -> None:
+    if n < 1 or seed < 0:
+        raise InputError(f"n must be positive and seed not negative; got {n} and {seed}")
+    if n > MAX_LENSES:
+        raise InputError(f"n is {n:,}, over the limit of {MAX_LENSES:,}; use several seeds")
+
+
+def _is_done(folder: Folder) -> bool:
+    return folder.is_current and (folder.out / "catalogue.csv").exists()
+
+
+def _write_catalogue(
+    folder: Folder,
+    write_lenses: Callable[..., Rows],
+    jobs: Sequence[tuple],
+    settings: dict[str, Any],
+    workers: int | None,
+    scheduler: str | None,
+) -> None:
+    """Have each job write its lenses' files to the draft, add their tables, and publish all."""
+    cache = Cache(folder.draft / CACHE, _ROWS_FILE)
+    keys = [str(i) for i in range(len(jobs))]
+    jobs = [(folder.draft, *job) for job in jobs]
+    done = dict(
+        run_jobs(write_lenses, jobs, "simulating", workers, scheduler, cache=cache, keys=keys)
+    )
+    parts = [done[i] for i in range(len(jobs))]
+    folder.write("catalogue.csv", csv_text(pd.concat(part.catalogue for part in parts)))
+    folder.write("truth.csv", csv_text(pd.concat(part.truth for part in parts)))
+    folder.publish(settings)
+    for notice in folder.notices:
+        log.warning(notice)
 
 
 def simulate_catalogue(
@@ -27,6 +74,7 @@ def simulate_catalogue(
     out: str | os.PathLike,
     simulation: Simulation | str | os.PathLike | None = None,
     *,
+    h0: float | None = None,
     seed: int = 0,
     drizzled: bool = False,
     galaxies: Galaxies | str | os.PathLike | None = None,
@@ -42,6 +90,7 @@ def simulate_catalogue(
         out: the folder for them.
         simulation: the population and the camera, by default the paper's. These and the other
             settings may be given as the path of a YAML file.
+        h0: the true H0 in km/s/Mpc, in place of the simulation's.
         seed: it fixes every random number.
         drizzled: whether the images are drizzled, with PSF files that are only a guess.
         galaxies: settings for dispersions, mass sheets, or stars in a halo.
@@ -54,6 +103,8 @@ def simulate_catalogue(
     Returns:
         The catalogue's path.
     """
+    given = simulation, galaxies, light_curves
+    inputs = [Path(each) for each in given if isinstance(each, str | os.PathLike)]
     if isinstance(simulation, str | os.PathLike):
         simulation = Simulation.from_yaml(Path(simulation))
     if isinstance(galaxies, str | os.PathLike):
@@ -61,83 +112,59 @@ def simulate_catalogue(
     if isinstance(light_curves, str | os.PathLike):
         light_curves = Monitoring.from_yaml(Path(light_curves))
     monitoring = Monitoring() if light_curves is True else light_curves or None
-    out, simulation = Path(out).absolute(), simulation or Simulation()
-    if n < 1 or seed < 0:
-        raise InputError(f"n must be positive and seed not negative; got {n} and {seed}")
-    if n > MAX_LENSES:
-        raise InputError(f"n is {n:,}, over the limit of {MAX_LENSES:,}; use several seeds")
+    simulation = simulation or Simulation()
+    if h0 is not None:
+        simulation = simulation.replace(prior=simulation.prior.replace(h0=h0))
+    _check_size(n, seed)
     if drizzled and galaxies and galaxies.mass == "composite":
         raise InputError("composite galaxies cannot be drizzled; leave out --drizzled")
-    kernel, psf = simulation.instrument.kernels()[0], simulation.instrument.psf
-    if psf and psf.is_file() and (out / "psf.fits").exists() and psf.samefile(out / "psf.fits"):
-        raise InputError(f"{psf}: the results would replace this input; choose another --out")
-    with sole_writer(out):
-        settings = simulation, galaxies, monitoring
-        return _simulate(n, out, *settings, kernel, seed, drizzled, workers, scheduler, overwrite)
+
+    settings = {"n": n, "seed": seed, "drizzled": drizzled, **simulation.model_dump(mode="json")}
+    if galaxies:
+        settings["galaxies"] = galaxies.model_dump(mode="json")
+    if monitoring:
+        settings["light_curves"] = monitoring.model_dump(mode="json")
+    instrument = simulation.instrument
+    kernel = instrument.kernels()[0]
+    if instrument.psf:
+        inputs.append(instrument.psf)
+        simulation = simulation.replace(
+            instrument=instrument.replace(psf=instrument.psf.absolute())
+        )
+    run = digest(settings, kernel, code_digest(catalogue_rows.__name__))
+    out = Path(out).absolute()
+    with results_folder(out, SIMULATE, run, inputs, overwrite) as folder:
+        if overwrite or not _is_done(folder):
+            lenses = catalogue_rows.draw_truth(n, seed, simulation, galaxies)
+            write_fits(folder.draft / "psf.fits", kernel, instrument.pixel_scale, "")
+            jobs = [
+                (lenses[start : start + _CHUNK], simulation, drizzled, galaxies, monitoring)
+                for start in range(0, n, _CHUNK)
+            ]
+            _write_catalogue(
+                folder, catalogue_rows.write_lenses, jobs, settings, workers, scheduler
+            )
+    return out / "catalogue.csv"
 
 
-def _users_files(out: Path, curves: bool) -> list[Path]:
-    """The files in a simulation's way that no simulation wrote, or that were edited since.
-
-    A run dates simulation.json last, so a later table has been edited. With `curves`, the
-    simulation writes light curves too.
-    """
-    record, paths = out / "simulation.json", [out / "catalogue.csv", out / "truth.csv"]
-    if not record.is_file():
-        paths += [out / "psf.fits", *out.glob("images/lens[0-9]*_*.fits")]
-    paths += out.glob("curves/lens[0-9]*.csv") if curves else ()
-    written = record.stat().st_mtime + COPYING if record.is_file() else -np.inf
-    return [path for path in paths if path.is_file() and path.stat().st_mtime > written]
-
-
-def _simulate(
+def simulate_deep(
     n: int,
     out: Path,
-    simulation: Simulation,
-    galaxies: Galaxies | None,
-    monitoring: Monitoring | None,
-    kernel: np.ndarray,
-    seed: int,
-    drizzled: bool,
-    workers: int | None,
-    scheduler: str | None,
-    overwrite: bool,
+    parts: str,
+    seed: int = 0,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    overwrite: bool = False,
 ) -> Path:
-    run = {"n": n, "seed": seed, "drizzled": drizzled, **simulation.model_dump(mode="json")}
-    run |= {"galaxies": galaxies.model_dump(mode="json")} if galaxies else {}
-    code = shard_folder(Path(), simulation, seed).name + code_digest(catalogue_rows.__name__)[:12]
-    if monitoring:
-        run["light_curves"] = monitoring.model_dump(mode="json")
-        code += code_digest(catalogue_curves.__name__)[:12]
-    text = json.dumps({"format_version": mocks.FORMAT_VERSION, **run, "digest": code}, indent=1)
-    record, catalogue = out / "simulation.json", out / "catalogue.csv"
-    same = record.is_file() and record.read_text() == text
-    taken = [
-        name
-        for name in ("catalogue.csv", "truth.csv", "psf.fits", "images")
-        if (out / name).exists()
-    ]
-    if taken and not same and not overwrite:
-        raise InputError(f"{out}: holds other files; choose another --out, or pass --overwrite")
-    if same and catalogue.exists() and not overwrite:
-        return catalogue
-    lenses = catalogue_rows.draw_truth(n, seed, simulation, galaxies)
-    for path in _users_files(out, bool(monitoring)):
-        log.warning("%s was not as a run had written it, and is now %s", path, set_aside(path).name)
-    starts = range(0, n, _CHUNK)
-    parts = [out / "images" / f"rows{start:05d}.json" for start in starts]
-    for stale in (catalogue, *parts) if overwrite or not same else ():
-        stale.unlink(missing_ok=True)
-    write_text(record, text)
-    mocks.write_fits(out / "psf.fits", kernel, simulation.instrument.pixel_scale, "")
-    left = [i for i, part in enumerate(parts) if not part.exists()]
-    settings = simulation, out, drizzled, monitoring
-    jobs = [(lenses[starts[i] : starts[i] + _CHUNK], *settings) for i in left]
-    for j, rows in run_jobs(catalogue_curves.write_lenses, jobs, "simulating", workers, scheduler):
-        write_text(parts[left[j]], json.dumps(rows))
-    rows = [row for part in parts for row in json.loads(part.read_text())]
-    mocks.write_tables(out, catalogue_rows.with_dispersions(rows, lenses, galaxies), lenses)
-    for part in parts:
-        part.unlink()
-    os.utime(record)
-    return catalogue
+    """As `simulate_catalogue`, for deep quads. `parts` is "mixed", "none" or like "pair,dust"."""
+    _check_size(n, seed)
+    named = parts_named(parts)
+    settings = {"n": n, "seed": seed, "deep": parts}
+    run = digest(settings, code_digest(catalogue_rows.__name__))
+    with results_folder(out, SIMULATE, run, [], overwrite) as folder:
+        if overwrite or not _is_done(folder):
+            jobs = [(seed, number, named) for number in range(n)]
+            _write_catalogue(
+                folder, catalogue_rows.write_deep_lens, jobs, settings, workers, scheduler
+            )
+    return out / "catalogue.csv"

@@ -13,6 +13,7 @@ import numpy as np
 from scipy import ndimage
 
 from helpers.compilation import f4
+from helpers.files import InputError
 from helpers.lensing.distances import DAYS_PER_MPC_ARCSEC2, time_delay_distance
 from helpers.simulation.prior import LABELS
 from helpers.simulation.psf import Optics, f160w
@@ -31,6 +32,7 @@ from lensh0.model.deflectors import (
     Deflectors,
     source_block,
 )
+from lensh0.model.file import nearest
 from lensh0.model.mass import Fields, MassPart, Multipole, PowerLaw, Shear
 from lensh0.model.parameters import Parameter, Parameters
 
@@ -231,3 +233,16 @@ def deep_mock(
     for block, end in ((POWER_LAW, ""), ("G1", "_G1"), ("G1 mass", "_G1"), ("S2 source", "_S2")):
         truth |= {key + end: p.get(block, key) for key in p.blocks.get(block, ())}
     return observation, truth
+
+
+def parts_named(text: str) -> tuple[Part, ...] | None:
+    """The parts in a list such as "pair,dust". "mixed" gives None, and "none" no part."""
+    if text in ("mixed", "none"):
+        return None if text == "mixed" else ()
+    names = [name.strip() for name in text.split(",")]
+    for name in set(names) - set(PARTS):
+        raise InputError(
+            f"--deep: {name!r} is not known; the nearest valid one is {nearest(name, PARTS)!r}, "
+            f"and the choices are mixed, none, or a list of {', '.join(PARTS)}"
+        )
+    return tuple(part for part in PARTS if part in names)

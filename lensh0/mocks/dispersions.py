@@ -5,7 +5,7 @@ import pandas as pd
 
 from helpers.simulation.prior import LABELS, Prior
 from lensh0.cosmology import jeans
-from lensh0.cosmology.distances import Geometry
+from lensh0.cosmology.cosmic_distances import Geometry
 from lensh0.inputs.kinematics import Aperture
 from lensh0.mocks.galaxies import Galaxies, as_composite, composite_of
 

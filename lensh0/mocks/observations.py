@@ -3,10 +3,9 @@
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 from astropy.io import fits
 
-from helpers.files import atomic, write_text
+from helpers.files import atomic
 from helpers.h0.delays import Delays
 from helpers.simulation.datasets import Sample, Simulation
 from helpers.simulation.prior import LABELS
@@ -79,13 +78,3 @@ def write_observation(observation: Observation, out: Path, psf: str | None) -> d
     for label, delay, error in zip(LABELS[1:], delays, errors, strict=False):
         row[f"dt_{label}"], row[f"dt_err_{label}"] = delay, error
     return row | {"kappa_ext": observation.kappa_ext, "kappa_ext_err": observation.kappa_ext_err}
-
-
-def write_tables(out: Path, rows: list[dict[str, object]], lenses: pd.DataFrame) -> None:
-    """Write truth.csv and then catalogue.csv, whose presence marks a finished set."""
-    catalogue = pd.DataFrame(rows)
-    truth = pd.concat([catalogue["name"], lenses.reset_index(drop=True)], axis=1)
-    for name, table in (("truth", truth), ("catalogue", catalogue)):
-        write_text(
-            out / f"{name}.csv", table.assign(format_version=FORMAT_VERSION).to_csv(index=False)
-        )

@@ -23,9 +23,9 @@ from lensh0.model.light import (
     smoothed,
     unlensed_samples,
 )
-from lensh0.model.linear import Layers, LinearBlock, Scene
+from lensh0.model.linear_blocks import Layers, LinearBlock, Scene
 from lensh0.model.parameters import Parameters
-from lensh0.model.psf import PsfModes, PsfPixels, QuasarPixels
+from lensh0.model.psf_corrections import PsfModes, PsfPixels, QuasarPixels
 
 BLUR = "quasar blur"  # after a band's name: variance added to the point sources' PSF, over its own
 _NUDGE = 1e-3  # arcsec, for derivatives with a position

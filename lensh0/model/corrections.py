@@ -11,9 +11,9 @@ from helpers.simulation import quadrature
 from lensh0.model.band import Band
 from lensh0.model.image_data import ImageData, as_complex
 from lensh0.model.light import sersic_flux, unlensed_samples
-from lensh0.model.linear import Layers, LinearBlock
+from lensh0.model.linear_blocks import Layers, LinearBlock
 from lensh0.model.parameters import Parameters
-from lensh0.model.psf import PsfModes, PsfPixels
+from lensh0.model.psf_corrections import PsfModes, PsfPixels
 
 _CORE_TERMS = 180
 

@@ -15,7 +15,7 @@ import numpy as np
 from scipy import ndimage
 
 from helpers.compilation import f4
-from lensh0.model.linear import quadratic_spline
+from lensh0.model.linear_blocks import quadratic_spline
 from lensh0.model.parameters import Parameters
 
 # DUST holds the lane's depth, its angle from the x axis in radians, its centre and size in arcsec,

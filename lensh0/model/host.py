@@ -16,7 +16,7 @@ from helpers.simulation import quadrature
 from helpers.simulation.quadrature import Grid, Samples
 from lensh0.model.deflectors import HOST, Deflectors, Derivatives
 from lensh0.model.image_data import ImageData
-from lensh0.model.linear import LinearBlock, Scene, probing_pattern
+from lensh0.model.linear_blocks import LinearBlock, Scene, probing_pattern
 from lensh0.model.parameters import Parameters
 
 HOST_OFFSET = "host offset"  # of the host's centre from the point source, in the source plane

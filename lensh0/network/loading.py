@@ -4,18 +4,15 @@ from pathlib import Path
 
 from helpers.bnn import network as paper
 from helpers.distribution import Distribution
-from lensh0.network.config import TelescopeTraining
 from lensh0.network.resnet import TelescopeNetwork
-
-DEFAULT = "telescopes"  # the survey network, which `bnn` and `auto` use unless another is named
-_SHIPPED = Path(__file__).parent
+from lensh0.network.survey_config import TelescopeTraining
 
 AnyNetwork = paper.Network | TelescopeNetwork
 
 
 def network_path(name: str | Path) -> Path:
     """The file of a shipped network, given its name; any other name is itself a path."""
-    return paper.network_path(name, _SHIPPED)
+    return paper.network_path(name, Path(__file__).parent)
 
 
 def load_network(name: str | Path = "general") -> AnyNetwork:
@@ -36,6 +33,11 @@ def load_network(name: str | Path = "general") -> AnyNetwork:
     network = TelescopeNetwork(TelescopeTraining.checked(settings, str(path)))
     paper.restore(network, path, tensors, metadata)
     return network
+
+
+def is_papers_kind(network: AnyNetwork) -> bool:
+    """Whether a network reads pixels alone, as the paper's does."""
+    return not isinstance(network, TelescopeNetwork)
 
 
 def slope_prior(network: AnyNetwork) -> Distribution:

@@ -13,7 +13,7 @@ from helpers.simulation.datasets import Simulation
 from helpers.simulation.instrument import VARIED_DEPTH, flux
 from helpers.simulation.prior import LABELS, Prior
 from helpers.simulation.psf import f160w
-from lensh0.inputs.kernels import rescaled_kernel
+from lensh0.inputs.images.kernels import rescaled_kernel
 from lensh0.inputs.observation import Observation
 
 _MAX_MISS = 0.2  # arcsec between a catalogue's quasar and the best of the network's models

@@ -7,11 +7,11 @@ import numpy as np
 
 from helpers.lensing.model import PARAMETERS
 from helpers.mixture import Mixture
-from lensh0.fit.discover.first_psf import guessed_psf, too_wide_to_guess
-from lensh0.inputs.cutouts import binned, crop
+from lensh0.fit.prepare.first_psf import guessed_psf, too_wide_to_guess
+from lensh0.inputs.images.cutouts import binned, crop
 from lensh0.inputs.observation import Observation
 from lensh0.model.image_data import as_complex
-from lensh0.network import checks
+from lensh0.network import survey_checks as checks
 from lensh0.network.features.inputs import network_inputs
 from lensh0.network.features.neighbours import neighbour_doubts
 from lensh0.network.features.quick_fit import QuickFit

@@ -9,7 +9,6 @@ from torch import nn
 from helpers.bnn.loss import Gaussians, output_size, unpack
 from helpers.bnn.resnets import Block, Dropout, seed_dropout
 from helpers.mixture import Mixture
-from lensh0.network.config import TelescopeTraining
 from lensh0.network.examples import INPUTS
 from lensh0.network.features.inputs import (
     ANGLES,
@@ -20,6 +19,7 @@ from lensh0.network.features.inputs import (
     VARIANTS,
     NetworkInputs,
 )
+from lensh0.network.survey_config import TelescopeTraining
 
 PASSES = 8
 _SECTOR, _NARROW = 2, 12  # angles that the stem reads at a time; features that a sector ends with

@@ -1,6 +1,5 @@
 """`lensh0 train`: simulate a training set, and train a network on it."""
 
-import hashlib
 import os
 from datetime import timedelta
 from pathlib import Path
@@ -9,13 +8,14 @@ from torch import distributed
 
 from helpers.bnn.config import Training
 from helpers.bnn.training import fit_network
-from helpers.files import InputError, code_digest
+from helpers.files import InputError, code_digest, digest
 from helpers.settings import read_yaml
 from helpers.simulation.datasets import SHARD, shard_folder, write_shard
 from helpers.simulation.render import default_device
-from lensh0.analysis.workers import default_workers, run_jobs
-from lensh0.network import examples, training
-from lensh0.network.config import TelescopeTraining
+from lensh0.network import examples
+from lensh0.network import survey_training as training
+from lensh0.network.survey_config import TelescopeTraining
+from lensh0.run.workers import run_jobs
 
 
 def training_shards(
@@ -46,8 +46,8 @@ def example_shards(
     config: TelescopeTraining, data: Path, workers: int | None = None, scheduler: str | None = None
 ) -> tuple[list[Path], list[Path]]:
     """The files of the training and the validation set under `data`. Missing ones are simulated."""
-    text = config.skies.model_dump_json() + code_digest(examples.__name__)
-    folder = data.absolute() / f"{hashlib.sha256(text.encode()).hexdigest()[:12]}-{config.seed}"
+    key = digest(config.skies.model_dump_json(), code_digest(examples.__name__))
+    folder = data.absolute() / f"{key[:12]}-{config.seed}"
     first, sets = 0, []
     for n in (config.n_validation, config.n_train):
         sizes = {first + i: min(examples.SHARD, n - i) for i in range(0, n, examples.SHARD)}
@@ -57,7 +57,6 @@ def example_shards(
         first += len(sizes) * examples.SHARD
     wanted = (sets[0] | sets[1]).items()
     jobs = [(path, config.skies, config.seed, *span) for path, span in wanted if not path.exists()]
-    workers = workers or default_workers(len(jobs), slow=True)
     for _ in run_jobs(training.write_examples, jobs, "simulating mocks", workers, scheduler):
         pass
     return list(sets[1]), list(sets[0])

@@ -10,8 +10,8 @@ import numpy as np
 from astropy.io import fits
 from scipy.linalg import polar
 
-from lensh0.outputs.names import file_stem
-from lensh0.outputs.outcome import Outcome
+from lensh0.analysis.outcome import Outcome
+from lensh0.run.names import file_stem
 
 FORMAT_VERSION = 1
 _ON_SKY = "Arcsec from the centre of the lens, with x towards the west and y towards the north."

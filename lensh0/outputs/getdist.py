@@ -7,7 +7,7 @@ import pandas as pd
 
 from lensh0.cosmology.lenses import COMPOSITE
 from lensh0.cosmology.population import DEFAULT_ANISOTROPY
-from lensh0.outputs.names import file_stem
+from lensh0.run.names import file_stem
 
 FORMAT_VERSION = 1
 _LATEX = {

@@ -9,8 +9,8 @@ from scipy.special import ndtr
 from helpers.h0.likelihood import DdtLikelihood
 from lensh0.cosmology.consistency import ddt_quantiles
 from lensh0.cosmology.jeans import Anisotropy
-from lensh0.cosmology.kinematics import ANISOTROPIES
 from lensh0.cosmology.lenses import Constraints
+from lensh0.cosmology.predicted_dispersions import ANISOTROPIES
 
 _SAMPLES, _BINS = 2000, 80
 _KERNEL = 0.1  # of D_dt's sigma: it widens the distance by 0.5%, and bridges the samples to 3 sigma

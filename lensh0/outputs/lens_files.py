@@ -7,20 +7,15 @@ from pathlib import PurePosixPath
 
 import pandas as pd
 
-from lensh0.outputs.folder import Folder
-from lensh0.outputs.images import images_file
-from lensh0.outputs.names import file_stem
-from lensh0.outputs.outcome import Outcome
-from lensh0.outputs.tables import csv_text
+from lensh0.analysis.outcome import Outcome
+from lensh0.outputs.fits_images import images_file
+from lensh0.run.csv_files import csv_text
+from lensh0.run.folder import Folder
+from lensh0.run.names import file_stem
 
 _SYSTEMATICS = ["name", "family", "variant", "weight", "gamma", "gamma_std", "ddt", "ddt_std"]
 _COMPANIONS = ["name", "companion", "x", "y", "z", "theta_E", "theta_E_std", "listed"]
 _SOLUTION_KEY = re.compile(r"^solution:.*\n?", re.MULTILINE)
-
-
-def _write(folder: Folder, stem: str, suffix: str, content: str | bytes) -> None:
-    data = content.encode() if isinstance(content, str) else content
-    folder.write_beside(stem, lambda free: {free + suffix: data})
 
 
 def _model_files(lens: Outcome, stem: str) -> dict[str, bytes]:
@@ -39,18 +34,19 @@ def write_fit_files(folder: Folder, outcomes: Sequence[Outcome]) -> None:
         if lens.model_file:
             folder.write_beside(f"models/{stem}", partial(_model_files, lens))
         if lens.samples:
-            _write(folder, f"samples/{stem}", ".csv", csv_text(pd.DataFrame(lens.samples), "%.8g"))
+            samples = csv_text(pd.DataFrame(lens.samples), "%.8g")
+            folder.write_or_beside(f"samples/{stem}.csv", samples)
         if panels := [panel for panel in lens.panels if panel.maps]:
-            _write(folder, f"images/{stem}", ".fits", images_file(lens.name, panels))
+            folder.write_or_beside(f"images/{stem}.fits", images_file(lens.name, panels))
     if not any(lens.model_file or lens.systematics or lens.companions for lens in outcomes):
         return
     rows = [row | {"name": lens.name} for lens in outcomes for row in lens.systematics]
     distance = "ddt_ratio" if rows and "ddt_ratio" in rows[0] else "ddt"  # a blind run has ratios
     columns = [name.replace("ddt", distance) for name in _SYSTEMATICS]
-    _write(folder, "systematics", ".csv", csv_text(pd.DataFrame(rows, columns=columns)))
+    folder.write("systematics.csv", csv_text(pd.DataFrame(rows, columns=columns)))
     rows = [
         row | {"name": lens.name, "companion": row["name"]}
         for lens in outcomes
         for row in lens.companions
     ]
-    _write(folder, "companions", ".csv", csv_text(pd.DataFrame(rows, columns=_COMPANIONS)))
+    folder.write("companions.csv", csv_text(pd.DataFrame(rows, columns=_COMPANIONS)))

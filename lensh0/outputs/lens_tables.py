@@ -8,8 +8,8 @@ import numpy as np
 
 from helpers.lensing.solver import fermat_differences
 from helpers.simulation.prior import LABELS
-from lensh0.outputs.notation import decimals, is_finite, with_uncertainty
-from lensh0.outputs.outcome import Outcome
+from lensh0.analysis.outcome import Outcome
+from lensh0.run.rounding import decimals, is_finite, with_uncertainty
 
 Table = dict[str, list[str]]
 

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from lensh0.outputs.outcome import Outcome
+from lensh0.analysis.outcome import Outcome
+from lensh0.outputs.panels import draw_corner
 from lensh0.outputs.pictures import BLUE, figure_uri
-from lensh0.outputs.plots import draw_corner
 
 _NAMED = 25  # lenses whose names fit along an axis
 

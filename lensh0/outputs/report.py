@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from lensh0.analysis.outcome import Outcome, Panel
 from lensh0.outputs import pictures, population_plots
 from lensh0.outputs.advice import advice, anisotropy_in_words, verdict
 from lensh0.outputs.lens_tables import companion_table, measurement, quasar_table, systematics_table
-from lensh0.outputs.notation import decimals, is_finite, with_uncertainty
-from lensh0.outputs.outcome import Outcome, Panel
-from lensh0.outputs.pages import template
-from lensh0.outputs.plots import draw_corner, draw_panels
+from lensh0.outputs.panels import draw_corner, draw_panels
+from lensh0.run.pages import template
+from lensh0.run.rounding import decimals, is_finite, with_uncertainty
 
 FORMAT_VERSION = 1
 LENSES_PER_GROUP = 100
@@ -67,7 +67,7 @@ def report_text(
         if row["status"] != "band"
     ]
     counts = Counter(card["status"] for card in cards)
-    return template("report.html").render(
+    return template(__package__, "report.html").render(
         format_version=FORMAT_VERSION,
         summary=summary,
         joint=joint,

@@ -1,42 +1,23 @@
-"""The results of a run, and the folder that they are written to. docs/formats.md describes it."""
+"""What `infer` and `combine` return, with the table of lenses."""
 
-import json
 import math
-import os
 from collections import Counter
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from importlib.metadata import version
-from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
-from scipy import ndimage
 
 from helpers import __version__
 from helpers.distribution import Distribution
-from helpers.files import write_text
 from helpers.h0.joint import SUMMARY_KEYS, H0Posterior, joint_h0
-from helpers.lensing.model import PARAMETERS, lenstronomy_kwargs
-from helpers.simulation.prior import LABELS
+from helpers.lensing.model import PARAMETERS
+from lensh0.analysis.joint_result import JointResult
+from lensh0.analysis.outcome import Outcome
 from lensh0.cosmology.consistency import ddt_quantiles, is_cut_off, is_wide
-from lensh0.inputs.catalogue import FILE_ROLES
-from lensh0.outputs.coolest import coolest_files
-from lensh0.outputs.distances import write_distances
-from lensh0.outputs.folder import SUMMARY_VERSION, replacing
-from lensh0.outputs.folder import read_summary as read_summary
-from lensh0.outputs.folder import sole_writer as sole_writer
-from lensh0.outputs.getdist import getdist_files
-from lensh0.outputs.hierarc import hierarc_arguments
-from lensh0.outputs.lens_files import write_fit_files
-from lensh0.outputs.manifest import LENS_FILES
-from lensh0.outputs.names import file_stem, lens_rng
-from lensh0.outputs.outcome import Outcome
-from lensh0.outputs.report import report_text
-from lensh0.outputs.tables import csv_text
+from lensh0.run.names import file_stem
 
-FORMAT_VERSION = 1  # of models.json and hierarc.json
 _DDT_KEYS = ("ddt_median", "ddt_p16", "ddt_p84")
 
 
@@ -61,6 +42,7 @@ class Results:
     family_weights: dict[str, float] = field(default_factory=dict)  # by the family of mass
     gamma_prior: Distribution | None = None  # that the lenses were analysed under
     notices: tuple[str, ...] = ()
+    written: bool = False  # whether they are in a folder; a run that fails replaces no results
 
     def __repr__(self) -> str:
         counts = Counter(lens.status for lens in self.outcomes if lens.status != "band")
@@ -114,83 +96,21 @@ def versions() -> dict[str, str]:
     return {"lensh0": __version__, **{name: version(name) for name in libraries}}
 
 
-def _json(content: dict[str, Any], version: int = FORMAT_VERSION) -> str:
-    return json.dumps({"format_version": version, **content}, indent=1, allow_nan=False) + "\n"
-
-
-def _models(outcomes: Sequence[Outcome]) -> dict[str, Any]:
-    return {
-        lens.name: {"status": lens.status, **(lens.export or lenstronomy_kwargs(lens.mean))}
-        for lens in outcomes
-        if lens.mean is not None and lens.status != "failed"
-    }
-
-
-def _hierarc(results: Results, seed: int) -> str:
-    """The lenses of the population, under each family of mass."""
-    radius = "anisotropy_radius" in results.summary["settings"]["population"]
-    lenses = [
-        x.at_stated_redshifts(results.summary["settings"]["omega_m"]) for x in results.outcomes
-    ]
-    families = {
-        family: [
-            hierarc_arguments(
-                lens.name, own, "radius" if radius else "constant", lens_rng(lens.name, seed)
-            )
-            for lens in lenses
-            if (own := lens.under(family)) and (lens.used or lens.modelled_sigma_v is not None)
-        ]
-        for family in results.summary["families"]
-    }
-    return json.dumps({"format_version": FORMAT_VERSION, **families})
-
-
-def write_template(out: Path, cells: Mapping[str, Any], outcome: Outcome) -> None:
-    """Write a catalogue of one image with these cells to complete, unless the folder has one."""
-    row: dict[str, Any] = {"name": outcome.name, "z_lens": "", "z_source": ""}
-    for name, value in cells.items():
-        if value is not None and name in FILE_ROLES:
-            value = os.path.relpath(Path(value).parent.resolve() / Path(value).name, out.resolve())
-        row |= {} if value is None else {name: value}
-    found = [] if outcome.positions is None else outcome.positions.round(3).tolist()
-    for label, (x, y) in zip(LABELS, found or [("", "")] * 4, strict=False):
-        row[f"x_{label}"], row[f"y_{label}"] = x, y
-    for label in LABELS[1 : len(found) or 4]:
-        row[f"dt_{label}"] = row[f"dt_err_{label}"] = ""
-    if not (out / "catalogue.csv").exists():
-        write_text(out / "catalogue.csv", csv_text(pd.DataFrame([row])))
-
-
-def write_results(out: Path, results: Results, seed: int, inputs: Sequence[Path] = ()) -> Results:
-    """Write every file, with summary.json last: a folder that has one is complete.
-
-    The files of earlier runs are removed, unless they have been edited or are among this run's
-    `inputs`. Returns the results with their `notices` of such files.
-    """
-    summary, outcomes, population = results.summary, results.outcomes, results.population
-    h0, density = (
-        (results.joint.h0, results.joint.density) if results.joint else (np.empty(0), None)
+def tabulated(joint: JointResult) -> Results:
+    """A joint result with its table of lenses."""
+    posterior = joint.posterior
+    lenses = lens_table(joint.mixed, joint.summary["settings"]["omega_m"], joint.h0_prior)
+    if posterior:
+        outlying = dict.fromkeys(joint.influence, 0.0)
+        outlying |= {row: chances[0] for row, chances in posterior.outliers.items()}
+        lenses["influence"] = lenses.index.map(joint.influence)
+        lenses["outlier_probability"] = lenses.index.map(outlying)
+    return Results(
+        joint.summary | {"versions": versions()},
+        lenses,
+        joint.outcomes,
+        posterior.h0 if posterior else None,
+        posterior.samples if posterior else None,
+        joint.family_weights,
+        joint.gamma_prior,
     )
-    if population is not None and density is not None:  # a histogram of samples
-        density = ndimage.gaussian_filter1d(density, 1)
-    with replacing(out, inputs, _json(summary, SUMMARY_VERSION), summary["digest"]) as folder:
-        if "table" in summary["settings"]:  # combine has nothing to replace these with
-            folder.keep(LENS_FILES)
-        folder.write("lenses.csv", csv_text(results.lenses))
-        if models := _models(outcomes):
-            folder.write("models.json", _json({"lenses": models}))
-        for name, content in coolest_files(outcomes, models).items():
-            folder.write(f"coolest/{name}", content)
-        if not (blind := summary.get("blind")):
-            weights, whole = results.family_weights, population is not None
-            write_distances(folder, outcomes, weights, seed, results.gamma_prior, whole)
-        write_fit_files(folder, outcomes)
-        if population is not None:
-            folder.write("population.csv", csv_text(population))
-            for name, text in getdist_files(population, summary["settings"]).items():
-                folder.write(name, text)
-        if summary["n_dispersions"] and not blind:
-            folder.write("hierarc.json", _hierarc(results, seed))
-        page = report_text(summary, results.lenses, h0, density, outcomes, population)
-        folder.write("report.html", page)
-    return replace(results, notices=(*results.notices, *folder.notices))

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from helpers.failure import LensFailure
-from lensh0.fit.discover.quasars import with_quasars
+from lensh0.fit.prepare.find_quasars import with_quasars
 from lensh0.inputs.observation import Observation
 
 _MATCH = 0.12  # arcsec

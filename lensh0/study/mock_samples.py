@@ -5,12 +5,12 @@ import numpy as np
 from helpers.distribution import Distribution
 from helpers.h0.likelihood import from_gaussians
 from lensh0.cosmology import jeans
-from lensh0.cosmology.distances import Geometry
-from lensh0.cosmology.kinematics import from_published
+from lensh0.cosmology.cosmic_distances import Geometry
 from lensh0.cosmology.lenses import Constraints
 from lensh0.cosmology.population import Population, PopulationModel
-from lensh0.inputs.convergence import Convergence
+from lensh0.cosmology.predicted_dispersions import from_published
 from lensh0.inputs.kinematics import Aperture, Dispersions
+from lensh0.inputs.tables.convergence import Convergence
 
 APERTURE = Aperture("box", 1.0, 1.0, 0.7)
 _KAPPA_ERROR, _SLOPE_ERROR, _RADIUS_ERROR, _SIZE_ERROR = 0.025, 0.03, 0.01, 0.05

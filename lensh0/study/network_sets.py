@@ -14,6 +14,7 @@ from helpers.mixture import Mixture
 from helpers.simulation.datasets import Simulation, simulate
 from helpers.simulation.prior import Prior
 from lensh0.analysis.lens_results import delays_of
+from lensh0.analysis.outcome import Outcome
 from lensh0.inputs.observation import Observation
 from lensh0.mocks.observations import as_observations
 from lensh0.mocks.varied_images import MockPopulation, Truth, varied_mock
@@ -23,7 +24,6 @@ from lensh0.network.features.quick_fit import QuickFit
 from lensh0.network.loading import load_network
 from lensh0.network.posterior import answer_of
 from lensh0.network.resnet import TelescopeNetwork
-from lensh0.outputs.outcome import Outcome
 
 _STRIDE = 4  # between the mocks that are taken from a series, so that few share a camera
 _WIDE_PRIOR = (10, 200)  # km/s/Mpc, which cuts off no lens's posterior

@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.colors import AsinhNorm
 
 from helpers import plots
-from lensh0.outputs.outcome import Outcome, Panel
+from lensh0.analysis.outcome import Outcome, Panel
 
 _TITLES = ("Data", "Model", "Residuals", "Host", "PSF")
 

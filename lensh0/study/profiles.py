@@ -1,6 +1,5 @@
 """What the notebooks share: the profile, its folders, its networks and its caches."""
 
-import hashlib
 import os
 from pathlib import Path
 from typing import Any, Literal
@@ -11,14 +10,14 @@ import pandas as pd
 from helpers import plots
 from helpers.bnn.config import Training
 from helpers.bnn.network import SHIPPED, load_network, network_path
-from helpers.files import InputError, code_digest
+from helpers.files import InputError, code_digest, digest
 from helpers.mixture import Mixture
 from helpers.simulation.datasets import Simulation
 from lensh0.analysis.batch import Analysis, analyse
 from lensh0.mocks.observations import as_observations
 from lensh0.network.train import train
 from lensh0.study import records
-from lensh0.study.parameters import check_parameters
+from lensh0.study.notebook_parameters import check_parameters
 from lensh0.study.trials import SEEDS as SEEDS
 from lensh0.study.trials import Lenses, Renderer, Trial, draw_sample
 
@@ -108,9 +107,8 @@ class Study:
         """The file of a network with these settings, which is trained unless it is there."""
         if self.smoke:
             config = config.replace(n_train=512, n_validation=64, batch_size=64, epochs=1)
-        text = config.model_dump_json() + code_digest("helpers.bnn.training")
-        digest = hashlib.sha256(text.encode()).hexdigest()[:8]
-        path = self.data / "networks" / f"{name}-{digest}.safetensors"
+        key = digest(config.model_dump_json(), code_digest("helpers.bnn.training"))
+        path = self.data / "networks" / f"{name}-{key[:8]}.safetensors"
         if not path.exists():
             train(path, config, data=self.data / "shards", workers=self.workers)
         return str(path)

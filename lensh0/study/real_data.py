@@ -5,7 +5,6 @@ real_data.yaml says where the pixels are, and holds everything else that is know
 
 import ast
 import csv
-import hashlib
 import http.client
 import io
 import os
@@ -25,7 +24,7 @@ import numpy as np
 import yaml
 from astropy.io import fits
 
-from helpers.files import InputError, atomic, write_text
+from helpers.files import InputError, atomic, digest, write_text
 
 _HOST = "https://raw.githubusercontent.com"
 _MAX_BYTES = 2**27
@@ -59,7 +58,7 @@ def fetch(name: str, facts: dict[str, Any], mirror: Path | None) -> bytes:
             f"Try again later, or copy the repository to DIR/{owner}/{repository} at commit "
             f"{commit[:12]} and set LENSH0_MIRROR=DIR"
         ) from error
-    found, expected = hashlib.sha256(data).hexdigest(), facts["sha256"][name]
+    found, expected = digest(data), facts["sha256"][name]
     if found != expected:
         raise InputError(
             f"{place}: its SHA-256 is {found}, not {expected}; it is damaged, or not of commit "

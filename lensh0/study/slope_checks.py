@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from lensh0.analysis.one_lens import LensFit, fit_lens
 from lensh0.inputs.observation import Observation
+from lensh0.pipeline.lens_fit import LensFit, fit_lens
 
 _BASELINE = {"alternatives": False}
 _SPIKES = (0.07, 0.3)  # arcsec from a quasar. Its core stays, since that gives its position.

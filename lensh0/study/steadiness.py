@@ -6,9 +6,9 @@ from time import process_time
 import numpy as np
 
 from helpers.lensing.model import GAMMA
-from lensh0.analysis.one_lens import fit_lens
+from lensh0.analysis.outcome import Outcome
 from lensh0.inputs.observation import Observation
-from lensh0.outputs.outcome import Outcome
+from lensh0.pipeline.lens_fit import fit_lens
 
 _TURN = np.array([[0, -1], [1, 0]])  # takes rows of (x, y) to where numpy's rot90 puts them
 

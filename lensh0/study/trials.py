@@ -14,9 +14,9 @@ from helpers.lensing.model import PARAMETERS
 from helpers.simulation.datasets import Sample, Simulation, observe
 from helpers.simulation.prior import draw_lenses
 from helpers.simulation.render import render
+from lensh0.analysis.outcome import Outcome
 from lensh0.inputs.observation import Observation
 from lensh0.mocks.drizzle import observe_drizzled
-from lensh0.outputs.outcome import Outcome
 from lensh0.outputs.results import lens_table
 
 SEEDS = {"test": 2021, "validation": 2022, "survey": 2023}

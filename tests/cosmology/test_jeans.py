@@ -9,11 +9,11 @@ from hypothesis import strategies as st
 from scipy import integrate
 
 from lensh0.cosmology.apertures import response
-from lensh0.cosmology.distances import Geometry
+from lensh0.cosmology.cosmic_distances import Geometry
 from lensh0.cosmology.jeans import RADII, Tracer, cored_speeds, jeans_weights, power_law_speeds
-from lensh0.cosmology.kinematics import ANISOTROPIES, from_published
+from lensh0.cosmology.predicted_dispersions import ANISOTROPIES, from_published
 from lensh0.inputs.kinematics import Aperture
-from lensh0.inputs.published import read_chain_table
+from lensh0.inputs.tables.published import read_chain_table
 from lensh0.study.galkin import APERTURES, galkin_j
 
 ARCSEC = np.pi / 648_000

@@ -13,14 +13,19 @@ from scipy import stats
 import lensh0
 from helpers.distribution import Distribution
 from helpers.h0.likelihood import from_gaussians
-from lensh0.cosmology import sampling
+from lensh0.cosmology import converged_chain as sampling
 from lensh0.cosmology.families import first_weight, fit_families
 from lensh0.cosmology.jeans import C, power_law_speeds
-from lensh0.cosmology.kinematics import ANISOTROPIES, from_published, hernquist_tracer, predicted
 from lensh0.cosmology.lenses import with_kappa
 from lensh0.cosmology.population import Population, PopulationModel
-from lensh0.inputs.convergence import Convergence
+from lensh0.cosmology.predicted_dispersions import (
+    ANISOTROPIES,
+    from_published,
+    hernquist_tracer,
+    predicted,
+)
 from lensh0.inputs.kinematics import Aperture, Dispersions
+from lensh0.inputs.tables.convergence import Convergence
 from lensh0.outputs.hierarc import hierarc_arguments
 from lensh0.study.mock_samples import mock_sample
 

@@ -9,11 +9,11 @@ from scipy.stats import norm
 import lensh0
 from helpers.h0.likelihood import from_samples
 from lensh0.cosmology.jeans import C
-from lensh0.cosmology.kinematics import ANISOTROPIES, from_published
 from lensh0.cosmology.lenses import Constraints
 from lensh0.cosmology.population import PopulationModel
+from lensh0.cosmology.predicted_dispersions import ANISOTROPIES, from_published
 from lensh0.cosmology.redshifts import marginal_constraints
-from lensh0.inputs.published import read_chain_table
+from lensh0.inputs.tables.published import read_chain_table
 
 H0 = np.linspace(20, 200, 721)
 

@@ -4,25 +4,23 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
-import typer
 from astropy.table import Table
 from distributed import LocalCluster
 from typer.testing import CliRunner
 
 from helpers.files import InputError
+from lensh0.cli import app, delays
 from lensh0.delays import batch
-from lensh0.delays.command import delays
-from lensh0.delays.measure import MAX_DELAY
-from lensh0.delays.result import load_delays, save_delays
+from lensh0.delays.delay_tables import TimeDelays
+from lensh0.delays.images import image_delays
+from lensh0.delays.result import DELAYS_FILE, MAX_DELAY
 from lensh0.delays.run import measure_delays
-from lensh0.outputs.delay_results import TimeDelays
-
-app = typer.Typer()
-app.command()(delays)
 
 
 def run(*arguments):
-    return CliRunner().invoke(app, [*map(str, arguments), "--workers", "1"], catch_exceptions=False)
+    return CliRunner().invoke(
+        app, ["delays", *map(str, arguments), "--workers", "1"], catch_exceptions=False
+    )
 
 
 @pytest.fixture
@@ -53,12 +51,13 @@ def test_a_rerun_reads_the_cache_and_spares_the_users_files(tmp_path, file, monk
     (out := tmp_path / "out").mkdir()
     (out / "delays.csv").write_text("mine")
     (out / "notes.txt").write_text("mine")
-    assert "delays.kept-1.csv" in run(file, "--out", out).output
+    assert run(file, "--out", out).exit_code == 2
+    assert "delays.kept-1.csv" in run(file, "--out", out, "--overwrite").output
     first = (out / "delays.csv").read_text()
     (out / "samples/double.csv").write_text("edited")
-    monkeypatch.setattr(batch, "measure_lens", None)
+    monkeypatch.setattr(batch, "_measure", None)
     assert run(file, "--out", out).exit_code == 0 and (out / "delays.csv").read_text() == first
-    kept = ("delays.kept-1.csv", "notes.txt", "samples/double.kept-1.csv")
+    kept = ("delays.kept-1.csv", "notes.txt", "samples/double.csv")
     assert [(out / name).read_text() for name in kept] == ["mine", "mine", "edited"]
     refused = run(file, "--out", out, "--max-delay", 100)
     assert refused.exit_code == 2 and "--overwrite" in refused.output
@@ -89,13 +88,26 @@ def test_files_tables_workers_and_a_cluster_give_one_answer(file):
         n_workers=1, processes=False, dashboard_address=None, protocol="tcp://", host="127.0.0.1"
     ) as cluster:
         remote = measure_delays([file], scheduler=cluster.scheduler_address)
-    others = [measure_delays({"double": x}) for x in (frame, Table.from_pandas(frame))]
+    others = [measure_delays({"double": x}, workers=1) for x in (frame, Table.from_pandas(frame))]
     for other in (remote, measure_delays(file, workers=2), *others):
         pd.testing.assert_frame_equal(other.table, results.table)
-    found = batch.delays_of_images(file, {"A": "B", "B": "A"})
+    found = image_delays(results["double"], {"A": "B", "B": "A"})
     assert found.delays == pytest.approx(-results.table["dt"])
     with pytest.raises(InputError, match="the table of lens1: found no light curves"):
         measure_delays(frame.drop(columns="mag_err"))
+
+
+def test_a_files_name_changes_no_result(file):
+    first, second = measure_delays({"one": file, "another": file}, workers=1)
+    assert first.pairs == second.pairs and (first.samples == second.samples).all()
+
+
+def test_a_run_that_fails_altogether_replaces_no_results(tmp_path, file):
+    run(file, "--out", out := tmp_path / "out")
+    before = {path: path.read_bytes() for path in out.rglob("*.csv")}
+    result = run(tmp_path / "mistyped.csv", "--out", out, "--overwrite")
+    assert result.exit_code == 1 and "left as they were" in result.output
+    assert {path: path.read_bytes() for path in out.rglob("*.csv")} == before
 
 
 def test_a_quads_cells_figure_and_stored_result(quad, tmp_path):
@@ -104,10 +116,10 @@ def test_a_quads_cells_figure_and_stored_result(quad, tmp_path):
     assert cells["dt_C"] == quad.delay("A", "C").dt and np.isnan(cells["dt_D"])
     assert cells["dt_cov_BC"] == pytest.approx(covariance.loc[("A", "B"), ("A", "C")])
     assert np.linalg.matrix_rank(covariance) == 2 and len(results.plot().axes) == 4 + 6
-    save_delays(quad, tmp_path / "lens.npz")
-    again = load_delays(tmp_path / "lens.npz")
+    DELAYS_FILE.save(quad, tmp_path / "lens.npz")
+    again = DELAYS_FILE.load(tmp_path / "lens.npz")
     assert again.pairs == quad.pairs and again.parameters == quad.parameters
     pd.testing.assert_frame_equal(again.points, quad.points)
     (tmp_path / "lens.npz").write_bytes(b"PK\x03\x04 damaged")
-    with pytest.raises(InputError, match="not a readable file of delays"):
-        load_delays(tmp_path / "lens.npz")
+    with pytest.raises(InputError, match="lens.npz: the file is damaged"):
+        DELAYS_FILE.load(tmp_path / "lens.npz")

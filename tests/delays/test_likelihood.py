@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from lensh0.delays import kalman
 from lensh0.delays.fitting import maximise
 from lensh0.delays.model import Model, Photometry
+from lensh0.delays.peak_samples import chain_samples
 from lensh0.delays.photometry import fit_noise, nightly
-from lensh0.delays.sampling import chain_samples
 from lensh0.study.light_curves import dense_covariance, dense_log_likelihood
 
 

@@ -12,7 +12,7 @@ from helpers.lensing.model import PARAMETERS, R_SOURCE
 from helpers.mixture import weighted_moments
 from helpers.simulation.prior import Prior, draw_lenses
 from lensh0.fit.posterior.faint_rings import images_near, light_rows
-from lensh0.fit.posterior.mixture import draws_of
+from lensh0.fit.posterior.variants import draws_of
 from lensh0.fit.solve.optimise import cost
 from lensh0.mocks.drizzle import observe_drizzled
 from lensh0.mocks.observations import as_observations
@@ -117,7 +117,7 @@ def flexible_chain(steps):
     lenses = draw_lenses(Prior(clumpiness={"low": 0.15, "high": 0.2}), 40, 5)
     sample, psfs = observe_drizzled(lenses.query("n_images == 4").sort_values("mag_source")[3:4])
     model = {"alternatives": False, "multipoles": False, "search": False}
-    with patch("lensh0.fit.discover.rough.with_envelopes", lambda optimum: optimum):
+    with patch("lensh0.fit.select.rough.with_envelopes", lambda optimum: optimum):
         fit = lensh0.fit_lens(as_observations(sample, psfs=psfs)[0], model)
     posterior, rng = fit._fit.posterior, np.random.default_rng(0)
     assert fit.summary["flexible"]

@@ -15,14 +15,15 @@ from lensh0.analysis.constraints import second_deflector
 from lensh0.analysis.pixel_results import pixel_result
 from lensh0.cli import app
 from lensh0.fit import stages
-from lensh0.fit.discover import central, companions, detection, frames, start
-from lensh0.fit.discover.cutouts import centred_imaging_of, imaging_of
-from lensh0.fit.discover.listed import with_catalogue
-from lensh0.fit.discover.model import _rough
 from lensh0.fit.posterior.exact import log_probability
+from lensh0.fit.prepare.fitted_pixels import centred_imaging_of, imaging_of
 from lensh0.fit.priors import BROAD
+from lensh0.fit.select import central, companions, detection, start
+from lensh0.fit.select import further_bands as frames
+from lensh0.fit.select.listed import with_catalogue
+from lensh0.fit.select.whole_model import _rough
 from lensh0.fit.solve.evidence import log_det_gradient
-from lensh0.fit.solve.linear import linearise
+from lensh0.fit.solve.normal_equations import linearise
 from lensh0.fit.solve.optimise import refitted
 from lensh0.mocks.deep import deep_mock
 from lensh0.mocks.realistic import mock_sky

@@ -9,7 +9,7 @@ from helpers.failure import LensFailure
 from helpers.simulation.datasets import observe, simulate
 from helpers.simulation.instrument import Instrument
 from helpers.simulation.render import render
-from lensh0.fit.discover.quasars import with_quasars
+from lensh0.fit.prepare.find_quasars import with_quasars
 from lensh0.mocks.observations import as_observations
 from lensh0.mocks.realistic import mock_sky
 from lensh0.study.finding import finds_quasars

@@ -13,15 +13,16 @@ from helpers.simulation.instrument import Instrument
 from helpers.simulation.lenstronomy_images import render_with_image_model
 from helpers.simulation.render import render
 from lensh0.analysis.batch import Analysis, analyse
-from lensh0.fit.discover import companions, first_mass, start, weighing
-from lensh0.fit.discover.cutouts import MAX_SIDE, fitted_cutout, imaging_of
-from lensh0.fit.discover.detection import Blob
-from lensh0.fit.discover.rough import rough_fit
-from lensh0.fit.discover.spikes import spike_kernel
 from lensh0.fit.posterior.checks import flags_of, unusual_slope
+from lensh0.fit.prepare import first_mass
+from lensh0.fit.prepare.fitted_pixels import MAX_SIDE, fitted_cutout, imaging_of
 from lensh0.fit.priors import BROAD
+from lensh0.fit.select import companions, start, weighing
+from lensh0.fit.select.detection import Blob
+from lensh0.fit.select.rough import rough_fit
+from lensh0.fit.select.spikes import spike_kernel
 from lensh0.fit.solve.evidence import with_multipole_scale
-from lensh0.fit.solve.linear import linearise
+from lensh0.fit.solve.normal_equations import linearise
 from lensh0.fit.stages import fit_pixels
 from lensh0.inputs.observation import Companion
 from lensh0.mocks.observations import as_observations

@@ -8,14 +8,15 @@ from lenstronomy.ImSim.differential_extinction import DifferentialExtinction
 
 from helpers.simulation.datasets import simulate
 from helpers.simulation.render import render, scenes
-from lensh0.fit.discover import companions, frames, sources, start
-from lensh0.fit.discover.basis import HostGrid, with_basis
-from lensh0.fit.discover.cutouts import imaging_of
-from lensh0.fit.discover.dust import Lane, with_dust
-from lensh0.fit.discover.listed import with_catalogue, with_listed
+from lensh0.fit.prepare.fitted_pixels import imaging_of
 from lensh0.fit.priors import BROAD
+from lensh0.fit.select import companions, sources, start
+from lensh0.fit.select import further_bands as frames
+from lensh0.fit.select.basis import HostGrid, with_basis
+from lensh0.fit.select.dust_search import Lane, with_dust
+from lensh0.fit.select.listed import with_catalogue, with_listed
 from lensh0.fit.solve.evidence import band_log_det_gradient
-from lensh0.fit.solve.linear import linearise
+from lensh0.fit.solve.normal_equations import linearise
 from lensh0.mocks.observations import as_observations
 from lensh0.mocks.realistic import mock_sky
 from lensh0.model.band import BLUR

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from lensh0 import InputError, Model
 from lensh0.model.parameters import Parameter
-from lensh0.model.storage import pack, unpack
+from lensh0.run.store import pack, unpack
 
 numbers = st.floats(0.06, 0.5)
 priors = st.fixed_dictionaries({"mean": numbers, "std": numbers}, optional={"start": numbers})

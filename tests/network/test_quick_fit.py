@@ -12,14 +12,15 @@ from scipy import ndimage
 from helpers.failure import LensFailure
 from helpers.lensing.model import GAMMA, THETA_E, lenstronomy_kwargs
 from helpers.mixture import Mixture
-from lensh0.inputs.cutouts import resample
+from lensh0.inputs.images.cutouts import resample
 from lensh0.mocks.cameras import CAMERAS, mock_camera
 from lensh0.mocks.varied_images import MockPopulation, varied_mock
 from lensh0.mocks.varied_lenses import images_near
 from lensh0.model import whole_lens as whole
 from lensh0.model.mass import Multipole
 from lensh0.model.point_images import add_point, coefficients
-from lensh0.network.features.basis import (
+from lensh0.network.features.inputs import ANSWERS, SCALARS, network_inputs
+from lensh0.network.features.light_basis import (
     Blur,
     X,
     Y,
@@ -29,7 +30,6 @@ from lensh0.network.features.basis import (
     source_grid,
     source_plane,
 )
-from lensh0.network.features.inputs import ANSWERS, SCALARS, network_inputs
 from lensh0.network.features.quick_fit import QuickFit
 from lensh0.network.features.stamps import PLACES, RING, stamp_of
 from lensh0.study.network_sets import paper_lenses

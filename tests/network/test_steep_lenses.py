@@ -12,12 +12,12 @@ from helpers.lensing.model import GAMMA, PARAMETERS
 from lensh0.analysis.batch import Analysis, analyse
 from lensh0.analysis.by_network import unsettled_slope
 from lensh0.analysis.lens_results import LEANS_ON_PRIOR
+from lensh0.analysis.outcome import Outcome
 from lensh0.analysis.slope_tails import with_slope_tails
 from lensh0.cosmology.consistency import ddt_quantiles
 from lensh0.cosmology.lenses import POWER_LAW_FAMILY, Constraints
 from lensh0.fit.priors import BROAD
-from lensh0.network.checks import ODD_SLOPE
-from lensh0.outputs.outcome import Outcome
+from lensh0.network.survey_checks import ODD_SLOPE
 from lensh0.study.network_sets import count_wrong, paper_lenses, skies
 
 SLOPES = np.linspace(1.05, 3.4, 2000)

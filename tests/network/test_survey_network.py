@@ -11,13 +11,13 @@ from scipy import stats
 import lensh0
 from helpers.h0.importance import delay_fit
 from helpers.lensing.distances import DAYS_PER_MPC_ARCSEC2
-from lensh0.analysis.batch import Analysis, analyse
+from lensh0.analysis.batch import SURVEY_NETWORK, Analysis, analyse
 from lensh0.analysis.lens_results import delays_of
 from lensh0.cosmology.consistency import ddt_quantiles
 from lensh0.fit.priors import BROAD
 from lensh0.inputs.catalogue import read_catalogue
 from lensh0.network.distance import delay_fit_of
-from lensh0.network.loading import DEFAULT, network_path, slope_prior
+from lensh0.network.loading import network_path, slope_prior
 from lensh0.network.posterior import answer_of
 from lensh0.study.network_sets import beyond_the_prior, paper_lenses, scores, skies
 
@@ -31,7 +31,7 @@ def run(lenses, method="bnn", **settings):
 
 @pytest.fixture(scope="module")
 def network():
-    return lensh0.load_network(DEFAULT)
+    return lensh0.load_network(SURVEY_NETWORK)
 
 
 @pytest.fixture(scope="module")
@@ -40,7 +40,7 @@ def outcomes():
 
 
 def test_it_is_small_and_its_settings_are_the_defaults(network):
-    assert network_path(DEFAULT).stat().st_size < 5e6
+    assert network_path(SURVEY_NETWORK).stat().st_size < 5e6
     assert network.config == lensh0.TelescopeTraining()
     assert slope_prior(network) == BROAD.gamma  # which lets one population hold both methods
 

@@ -11,14 +11,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lensh0.fit.discover.basis import USUAL_GRID, HostGrid, on_new_basis, with_free_grid
+from lensh0.fit.select.basis import USUAL_GRID, HostGrid, on_new_basis, with_free_grid
 from lensh0.fit.solve.evidence import log_odds_of_no_mass
-from lensh0.fit.solve.linear import LinearTerms
+from lensh0.fit.solve.normal_equations import LinearTerms
 from lensh0.fit.solve.optimise import Optimum
 from lensh0.fit.solve.rounds import Solution, follow, solve, watched, watched_moments, with_noise
 from lensh0.model.lens import Lens
 from lensh0.model.parameters import FIXED, Parameter
-from lensh0.model.psf import PsfModes, PsfPixels, QuasarPixels
+from lensh0.model.psf_corrections import PsfModes, PsfPixels, QuasarPixels
 
 BASELINE = "baseline"
 # Other grids for the host. Each model has its own regularisation and its own noise.

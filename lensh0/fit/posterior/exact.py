@@ -3,7 +3,7 @@
 import numpy as np
 
 from lensh0.fit.posterior.laplace import FitPosterior
-from lensh0.fit.solve.linear import linearise
+from lensh0.fit.solve.normal_equations import linearise
 from lensh0.fit.solve.optimise import cost, refitted
 from lensh0.model.lens import Lens
 

@@ -12,7 +12,7 @@ from scipy import linalg
 from helpers.lensing import model as m
 from helpers.mixture import Mixture, effective_size, normalised, weighted_moments
 from lensh0.fit.posterior.laplace import FitPosterior
-from lensh0.fit.solve.linear import inverse
+from lensh0.fit.solve.normal_equations import inverse
 from lensh0.fit.solve.optimise import Optimum, mass_rows
 from lensh0.model.lens import Lens
 

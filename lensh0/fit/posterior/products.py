@@ -5,7 +5,7 @@ import numpy as np
 
 from helpers.compilation import f4
 from helpers.simulation.quadrature import Samples
-from lensh0.fit.discover.sources import seen_at
+from lensh0.fit.select.sources import seen_at
 from lensh0.fit.stages import PixelFit
 from lensh0.model.deflectors import CENTRE, POWER_LAW, SOURCE, inverse_magnification
 from lensh0.model.host import HOST_OFFSET

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse, spatial, special
 
 from lensh0.fit.priors import MULTIPOLES
-from lensh0.fit.solve.linear import Equations, LinearTerms, inverse
+from lensh0.fit.solve.normal_equations import Equations, LinearTerms, inverse
 from lensh0.fit.solve.optimise import Optimum
 from lensh0.model.band import Band, Rendering
 from lensh0.model.deflectors import MAIN, POWER_LAW
@@ -19,7 +19,7 @@ from lensh0.model.host import HostPixels
 from lensh0.model.lens import Lens
 from lensh0.model.mass import Multipole
 from lensh0.model.parameters import Parameter
-from lensh0.model.psf import PsfModes, PsfPixels
+from lensh0.model.psf_corrections import PsfModes, PsfPixels
 
 DECISIVE = 6.0  # gain in ln evidence that counts as a detection
 # Once the model is known to be wrong somewhere, no block is trusted to be exactly right.

@@ -10,7 +10,13 @@ import numpy as np
 from scipy import linalg
 from scipy.optimize import lsq_linear
 
-from lensh0.fit.solve.linear import BandEquations, Equations, LinearTerms, inverse, linearise
+from lensh0.fit.solve.normal_equations import (
+    BandEquations,
+    Equations,
+    LinearTerms,
+    inverse,
+    linearise,
+)
 from lensh0.model.band import Rendering
 from lensh0.model.lens import Lens
 from lensh0.model.parameters import Parameters

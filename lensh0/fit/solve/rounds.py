@@ -11,14 +11,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lensh0.fit.solve import noise
+from lensh0.fit.solve import variance as noise
 from lensh0.fit.solve.evidence import (
     best_regularisation,
     best_tolerances,
     log_det_gradient,
     with_multipole_scale,
 )
-from lensh0.fit.solve.linear import BandEquations, Equations, LinearTerms, linearise
+from lensh0.fit.solve.normal_equations import BandEquations, Equations, LinearTerms, linearise
 from lensh0.fit.solve.optimise import Optimum, mass_rows, optimise, refitted
 from lensh0.model.band import Rendering
 from lensh0.model.deflectors import POWER_LAW

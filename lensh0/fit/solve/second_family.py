@@ -6,9 +6,9 @@ import numpy as np
 
 from helpers.failure import LensFailure
 from lensh0.fit import priors
-from lensh0.fit.discover.first_mass import fit_positions
 from lensh0.fit.posterior.exact import log_marginal
-from lensh0.fit.solve.linear import inverse, linearise
+from lensh0.fit.prepare.first_mass import fit_positions
+from lensh0.fit.solve.normal_equations import inverse, linearise
 from lensh0.fit.solve.optimise import Optimum, optimise, refitted
 from lensh0.fit.solve.rounds import Solution, solve
 from lensh0.model.composite import Composite

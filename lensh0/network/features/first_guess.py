@@ -9,7 +9,8 @@ from scipy import ndimage
 from helpers.compilation import compiled
 from helpers.lensing import model as m
 from lensh0.model import whole_lens as whole
-from lensh0.network.features.basis import (
+from lensh0.network.features.least_squares import normal_equations
+from lensh0.network.features.light_basis import (
     SKY,
     Blur,
     lattice_of,
@@ -17,7 +18,6 @@ from lensh0.network.features.basis import (
     source_grid,
     source_plane,
 )
-from lensh0.network.features.least_squares import normal_equations
 from lensh0.network.features.stamps import PLACES, SIDE, Stamp
 
 N_MASS = whole.SATELLITE_X  # the parameters that the quick fit fits

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import ndimage
 
 from helpers.lensing.model import THETA_E
-from lensh0.inputs.cutouts import crop
+from lensh0.inputs.images.cutouts import crop
 from lensh0.inputs.observation import Observation
 from lensh0.network.features.quick_fit import QuickFit
 

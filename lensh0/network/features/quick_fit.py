@@ -12,7 +12,9 @@ import numpy as np
 from helpers.compilation import f4
 from helpers.lensing.model import GAMMA
 from lensh0.network.features import first_guess as guess
-from lensh0.network.features.basis import (
+from lensh0.network.features.first_guess import N_MASS, smoothed
+from lensh0.network.features.least_squares import Block, Equations, model_errors, normal_equations
+from lensh0.network.features.light_basis import (
     SKY,
     Blur,
     X,
@@ -25,8 +27,6 @@ from lensh0.network.features.basis import (
     source_grid,
     source_plane,
 )
-from lensh0.network.features.first_guess import N_MASS, smoothed
-from lensh0.network.features.least_squares import Block, Equations, model_errors, normal_equations
 from lensh0.network.features.stamps import PLACES, Stamp
 
 # In each step: the images' slack over the ring's radius, and the least share of the light that the

@@ -1,0 +1,1 @@
+"""Timings beside other codes, and runs that are too long for a test."""

@@ -1,0 +1,81 @@
+"""The HTML report of measured delays: one file that needs no network and runs no script."""
+
+import base64
+import io
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+from PIL import Image
+
+from lensh0.delays.delay_figure import draw_delays
+from lensh0.delays.delay_tables import TimeDelays
+from lensh0.delays.result import LensDelays
+from lensh0.run.pages import template
+from lensh0.run.rounding import with_uncertainty
+
+FORMAT_VERSION = 1
+MOST_DRAWN = 30  # lenses with a figure, each of which takes about as long as a measurement
+
+_SHOWN = {
+    "quasar_rms": "Quasar's rms (mag)",
+    "quasar_timescale": "its timescale (days)",
+    "quasar_smoothing": "its smoothing (days)",
+    "gain": "Amplitude of the quasar in each curve",
+    "microlensing_rms": "Microlensing rms (mag)",
+    "microlensing_timescale": "its timescale (days)",
+    "red_noise_rms": "Red noise rms (mag)",
+    "red_noise_timescale": "its timescale (days) ",
+    "noise_scale": "Factor on the stated uncertainties",
+    "shared_noise": "Errors shared within a night, over a curve's own",
+}
+
+
+def _figure_uri(lens: LensDelays) -> str:
+    """The lens's figure as a PNG of few colours, which keeps the report small."""
+    # A user's label may have letters that the font lacks. The report's text shows them.
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        draw_delays(lens).savefig(whole := io.BytesIO(), format="tiff", dpi=110)
+    picture = Image.open(whole).convert("RGB").quantize(128, Image.Quantize.FASTOCTREE)
+    picture.save(small := io.BytesIO(), "png")
+    return f"data:image/png;base64,{base64.b64encode(small.getvalue()).decode()}"
+
+
+def _days(value: float, uncertainty: float) -> str:
+    return with_uncertainty(value, uncertainty).replace("-", "−")
+
+
+def _card(lens: LensDelays, drawn: bool) -> dict[str, Any]:
+    details = {}
+    if not lens.failure:
+        counts = lens.points.groupby("image")["outlier"].agg(["size", "sum"])
+        details["Curves"] = ", ".join(lens.labels)
+        details["Nightly points"] = ", ".join(map(str, counts["size"]))
+        details["Outliers"] = ", ".join(map(str, counts["sum"]))
+    details |= {
+        title: ", ".join(f"{float(f'{x:.2g}'):g}" for x in lens.parameters[name])
+        for name, title in _SHOWN.items()
+        if name in lens.parameters
+    }
+    rows = [
+        {
+            "pair": pair,
+            "delay": _days(pair.dt, pair.dt_err),
+            "peaks": [f"{_days(x.dt, x.dt_err)} ({x.probability:.1%})" for x in pair.peaks[:4]],
+        }
+        for pair in lens.pairs
+    ]
+    return {"lens": lens, "rows": rows, "details": details, "figure": drawn and _figure_uri(lens)}
+
+
+def delay_report_text(results: TimeDelays, summary: Mapping[str, Any]) -> str:
+    """The HTML of the report. `summary` holds what summary.json does."""
+    fitted = [lens for lens in results if not lens.failure]
+    drawn = sorted(fitted, key=lambda lens: lens.status == "ok")[:MOST_DRAWN]
+    return template(__package__, "delay_report.html").render(
+        format_version=FORMAT_VERSION,
+        summary=summary,
+        cards=[_card(lens, lens in drawn) for lens in results],
+        abridged=len(fitted) > MOST_DRAWN and MOST_DRAWN,
+    )

@@ -1,1 +1,0 @@
-"""Find what is in an image: quasars, companions, masks, a start, and the linear basis."""

@@ -1,0 +1,1 @@
+"""Before any model: the pixels to fit, the quasars, and a first PSF and mass."""

@@ -1,0 +1,1 @@
+"""FITS files, and their flux, noise, masks, PSFs and place on the sky."""

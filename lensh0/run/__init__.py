@@ -1,0 +1,1 @@
+"""What every command runs on: workers, the cache and the folder of results."""
