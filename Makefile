@@ -20,7 +20,7 @@ LONG := $(patsubst notebooks/%.yaml,$(OUT)/%.ipynb,$(sort $(wildcard notebooks/e
 CODE := $(INSTALLED) $(shell find helpers lensh0 -name '*.py' -o -name '*.safetensors') $(OUT)/started
 run = @$(BIN)/python notebooks/run.py $(1) $(2) profile=$(PROFILE) $(3)
 
-.PHONY: lint quick docs figures executed mutations tables test check validation survey chain real-data real-lenses sample mock-skies network mass-sheet free-sheet time-delays light-curves bench notebooks install FORCE
+.PHONY: lint quick docs figures executed mutations tables test long-tests check validation survey chain real-data real-lenses sample mock-skies network mass-sheet free-sheet time-delays light-curves bench notebooks install FORCE
 $(if $(SHARED),,.NOTPARALLEL:)
 .DELETE_ON_ERROR:
 .SECONDEXPANSION:
@@ -147,12 +147,14 @@ lint: $(INSTALLED)
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist loadfile
-QUICK := test_docs.py test_digests.py lensing simulation model inputs_outputs/test_catalogue.py inputs_outputs/test_tables.py \
-	inputs_outputs/test_products.py inputs_outputs/test_report.py delays/test_reader.py delays/test_likelihood.py h0/test_many_lenses.py
+PYTEST := $(foreach x,LOKY_MAX_CPU_COUNT OMP_NUM_THREADS OPENBLAS_NUM_THREADS,$(x)=1) $(BIN)/pytest --numprocesses 2 --dist loadfile
+QUICK := test_docs.py helpers/lensing helpers/simulation run/test_store.py inputs model outputs/test_report.py delays/test_likelihood.py
 quick: lint
 	$(PYTEST) $(addprefix tests/,$(QUICK))
 
 test: lint docs
 	rm -rf data/nbval
 	LENSH0_PROFILE=smoke LENSH0_OUTPUT=$(CURDIR)/data/nbval $(PYTEST) --nbval-lax --nbval-current-env tests notebooks
+
+long-tests: $(INSTALLED)
+	$(PYTEST) -m long tests

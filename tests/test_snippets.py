@@ -65,7 +65,7 @@ def folder(tmp_path_factory):
     with fits.open(folder / "image.fits") as hdus:
         hdus[0].header["EXPTIME"] = 5400.0
         hdus.writeto(folder / "lens_drz.fits")
-    lensh0.infer(catalogue, folder / "out", method="fit")
+    lensh0.infer(catalogue, folder / "out", workers=1)
     (folder / "table.csv").write_text(TABLE)
     (folder / "priors.yaml").write_text(snippets("kinematics.md", "yaml")[0])
     lensh0.combine(folder / "table.csv", folder / "results", population=folder / "priors.yaml")

@@ -77,7 +77,7 @@ def test_infer_shows_the_same_for_longer_delays(lenses, tmp_path, method, monkey
         summary = json.loads((out / "summary.json").read_text())
         hidden, report = pd.read_csv(out / "lenses.csv"), (out / "report.html").read_text()
         with monkeypatch.context() as patch:
-            patch.setattr(batch, "load", None)  # so that no lens can be analysed again
+            patch.setattr(batch, "_analyse", None)  # so that no lens can be analysed again
             plain.append(shown(out, run(*command, "--unblind")))
     assert not revealing(*blind)
     leaks = {"screen", "summary.json", "lenses.csv", "report.html", "ddt/lens00000.csv"}

@@ -64,7 +64,7 @@ def test_simulated_curves_give_the_true_delays_and_h0(original):
 def test_the_fit_gives_the_same_as_with_the_delays_typed_in_and_measures_nothing_again(
     folder, monkeypatch
 ):
-    monkeypatch.setattr(batch, "measure_lens", None)
+    monkeypatch.setattr(batch, "_measure", None)
     truth = pd.read_csv(folder / "truth.csv")
     row = pd.read_csv(folder / "catalogue.csv")[truth["n_images"] == 2][:1]
     first = infer(folder, row, method="fit").lenses
@@ -181,7 +181,5 @@ def test_the_commands_write_and_measure_curves(tmp_path):
     curves[curves["image"] < "C"].to_csv(path, index=False)
     assert run("delays", path, "--out", tmp_path / "delays") == 0
     table = lensh0.measure_delays(path, tmp_path / "delays").table
-    lens = lensh0.infer(
-        tmp_path / "catalogue.csv", tmp_path / "delays", method="bnn", overwrite=True
-    ).lenses
+    lens = lensh0.infer(tmp_path / "catalogue.csv", tmp_path / "out", method="bnn").lenses
     assert lens["dt_B"][0] == pytest.approx(table["dt"][0])

@@ -43,7 +43,7 @@ class Lens:
         return self.folder / "catalogue.csv"
 
     def infer(self, *changes, **options):
-        options = {"method": "bnn", "overwrite": True} | options
+        options = {"method": "bnn", "workers": 1, "overwrite": True} | options
         return lensh0.infer(self.write(*changes), self.folder / "out", **options)
 
 

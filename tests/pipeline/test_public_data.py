@@ -10,10 +10,11 @@ import pytest
 import lensh0
 
 both_methods = pytest.mark.parametrize("method", ["bnn", "fit"])
+slow_by_fit = pytest.mark.parametrize("method", ["bnn", pytest.param("fit", marks=pytest.mark.long)])
 
 
 # The paper's prior and its plain product, under which the limits below were set.
-infer = partial(lensh0.infer, h0_prior=(50, 90), scatter=False)
+infer = partial(lensh0.infer, h0_prior=(50, 90), scatter=False, workers=1)
 combine = partial(lensh0.combine, h0_prior=(50, 90), scatter=False)
 
 
@@ -36,7 +37,7 @@ def test_tdlmc_rung_0(reference, tmp_path, method):
     assert abs(results.summary["h0_median"] - 72.032) < 2 * results.summary["h0_std"]
 
 
-@both_methods
+@slow_by_fit
 def test_tdlmc_rung_2(reference, tmp_path, method):
     lenses = infer(
         reference / "tdlmc/rung2.csv", tmp_path, method=method, omega_m=0.27, multipoles=False
@@ -46,7 +47,7 @@ def test_tdlmc_rung_2(reference, tmp_path, method):
     assert (pulls(lenses, 66.643).abs() < 2.5).all()
 
 
-@both_methods
+@slow_by_fit
 def test_drizzled_mocks(reference, tmp_path, method):
     """The fit leaves out its alternative models, which the other lenses here test."""
     table, catalogue = pd.read_csv(reference / "drizzled/catalogue.csv"), tmp_path / "lenses.csv"
@@ -56,7 +57,7 @@ def test_drizzled_mocks(reference, tmp_path, method):
         table["model"] = tmp_path / "model.yaml"
         (tmp_path / "model.yaml").write_text("alternatives: false")
     table.to_csv(catalogue, index=False)
-    options = {"omega_m": 0.27, "multipoles": False, "workers": 1}
+    options = {"omega_m": 0.27, "multipoles": False}
     results = infer(catalogue, tmp_path / "out", method=method, **options)
     assert results.summary["n_used"] >= 15
     assert (pulls(results.lenses, 73.907) ** 2).mean() <= 1.8
