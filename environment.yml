@@ -9,6 +9,7 @@ dependencies:
   - pip:
       - astropy==8.0.3
       - build==1.6.1
+      - chardet==7.8.0
       - contourpy==1.3.3
       - coolest==0.1.11
       - corner==2.3.0

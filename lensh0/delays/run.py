@@ -3,11 +3,7 @@
 import os
 from collections.abc import Iterable, Mapping
 from pathlib import Path
-from tempfile import TemporaryDirectory
-from typing import Any, TypeAlias
-
-import pandas as pd
-from astropy.table import Table
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 from helpers import __version__
 from helpers.files import InputError, digest
@@ -18,54 +14,57 @@ from lensh0.delays.result import MAX_DELAY
 from lensh0.inputs.light_curves import LightCurves, read_light_curves
 from lensh0.run.folder import Command, results_folder
 
+if TYPE_CHECKING:
+    import pandas as pd
+    from astropy.table import Table
+
 DELAYS = Command("delays", (*TABLES, "report.html"), ("samples",))
-Curves: TypeAlias = str | os.PathLike | pd.DataFrame | Table | LightCurves
+Curves: TypeAlias = "str | os.PathLike | pd.DataFrame | Table | LightCurves"
+
+
+def _is_table(curves: object) -> bool:
+    """Whether it is a pandas or an astropy table, without the slow import of either."""
+    return hasattr(curves, "itertuples") or hasattr(curves, "itercols")
 
 
 def _source(name: str, curves: Curves) -> Source:
-    """A path, or the curves of a table in memory, which is read just as a file would be."""
+    """A path, or the curves of a table in memory."""
     if isinstance(curves, LightCurves):
         return curves
     if isinstance(curves, str | os.PathLike):
         return Path(curves)
-    if not isinstance(curves, pd.DataFrame | Table):
+    if not _is_table(curves):
         raise InputError(f"{name}: light curves are a file or a table, not {type(curves).__name__}")
-    with TemporaryDirectory() as folder:
-        path = Path(folder, "table")
-        if isinstance(curves, Table):
-            curves.write(path, format="ascii.ecsv")
-        else:
-            curves.to_csv(path, index=any(curves.index.names))
-        try:
-            return read_light_curves(path)
-        except InputError as error:
-            raise InputError(str(error).replace(str(path), f"the table of {name}")) from error
+    return read_light_curves(curves, f"the table of {name}")
 
 
-def _named(curves: Curves | Iterable[Curves] | Mapping[str, Curves]) -> list[tuple[str, Source]]:
-    """Each lens's name and its source. A file's stem is its name."""
+def _with_names(curves: Any) -> list[tuple[str, Curves]]:
+    """Each lens's name and its curves. A file's stem is its name."""
     if isinstance(curves, Mapping):
-        pairs = [(str(name), each) for name, each in curves.items()]
-    else:
-        several = isinstance(curves, Iterable) and not isinstance(curves, Curves)
-        listed: list[Any] = list(curves) if several else [curves]  # type: ignore[arg-type]
-        pairs = [
-            (Path(x).stem if isinstance(x, str | os.PathLike) else f"lens{i + 1}", x)
-            for i, x in enumerate(listed)
-        ]
-    if not pairs:
-        raise InputError("no light curves were given")
-    seen: dict[str, Source] = {}
-    for name, each in pairs:
+        return [(str(name), lens) for name, lens in curves.items()]
+    if isinstance(curves, str) or _is_table(curves) or not isinstance(curves, Iterable):
+        curves = [curves]
+    return [
+        (Path(lens).stem if isinstance(lens, str | os.PathLike) else f"lens{number}", lens)
+        for number, lens in enumerate(curves, start=1)
+    ]
+
+
+def _sources(curves: Any) -> list[tuple[str, Source]]:
+    """Each lens's name, which must be unique, and its source."""
+    sources: dict[str, Source] = {}
+    for name, lens in _with_names(curves):
         name = name.encode(errors="replace").decode()  # a file's name need not be valid text
-        if name in seen:
-            raise InputError(f"{each}: its lens would be named {name!r}, as is {seen[name]}'s")
-        seen[name] = _source(name, each)
-    return list(seen.items())
+        if name in sources:
+            raise InputError(f"{lens}: its lens would be named {name!r}, as is {sources[name]}'s")
+        sources[name] = _source(name, lens)
+    if not sources:
+        raise InputError("no light curves were given")
+    return list(sources.items())
 
 
 def measure_delays(
-    curves: Curves | Iterable[Curves] | Mapping[str, Curves],
+    curves: "Curves | Iterable[Curves] | Mapping[str, Curves]",
     out: str | Path | None = None,
     *,
     max_delay: float = MAX_DELAY,
@@ -92,7 +91,7 @@ def measure_delays(
         The delays, with their covariance, samples and figures. A bad file fails only its own lens.
     """
     check_settings(max_delay, seed)
-    lenses = _named(curves)
+    lenses = _sources(curves)
     if out is None:
         return TimeDelays(measure_many(lenses, max_delay, seed, None, workers, scheduler, isolate))
     inputs = [source for _, source in lenses if isinstance(source, Path)]

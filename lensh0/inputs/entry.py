@@ -8,7 +8,7 @@ from pathlib import Path
 
 from helpers.files import digest
 from helpers.settings import read_yaml
-from lensh0.inputs.images.fitsfiles import MAX_FITS_BYTES, Source
+from lensh0.inputs.images.source import MAX_FITS_BYTES, Source
 from lensh0.inputs.kinematics import Dispersions
 from lensh0.inputs.tables.convergence import Convergence
 from lensh0.inputs.tables.rows import USUAL_KAPPA, USUAL_KAPPA_SCATTER
@@ -113,6 +113,11 @@ class Entry:
     kappa_assumed: bool = False
 
     @property
+    def image(self) -> Source:
+        """The file of the image itself."""
+        return dict(self.sources)["image"]
+
+    @property
     def files(self) -> tuple[Path, ...]:
         """Every file that the lens and its bands read, once each."""
         images = (source.path for row in (self, *self.bands) for _, source in row.sources)
@@ -126,25 +131,30 @@ class Entry:
             with suppress(OSError, ValueError):  # `load` says what is wrong with the file
                 check_file(path, _READ_WHOLE)
                 contents[path] = path.read_bytes()
-        sources = (
-            (x, replace(s, content=contents.get(s.path, s.content))) for x, s in self.sources
+        sources = tuple(
+            (role, replace(source, content=contents.get(source.path, source.content)))
+            for role, source in self.sources
         )
-        return replace(self, sources=tuple(sources), bands=tuple(b.in_memory() for b in self.bands))
+        bands = tuple(band.in_memory() for band in self.bands)
+        return replace(self, sources=sources, bands=bands)
 
     def stamps(self) -> list[tuple[int, ...] | None]:
         """The `file_stamp` of each file that is still to be read from the disk."""
-        rows = (self, *self.bands)
-        held = {s.path for row in rows for _, s in row.sources if s.content is not None}
-        return [file_stamp(path) for path in self.files if path not in {*held, *self.tables}]
+        sources = [source for row in (self, *self.bands) for _, source in row.sources]
+        already_read = {source.path for source in sources if source.content is not None}
+        already_read.update(self.tables)
+        return [file_stamp(path) for path in self.files if path not in already_read]
 
     def fingerprint(self) -> str:
         """SHA-256 of the parsed values and the files' bytes, wherever row and files stand."""
-        values = {f.name: getattr(self, f.name) for f in fields(self)}
+        values = {field.name: getattr(self, field.name) for field in fields(self)}
         del values["where"], values["unused"], values["tables"]
         values["model"] = list(map(file_digest, model_files(self.model)))
         if self.light_curves:  # messages name the file
             values["light_curves"] = self.light_curves.stem, file_digest(self.light_curves)
-        values["sources"] = [(role, s.extension, _source_digest(s)) for role, s in self.sources]
+        values["sources"] = [
+            (role, source.extension, _source_digest(source)) for role, source in self.sources
+        ]
         values["bands"] = [band.fingerprint() for band in self.bands]
         return digest(values)
 

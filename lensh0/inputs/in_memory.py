@@ -9,7 +9,7 @@ import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -18,15 +18,22 @@ from astropy.io import fits
 
 from helpers.files import InputError
 from helpers.simulation.prior import LABELS
-from lensh0.inputs.catalogue import COLUMNS, FILE_ROLES, entries_of, image_name
+from lensh0.inputs.catalogue import FILE_ROLES, entries_of, image_name
+from lensh0.inputs.catalogue_columns import COLUMNS
 from lensh0.inputs.observation import Observation, load
-from lensh0.inputs.tables.columns import unit_factor
-from lensh0.inputs.tables.reader import label_factors, unused_labels
-from lensh0.inputs.tables.rows import Row
+from lensh0.inputs.tables.cells import Row
 
 _WHERE = "observation"
 _ANY_COLUMNS = replace(COLUMNS, required=(), exact=(*COLUMNS.required, *COLUMNS.exact))
 _HDUS = (fits.PrimaryHDU, fits.ImageHDU, fits.CompImageHDU)
+
+
+class _Record(NamedTuple):
+    """One row's values by the catalogue's column."""
+
+    values: dict[str, Any]
+    factors: dict[str, float]  # from the units that its labels state
+    unused: tuple[str, ...]
 
 
 def observation(
@@ -67,20 +74,18 @@ def observation(
     if twice := given.keys() & columns.keys():
         raise InputError(f"{_WHERE}: give positions or {min(twice)}, not both")
     given |= columns
-    if isinstance(image, pd.DataFrame):
-        labelled = zip(image.index, image.to_dict("records"), strict=True)
-        records = [(f"{_WHERE}, row {label}", record) for label, record in labelled]
-    elif isinstance(image, pd.Series | Mapping):
-        records = [(_WHERE, dict(image))]
-    else:
-        records = [(_WHERE, {"image": image})]
-    rows = [_row(where, record, given) for where, record in records]
-    if (n := sum(not row.text("band_of") for row in rows)) != 1:
+    keywords = _record(_WHERE, given)
+    if keywords.unused:
+        raise InputError(f"{_WHERE}: {keywords.unused[0]!r} is not a column of a catalogue")
+    records = _records(image)
+    rows = [_row(where, record, keywords) for where, record in records]
+    n_lenses = sum(not row.text("band_of") for row in rows)
+    if n_lenses != 1:
         raise InputError(
-            f"{_WHERE}: the rows hold {n} lenses; give the row of one lens, with any rows that "
-            "name it in band_of"
+            f"{_WHERE}: the rows hold {n_lenses} lenses; give the row of one lens, with any rows "
+            "that name it in band_of"
         )
-    entries = entries_of(rows, Path(folder).absolute(), _WHERE)
+    entries = entries_of(rows, (), Path(folder).absolute(), _WHERE)
     # A row that names another lens in band_of is no band, and raises its own error here.
     (lens,) = [load(entry) for entry in entries if not entry.band_of]
     for entry in entries:
@@ -109,23 +114,30 @@ def _position_cells(positions: Any) -> dict[str, float]:
     }
 
 
-def _by_column(where: str, record: Mapping[Any, Any]) -> tuple[dict, dict[str, float], tuple]:
-    """A record's values by the catalogue's column, the factors of their units, and other labels."""
-    header, values = list(map(str, record)), list(record.values())
-    indices = _ANY_COLUMNS.match(header, where)
-    cells = {name: values[index] for name, index in indices.items()}
-    return cells, label_factors(where, COLUMNS, header, indices), unused_labels(header, indices)
+def _record(where: str, labelled: Mapping[Any, Any]) -> _Record:
+    header = _ANY_COLUMNS.match([str(label) for label in labelled], where)
+    values = list(labelled.values())
+    known = {name: values[index] for name, index in header.indices.items()}
+    return _Record(known, COLUMNS.factors(where, header.units), header.unused)
 
 
-def _row(where: str, record: Mapping[Any, Any], keywords: Mapping[str, Any]) -> Row:
+def _records(image: Any) -> list[tuple[str, _Record]]:
+    """The rows that the argument `image` stands for, each with its place for messages."""
+    if isinstance(image, pd.DataFrame):
+        places = [f"{_WHERE}, row {label}" for label in image.index]
+        rows = zip(places, image.to_dict("records"), strict=True)
+        return [(where, _record(where, row)) for where, row in rows]
+    row = dict(image) if isinstance(image, pd.Series | Mapping) else {"image": image}
+    return [(_WHERE, _record(_WHERE, row))]
+
+
+def _row(where: str, record: _Record, keywords: _Record) -> Row:
     """A row of a catalogue from a record. The `keywords` replace its cells, unless it is a band."""
-    values, factors, unused = _by_column(where, record)
+    values, factors = record.values, record.factors
     if _is_empty(values.get("band_of")):
-        changes, their_factors, unknown = _by_column(where, keywords)
-        if unknown:
-            raise InputError(f"{where}: {unknown[0]!r} is not a column of a catalogue")
-        values |= changes
-        factors = {name: x for name, x in factors.items() if name not in changes} | their_factors
+        values = values | keywords.values
+        kept = {name: factors[name] for name in factors if name not in keywords.values}
+        factors = kept | keywords.factors
     cells, contents = {}, {}
     for name, value in values.items():
         if _is_empty(value):
@@ -137,7 +149,7 @@ def _row(where: str, record: Mapping[Any, Any], keywords: Mapping[str, Any]) -> 
             cells[name] = _text(where, name, value)
     if "name" not in cells:
         cells["name"] = "lens" if "image" in contents else image_name(Path(cells.get("image", "")))
-    return Row(where, cells, factors=factors, unused=unused, contents=contents)
+    return Row(where, cells, factors=factors, contents=contents)
 
 
 def _is_empty(value: Any) -> bool:
@@ -151,15 +163,11 @@ def _text(where: str, column: str, value: Any) -> str:
     if isinstance(value, os.PathLike):
         return os.fspath(value)
     if not pd.api.types.is_scalar(value) and getattr(value, "ndim", None) != 0:
-        wanted = "a number" if column in COLUMNS.units else "text or a path"
+        wanted = "a number" if column in COLUMNS.numeric else "text or a path"
         raise InputError(f"{where}: {column} must be {wanted}, not a {type(value).__name__}")
     if isinstance(value, u.Quantity):
-        unit = COLUMNS.units.get(column, "")
-        if (factor := unit_factor(str(value.unit), unit)) is None:
-            raise InputError(
-                f"{where}: the column {column} is in {value.unit}, not in {unit or 'plain numbers'}"
-            )
-        value = value.value * factor
+        factors = COLUMNS.factors(where, {column: str(value.unit)})
+        value = value.value * factors.get(column, 1.0)
     return str(value).strip()
 
 
@@ -170,10 +178,11 @@ def _fits_bytes(where: str, role: str, value: Any, image: Any) -> bytes:
     if isinstance(value, _HDUS):
         first = [] if isinstance(value, fits.PrimaryHDU) else [fits.PrimaryHDU()]
         value = fits.HDUList([*first, value.copy()])
+    buffer = io.BytesIO()
     try:
         if not isinstance(value, fits.HDUList):
             value = fits.HDUList([_array_hdu(value, image if role == "noise" else None)])
-        value.writeto(buffer := io.BytesIO(), output_verify="ignore")
+        value.writeto(buffer, output_verify="ignore")
     except (TypeError, ValueError, OSError) as error:
         raise InputError(
             f"{where}: the {role} is no array of pixels, and no FITS file that is open ({error})"
@@ -185,7 +194,8 @@ def _array_hdu(array: Any, like: Any) -> fits.PrimaryHDU:
     """Of an array, with NaN where it is masked. One number takes the shape of the array `like`."""
     header = fits.Header()
     if isinstance(array, u.Quantity):
-        header["BUNIT"], array = str(array.unit), array.value
+        header["BUNIT"] = str(array.unit)
+        array = array.value
     if np.iscomplexobj(array):
         raise ValueError("it holds complex numbers")
     pixels: np.ndarray = np.ma.filled(np.ma.asarray(array, dtype=float), np.nan)

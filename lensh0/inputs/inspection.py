@@ -16,7 +16,7 @@ from lensh0.inputs.images.quasars import quasar_doubts
 from lensh0.inputs.observation import Observation, load
 
 _SAME_LENS = 1.0  # arcsec between two rows' mean positions in one image
-_LISTED = 5  # warnings
+_MOST_WARNINGS = 5
 
 
 @dataclass(frozen=True)
@@ -41,33 +41,48 @@ def inspect_lenses(
     entries: Sequence[Entry], read_model: Callable[[Observation], object]
 ) -> Inspection:
     """Read every lens's files, one lens at a time. `read_model` raises for a bad model file."""
-    (repeats, warnings), lenses = repeated_lenses(entries), []
-    for i, entry in enumerate(entries):
+    repeats, warnings = repeated_lenses(entries)
+    lenses = []
+    for index, entry in enumerate(entries):
         if entry.band_of:
             continue
-        try:
-            read_model(lens := load(entry))
-            assumed, problems = lens.assumed, [*lens.doubts, *map(_dark, (lens, *lens.bands))]
-            problems += quasar_doubts(lens)
-            if not lens.has_delays and not lens.light_curves:
-                assumed["delays"] = "none, so the lens gets a model and no H0"
-        except InputError as error:
-            assumed, problems = {}, [str(error)]
-        doubt = repeats[i].doubt if i in repeats else ""
-        problems = list(filter(None, [*problems, doubt, entry.kinematics_error]))
-        lenses.append(LensInspection(entry.name, assumed, problems))
+        assumed, problems = _inspect(entry, read_model)
+        if index in repeats:
+            problems.append(repeats[index].doubt)
+        problems.append(entry.kinematics_error)
+        lenses.append(LensInspection(entry.name, assumed, list(filter(None, problems))))
     return Inspection(lenses, warnings, entries[0].unused)
 
 
-def _dark(lens: Observation) -> str:
-    """Whether some quasars' positions have no light above the image's median."""
-    level, dark = np.median(lens.image[np.isfinite(lens.noise)]), []
+def _inspect(
+    entry: Entry, read_model: Callable[[Observation], object]
+) -> tuple[dict[str, str], list[str]]:
+    """What is assumed of one lens, and the problems with its files."""
+    try:
+        lens = load(entry)
+        read_model(lens)
+        problems = [*lens.doubts, *map(_dark_quasars, (lens, *lens.bands)), *quasar_doubts(lens)]
+    except InputError as error:
+        return {}, [str(error)]
+    if not lens.has_delays and not lens.light_curves:
+        return lens.assumed | {"delays": "none, so the lens gets a model and no H0"}, problems
+    return lens.assumed, problems
+
+
+def _dark_quasars(lens: Observation) -> str:
+    """Which quasars' positions have no light above the image's median, in words; or ""."""
+    level = np.median(lens.image[np.isfinite(lens.noise)])
+    dark = []
     for label, position in zip(LABELS, lens.positions, strict=False):
         near = crop(lens, max(0.3, 3 * lens.pixel_scale), position)
         if np.isfinite(near.noise).all() and ((near.image - level) / near.noise).max() < 4:
             dark.append(label)
-    where = f"at {' and '.join(dark)} in the image of {lens.name!r}"
-    return f"there is no light above the noise {where}; check the positions" * bool(dark)
+    if not dark:
+        return ""
+    return (
+        f"there is no light above the noise at {' and '.join(dark)} in the image of "
+        f"{lens.name!r}; check the positions"
+    )
 
 
 class Repeat(NamedTuple):
@@ -86,33 +101,37 @@ class Repeat(NamedTuple):
 
 def repeated_lenses(entries: Sequence[Entry]) -> tuple[dict[int, Repeat], list[str]]:
     """The rows that show the lens of an earlier row, by their index; and warnings of them."""
-    images: dict[Hashable, list[Entry]] = defaultdict(list)
-    delays: dict[Hashable, Entry] = {}
+    rows_by_image: dict[Hashable, list[Entry]] = defaultdict(list)
+    first_by_delays: dict[Hashable, Entry] = {}
     repeats = {}
-    for i, entry in enumerate(entries):
+    for index, entry in enumerate(entries):
         if entry.error or entry.band_of:
             continue
-        source = entry.sources[0][1]
-        if (digest := file_digest(source.path)) == "unreadable":
+        digest = file_digest(entry.image.path)
+        if digest == "unreadable":
             continue
-        earlier = images[digest, source.extension]
+        earlier = rows_by_image[digest, entry.image.extension]
         same_image = [other for other in earlier if _same_place(entry, other)]
         earlier.append(entry)
-        key = _delay_key(entry)
-        same_delays = delays.setdefault(key, entry) if key else entry
-        if twin := next((other for other in same_image if key and _delay_key(other) == key), None):
-            repeats[i] = Repeat(twin.name, "the same image and the same delays", True)
+        delays = _delay_key(entry)
+        copies = [other for other in same_image if delays and _delay_key(other) == delays]
+        if copies:
+            repeats[index] = Repeat(copies[0].name, "the same image and the same delays", True)
         elif same_image:
-            repeats[i] = Repeat(same_image[0].name, "the same image", False)
-        elif same_delays is not entry:
-            repeats[i] = Repeat(same_delays.name, "the same delays", False)
+            repeats[index] = Repeat(same_image[0].name, "the same image", False)
+        elif delays in first_by_delays:
+            repeats[index] = Repeat(first_by_delays[delays].name, "the same delays", False)
+        if delays:
+            first_by_delays.setdefault(delays, entry)
     warnings = [
         f"{first.name!r} and {entries[i].name!r} have {first.shared}, so only one enters H0, lest "
         "a lens count twice; delete one row, or make it a band_of the other"
         for i, first in repeats.items()
     ]
-    if len(warnings) > _LISTED:
-        warnings[_LISTED:] = [f"{len(warnings) - _LISTED} more rows repeat an earlier one"]
+    if len(warnings) > _MOST_WARNINGS:
+        warnings[_MOST_WARNINGS:] = [
+            f"{len(warnings) - _MOST_WARNINGS} more rows repeat an earlier one"
+        ]
     return repeats, warnings
 
 
@@ -123,7 +142,9 @@ def _delay_key(entry: Entry) -> Hashable:
         return None if digest == "unreadable" else (digest, frozenset(entry.curve_labels))
     times = sorted([0.0, *(delay for delay in entry.delays if math.isfinite(delay))])
     gaps = tuple(round(time - times[0], 6) for time in times[1:])
-    return (gaps, entry.z_lens, entry.z_source) if len(gaps) == 1 else gaps or None
+    if len(gaps) == 1:
+        return gaps, entry.z_lens, entry.z_source
+    return gaps or None
 
 
 def _same_place(a: Entry, b: Entry) -> bool:
@@ -132,5 +153,11 @@ def _same_place(a: Entry, b: Entry) -> bool:
         return False
     if not (a.positions and b.positions) or a.on_sky != b.on_sky:
         return _delay_key(a) == _delay_key(b)
-    means = ([sum(axis) / len(axis) for axis in zip(*e.positions, strict=True)] for e in (a, b))
-    return math.dist(*means) * (3600 if a.on_sky else 1) < _SAME_LENS
+    separation = math.dist(_mean_position(a), _mean_position(b))
+    if a.on_sky:
+        separation *= 3600
+    return separation < _SAME_LENS
+
+
+def _mean_position(entry: Entry) -> list[float]:
+    return [sum(axis) / len(axis) for axis in zip(*entry.positions, strict=True)]

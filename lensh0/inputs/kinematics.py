@@ -9,9 +9,10 @@ import numpy as np
 
 from helpers.files import InputError
 from lensh0.inputs.tables import meanings
-from lensh0.inputs.tables.columns import Columns, column_key
+from lensh0.inputs.tables.cells import Row, located
+from lensh0.inputs.tables.columns import Columns, column_key, split_unit
 from lensh0.inputs.tables.reader import read_table
-from lensh0.inputs.tables.rows import Row
+from lensh0.inputs.tables.uneven import evened
 
 SHAPES = ("box", "annulus", "frame")
 MAX_APERTURES = 200
@@ -39,12 +40,10 @@ _TABLE = Columns(
         "rotation": "deg",
     },
     mistaken={"beta|moffat": "moffat_beta", r"cov(?:ar|ariance)(\d+)": r"cov_\1"},
-    aliases={
-        f"{word}{axis}": f"center_{'xy'[i % 2]}"
-        for word in ("center", "centre")
-        for i, axis in enumerate(("x", "y", "ra", "dec"))
-    },
+    aliases=dict.fromkeys(("centrex", "centerra", "centrera"), "center_x")
+    | dict.fromkeys(("centrey", "centerdec", "centredec"), "center_y"),
     refused=meanings.KINEMATICS,
+    uneven_errors=True,
 )
 
 
@@ -89,18 +88,17 @@ class Dispersions(NamedTuple):
     @property
     def description(self) -> str:
         """For the user."""
-        (shape, first, second, seeing, _), *center = placed(self.apertures[0])
-        if more := self.apertures[1:]:
-            return (
-                f"{min(self.sigma_v):g} to {max(self.sigma_v):g} km/s in {len(more) + 1} apertures"
-            )
-        where = (
-            f"a box of {first:g}″ × {second:g}″"
-            if shape == "box"
-            else f"{first:g}″ to {second:g}″ ({shape})"
-        )
-        where += f", {math.hypot(*center):.3g}″ off the centre" * any(center)
-        return f"{self.sigma_v[0]:g} km/s in {where}, with {seeing:g}″ of seeing"
+        if len(self.apertures) > 1:
+            low, high = min(self.sigma_v), max(self.sigma_v)
+            return f"{low:g} to {high:g} km/s in {len(self.apertures)} apertures"
+        aperture, x, y = placed(self.apertures[0])
+        if aperture.shape == "box":
+            where = f"a box of {aperture.size_1:g}″ × {aperture.size_2:g}″"
+        else:
+            where = f"{aperture.size_1:g}″ to {aperture.size_2:g}″ ({aperture.shape})"
+        if x or y:
+            where += f", {math.hypot(x, y):.3g}″ off the centre"
+        return f"{self.sigma_v[0]:g} km/s in {where}, with {aperture.seeing:g}″ of seeing"
 
 
 def _dispersion(row: Row) -> float:
@@ -122,7 +120,8 @@ def _seeing(row: Row) -> float:
     return row.within("seeing", 0, 10, "arcsec")
 
 
-def _aperture(row: Row) -> AnyAperture:
+def _aperture(row: Row, unused: tuple[str, ...]) -> AnyAperture:
+    """That of one row of a table of apertures, which has these `unused` columns."""
     shape = column_key(row.text("shape"))
     if shape not in SHAPES:
         raise InputError(f"shape is {row.text('shape')[:40]!r}, not {' or '.join(SHAPES)}")
@@ -131,95 +130,120 @@ def _aperture(row: Row) -> AnyAperture:
     if shape != "box" and first >= second:
         raise InputError(f"the {shape}'s inner size_1 ({first:g}) must be less than size_2")
     beta = row.optional("moffat_beta", 1.1, 1000)
-    aperture, center = Aperture(shape, first, second, _seeing(row), beta), _center(row, shape)
-    return OffsetAperture(aperture, *center) if any(center) else aperture
+    aperture = Aperture(shape, first, second, _seeing(row), beta)
+    x, y = _center(row)
+    if not (x or y):
+        return aperture
+    angles = [label for label in unused if re.fullmatch(_ANGLE, column_key(split_unit(label)[0]))]
+    if angles and shape != "annulus":
+        raise InputError(
+            f"the column {angles[0]!r} turns an aperture that is off the centre; give it as "
+            "rotation, in degrees from the x axis towards the y axis"
+        )
+    return OffsetAperture(aperture, x, y)
 
 
-def _center(row: Row, shape: str) -> tuple[float, float]:
+def _center(row: Row) -> tuple[float, float]:
     """An aperture's offset from the galaxy in arcsec, along its own sides."""
     unit = "arcsec from the galaxy"
     x, y = (row.within(f"center_{axis}", -_FURTHEST, _FURTHEST, unit, 0.0) for axis in "xy")
-    for label in row.unused if (x or y) and shape != "annulus" else ():
-        if re.fullmatch(_ANGLE, _TABLE.split(label)[0]):
-            raise InputError(
-                f"the column {label!r} turns an aperture that is off the centre; give it as "
-                "rotation, in degrees from the x axis towards the y axis"
-            )
     turn = math.radians(row.within("rotation", -360, 360, "deg", 0.0))
     return x * math.cos(turn) + y * math.sin(turn), y * math.cos(turn) - x * math.sin(turn)
 
 
-def _checked(covariance: np.ndarray, errors: np.ndarray, path: Path) -> np.ndarray:
+def _checked_covariance(covariance: np.ndarray, errors: np.ndarray) -> np.ndarray:
+    """A covariance (k, k) in km²/s², which must agree with any `errors` (k,) that are not NaN."""
     variances = np.diag(covariance)
     if (variances <= 0).any():
-        raise InputError(f"{path}: the covariance is not positive definite: a variance is not > 0")
-    for i in np.flatnonzero(np.abs(errors / variances**0.5 - 1) > 0.02)[:1]:
-        raise InputError(
-            f"{path}: aperture {i + 1} has sigma_v_err = {errors[i]:g}, but the root of "
-            f"cov_{i + 1} is {variances[i] ** 0.5:.4g}; the covariance must hold the whole error"
-        )
+        raise InputError("the covariance is not positive definite: a variance is not > 0")
+    for number, (error, variance) in enumerate(zip(errors, variances, strict=True), start=1):
+        if abs(error / variance**0.5 - 1) > 0.02:
+            raise InputError(
+                f"aperture {number} has sigma_v_err = {error:g}, but the root of cov_{number} is "
+                f"{variance**0.5:.4g}; the covariance must hold the whole error"
+            )
     correlation = covariance / np.sqrt(np.outer(variances, variances))
     if np.abs(correlation - correlation.T).max() > 1e-3:
-        raise InputError(f"{path}: the covariance is not symmetric")
+        raise InputError("the covariance is not symmetric")
     if np.linalg.eigvalsh(correlation)[0] < 1e-9:
-        raise InputError(f"{path}: the covariance is not positive definite")
+        raise InputError("the covariance is not positive definite")
     return (covariance + covariance.T) / 2
 
 
-def read_kinematics(path: Path, unread: list[str] | None = None) -> Dispersions:
-    """From a table with one row an aperture. The list `unread` gains its other columns."""
-    rows = read_table(path, _TABLE)
-    if unread is not None:
-        unread += [f"{label} (of kinematics)" for label in rows[0].unused]
-    if (k := len(rows)) > MAX_APERTURES:
-        raise InputError(f"{path}: {k} apertures are more than the limit of {MAX_APERTURES}")
-    given = [name for name in _COVARIANCES if any(row.text(name) for row in rows)]
-    if given and given != _COVARIANCES[:k]:
-        raise InputError(f"{path}: {k} apertures need the covariance columns cov_1 to cov_{k}")
-    apertures, values, errors, lines = [], [], [], []
-    for row in rows:
-        try:
+def read_kinematics(path: Path, survey: str = "") -> tuple[Dispersions, tuple[str, ...]]:
+    """The dispersions in a table with one row an aperture, and the table's unused columns."""
+    table = read_table(path, _TABLE)
+    count = len(table.rows)
+    if count > MAX_APERTURES:
+        raise InputError(f"{path}: {count} apertures are more than the limit of {MAX_APERTURES}")
+    covariance_columns = [name for name in _COVARIANCES if any(table.cells.get(name, ()))]
+    if covariance_columns and covariance_columns != _COVARIANCES[:count]:
+        raise InputError(
+            f"{path}: {count} apertures need the covariance columns cov_1 to cov_{count}"
+        )
+    measurements, errors, covariance_rows = [], [], []
+    for row in table.rows:
+        with located(row.where):
             if row.error:
                 raise InputError(row.error)
-            apertures.append(_aperture(row := row.evened()))
-            values.append(_dispersion(row))
-            if (apertures[-1], values[-1]) in zip(apertures[:-1], values, strict=False):
+            row = evened(row)
+            aperture = _aperture(row, table.unused)
+            sigma_v = _dispersion(row)
+            if (aperture, sigma_v) in measurements:
                 raise InputError("it repeats an earlier row, which would count twice")
-            stated = row.text("sigma_v_err") or not given
-            errors.append(_error(row, values[-1]) if stated else np.nan)
-            lines.append([row.within(name, -1e6, 1e6, "km²/s²") for name in given])
-        except InputError as error:
-            raise InputError(f"{row.where}: {error}") from error
-    covariance = (
-        _checked(np.array(lines), np.array(errors), path) if given else np.diag(errors) ** 2
-    )
-    return Dispersions(tuple(apertures), tuple(values), tuple(map(tuple, covariance.tolist())))
+            measurements.append((aperture, sigma_v))
+            needs_error = row.text("sigma_v_err") or not covariance_columns
+            errors.append(_error(row, sigma_v) if needs_error else np.nan)
+            covariance_rows.append(
+                [row.within(name, -1e6, 1e6, "km²/s²") for name in covariance_columns]
+            )
+    if covariance_columns:
+        with located(path):
+            covariance = _checked_covariance(np.array(covariance_rows), np.array(errors))
+    else:
+        covariance = np.diag(errors) ** 2
+    apertures, values = zip(*measurements, strict=True)
+    dispersions = Dispersions(apertures, values, tuple(map(tuple, covariance.tolist())), survey)
+    return dispersions, table.unused
 
 
-def dispersions_of(row: Row, folder: Path) -> Dispersions | None:
-    """Those of a catalogue's row, from its own cells or its `kinematics` table; None if none."""
+def _single_aperture(row: Row) -> Aperture:
+    """The box or the circle in the cells of a lens's row."""
+    is_box = bool(row.text("aperture_x") or row.text("aperture_y"))
+    if is_box == bool(row.text("aperture_radius")):
+        raise InputError(
+            f"sigma_v has {'two apertures' if is_box else 'no aperture'}; give aperture_x and "
+            "aperture_y, or aperture_radius"
+        )
+    if is_box:
+        width = row.within("aperture_x", 0.01, _WIDEST, "arcsec")
+        height = row.within("aperture_y", 0.01, _WIDEST, "arcsec")
+        return Aperture("box", width, height, _seeing(row))
+    radius = row.within("aperture_radius", 0.01, _WIDEST, "arcsec")
+    return Aperture("annulus", 0.0, radius, _seeing(row))
+
+
+def dispersions_of(row: Row, folder: Path) -> tuple[Dispersions | None, tuple[str, ...]]:
+    """Those of a lens's row, from its own cells or its `kinematics` table; None if it has none.
+
+    Also returns that table's unused columns.
+    """
     if row.text("kinematics"):
         if row.text("sigma_v"):
             raise InputError("give sigma_v or kinematics, not both")
-        return read_kinematics(row.path("kinematics", folder), row.unread)._replace(
-            survey=row.text("survey")
-        )
+        dispersions, unused = read_kinematics(row.path("kinematics", folder), row.text("survey"))
+        return dispersions, tuple(f"{label} (of kinematics)" for label in unused)
     if not row.text("sigma_v"):
-        return None
-    sigma_v, box = _dispersion(row), row.text("aperture_x") or row.text("aperture_y")
-    if bool(box) == bool(row.text("aperture_radius")):
-        raise InputError(
-            f"sigma_v has {'two apertures' if box else 'no aperture'}; give aperture_x and "
-            "aperture_y, or aperture_radius"
-        )
-    names = ("aperture_x", "aperture_y") if box else ("aperture_radius",)
-    sizes = [0.0, *(row.within(name, 0.01, _WIDEST, "arcsec") for name in names)][-2:]
-    aperture = Aperture("box" if box else "annulus", sizes[0], sizes[1], _seeing(row))
-    return Dispersions((aperture,), (sigma_v,), ((_error(row, sigma_v) ** 2,),), row.text("survey"))
+        return None, ()
+    sigma_v = _dispersion(row)
+    aperture = _single_aperture(row)
+    variance = _error(row, sigma_v) ** 2
+    return Dispersions((aperture,), (sigma_v,), ((variance,),), row.text("survey")), ()
 
 
 def half_light_radius(row: Row) -> tuple[float, float] | None:
     """The row's r_eff and its error in arcsec, which is 5% unless given; None without r_eff."""
-    if (radius := row.optional("r_eff", 0.01, _WIDEST, "arcsec")) is None:
+    radius = row.optional("r_eff", 0.01, _WIDEST, "arcsec")
+    if radius is None:
         return None
     return radius, row.within("r_eff_err", 0, 0.5 * radius, "arcsec", default=0.05 * radius)

@@ -3,15 +3,17 @@
 import re
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from helpers.files import InputError
+from lensh0.inputs.curve_labels import curve_labels
 from lensh0.inputs.entry import MAX_MODEL_BYTES, Companion, Entry
 from lensh0.inputs.images import masks
 from lensh0.inputs.images.background import sky_level
-from lensh0.inputs.images.fitsfiles import NOISE_ROLES, Plane, open_planes
-from lensh0.inputs.images.flux import read_flux, unread_zero_point
+from lensh0.inputs.images.fitsfiles import Plane, open_planes
+from lensh0.inputs.images.flux import Flux, read_flux, unread_zero_point
 from lensh0.inputs.images.frames import FileFrame
 from lensh0.inputs.images.kernels import read_kernel
 from lensh0.inputs.images.noise import read_noise
@@ -19,9 +21,9 @@ from lensh0.inputs.images.peaks import Quasars
 from lensh0.inputs.images.placement import Placement, place
 from lensh0.inputs.images.regions import region_mask, region_text
 from lensh0.inputs.images.sky import relative_turn, same_field, turn_in_words
+from lensh0.inputs.images.source import NOISE_ROLES
 from lensh0.inputs.kinematics import Dispersions
 from lensh0.inputs.tables.convergence import Convergence
-from lensh0.inputs.tables.curve_labels import curve_labels
 from lensh0.inputs.tables.rows import redshifts_in_words
 from lensh0.inputs.tables.text import check_file
 
@@ -100,7 +102,7 @@ class Observation:
             "further band": len(self.bands),
             "listed companion": len(self.companions),
         }
-        parts += [f"{n} {noun}{'s' * int(n > 1)}" for noun, n in counts.items() if n]
+        parts += [f"{n} {noun}s" if n > 1 else f"1 {noun}" for noun, n in counts.items() if n]
         return f"<Observation {', '.join(parts)}>"
 
     @property
@@ -120,28 +122,33 @@ def load(entry: Entry) -> Observation:
         if entry.model:
             _check_model_file(entry.model)
         sources = dict(entry.sources)
-        if (regions := region_text(sources["mask"]) if "mask" in sources else None) is not None:
+        regions = region_text(sources["mask"]) if "mask" in sources else None
+        if regions is not None:
             del sources["mask"]
         with open_planes(sources) as planes:
             lens = _load(entry, planes, regions)
         bands = tuple(replace(_load_band(band), source=entry.source) for band in entry.bands)
     except InputError as error:
         raise InputError(f"{entry.where}: {_for_user(str(error), entry)}") from error
-    assumed = {f"{b.name}: {topic}": text for b in bands for topic, text in b.assumed.items()}
-    doubts = tuple(f"in the band {b.name!r}, {doubt}" for b in bands for doubt in b.doubts)
-    doubts = tuple(_for_user(doubt, entry) for doubt in lens.doubts + doubts)
-    return replace(lens, bands=bands, assumed=lens.assumed | assumed, doubts=doubts)
+    assumed = dict(lens.assumed)
+    doubts = list(lens.doubts)
+    for band in bands:
+        assumed |= {f"{band.name}: {topic}": text for topic, text in band.assumed.items()}
+        doubts += [f"in the band {band.name!r}, {doubt}" for doubt in band.doubts]
+    doubts = [_for_user(doubt, entry) for doubt in doubts]
+    return replace(lens, bands=bands, assumed=assumed, doubts=tuple(doubts))
 
 
 def _for_user(message: str, entry: Entry) -> str:
     """For one image with no catalogue, its advice names the command's options and not columns."""
-    cause, give, advice = message.partition("; give ")
     if not entry.lone:
         return message
+    cause, give, advice = message.partition("; give ")
     advice = re.sub("noise, variance or weight|a noise( or weight)? map", "--noise", advice)
     advice = re.sub("^one$", "--psf", advice)
-    columns = r"\b(exposure_time|pixel_scale|zero_point)\b"
-    return cause + give + re.sub(columns, lambda x: "--" + x[0].replace("_", "-"), advice)
+    for column in ("exposure_time", "pixel_scale", "zero_point"):
+        advice = re.sub(rf"\b{column}\b", "--" + column.replace("_", "-"), advice)
+    return cause + give + advice
 
 
 def _check_model_file(path: Path) -> None:
@@ -158,73 +165,69 @@ def _load_band(entry: Entry) -> Observation:
         raise InputError(f"its band {entry.name!r} cannot be used: {error}") from error
 
 
+class _Pixels(NamedTuple):
+    """An image and its 1σ noise, (ny, nx) in e-/s, with what was done to read them."""
+
+    image: np.ndarray
+    noise: np.ndarray
+    sky: float  # subtracted, in the file's unit
+    assumed: dict[str, str]
+    doubt: str
+
+
 def _load(entry: Entry, planes: dict[str, Plane], regions: str | None) -> Observation:
-    science = planes.pop("image")
-    if science.role not in ("", "image"):
-        raise InputError(f"{science.source}: {science.label} is named as a {science.role}")
-    for roles in (NOISE_ROLES, ("mask",), ("psf",)):
-        if planes.keys().isdisjoint(roles) and (sibling := science.sibling(*roles)):
-            planes[sibling.role] = sibling
-    for role, plane in planes.items():
-        _check_map(plane, role, science)
+    """One band. `regions` is the text of the row's mask, if that holds DS9 regions."""
+    science = planes["image"]
+    maps = _maps(planes)
     at = place(entry, science)
-    flux, image = read_flux(science, entry, at.pixel_scale), science.read(at.window)
-    assumed = at.assumed | {"flux": flux.description}
+    flux = read_flux(science, entry, at.pixel_scale)
+    pixels = _read_pixels(entry, flux, maps, regions, at)
+    assumed = at.assumed | pixels.assumed
+    doubts = [pixels.doubt]
 
-    if remark := unread_zero_point(flux):
-        assumed["zero point"] = remark
-    good, assumed["mask"] = _good_pixels(entry, science, planes.get("mask"), regions, image, at)
-    if (padding := masks.padding(image) & good).any():
-        good, value = good & ~padding, np.median(image[padding])
-        assumed["padding"] = f"{padding.sum()} pixels of one value ({value:g}) are no data: masked"
-        assumed["mask"] = f"{padding.sum()} of padding, {assumed['mask']}".removesuffix(", none")
-    column = next((role for role in NOISE_ROLES if role in planes), "")
-    sky, origin = entry.sky_level, "as sky_level gives"
-    if sky is None:
-        sky, origin = sky_level(image, good, _places(image.shape, at), _reach(at))
-    if sky:
-        image = image - sky
-        assumed["sky"] = f"{sky:.3g} subtracted, {origin}"
-    noise = read_noise(flux, column, planes.get(column), at.window, np.where(good, image, 0), good)
-    good &= np.isfinite(noise.sigma)
-    if not good.any():
-        raise InputError(f"{science.source}: every pixel is NaN, masked or without a valid error")
-    assumed["noise"], doubts = noise.description, [noise.doubt]
-    image = np.where(good, flux.factor * image, 0.0)
-    errors = np.where(good, flux.factor * noise.sigma, np.inf)
+    psf = None
+    if "psf" in maps:
+        lens_pixel = (at.origin + at.middle) / at.pixel_scale + science.centre
+        quasars = Quasars(pixels.image, pixels.noise, at.positions, at.pixel_scale)
+        psf, psf_assumed = read_kernel(maps["psf"], entry, science, lens_pixel, quasars)
+        assumed |= psf_assumed
+    else:
+        assumed["PSF"] = "none given"
+        seeing = science.numbers("SEEING").get("SEEING", 0)
+        if seeing > _SPACE_SEEING:
+            doubts.append(
+                f'the header gives a seeing of {seeing:g}", but there is no psf; give one'
+            )
 
-    psf, assumed["PSF"] = None, "none given"
-    if "psf" in planes:
-        middle = at.origin + (at.positions.mean(0) if len(at.positions) else 0)
-        pixel = middle / at.pixel_scale + (np.array(science.shape[::-1]) - 1) / 2
-        quasars = Quasars(image, errors, at.positions, at.pixel_scale)
-        psf, chosen = read_kernel(planes["psf"], entry, science, pixel, quasars)
-        assumed |= chosen
-    elif (seeing := science.numbers("SEEING").get("SEEING", 0)) > _SPACE_SEEING:
-        doubts.append(f'the header gives a seeing of {seeing:g}", but there is no psf; give one')
-    lens = Observation(
+    labels: tuple[str, ...] = ()
+    if entry.light_curves:
+        labels, assumed["light curves"] = curve_labels(entry.light_curves, entry.curve_labels)
+    n_delays = len(entry.delays)
+    return Observation(
         name=entry.name,
         z_lens=entry.z_lens,
         z_source=entry.z_source,
-        image=image,
-        noise=errors,
+        redshift_errors=entry.redshift_errors,
+        image=pixels.image,
+        noise=pixels.noise,
         psf=psf,
         pixel_scale=at.pixel_scale,
         positions=at.positions,
-        delays=np.array(entry.delays),
-        delay_covariance=np.reshape(entry.delay_covariance, (len(entry.delays),) * 2),
-        kappa_ext=entry.kappa_ext,
-        kappa_ext_err=entry.kappa_ext_err,
         origin=at.origin,
         companions=at.companions,
-        source=entry.source,
         handedness=at.handedness,
+        delays=np.array(entry.delays),
+        delay_covariance=np.reshape(entry.delay_covariance, (n_delays, n_delays)),
+        light_curves=entry.light_curves,
+        curve_labels=labels,
+        kappa_ext=entry.kappa_ext,
+        kappa_ext_err=entry.kappa_ext_err,
         kappa=entry.kappa,
         kappa_assumed=entry.kappa_assumed,
+        source=entry.source,
         dispersions=entry.dispersions,
         r_eff=entry.r_eff,
         model_path=entry.model,
-        redshift_errors=entry.redshift_errors,
         frame=FileFrame(
             wcs=at.wcs,
             columns=science.shape[1],
@@ -233,15 +236,70 @@ def _load(entry: Entry, planes: dict[str, Plane], regions: str | None) -> Observ
             unit=str(science.card("BUNIT") or "").strip(),
             flux_factor=float(flux.factor),
             per_area=flux.per_area,
-            sky=sky,
+            sky=pixels.sky,
         ),
-        assumed=assumed,
+        assumed=assumed | _assumed_of_row(entry),
         doubts=tuple(filter(None, doubts)),
     )
-    if entry.light_curves:
-        labels, assumed["light curves"] = curve_labels(entry.light_curves, entry.curve_labels)
-        lens = replace(lens, light_curves=entry.light_curves, curve_labels=labels)
-    if lens.has_delays or lens.light_curves:
+
+
+def _maps(planes: dict[str, Plane]) -> dict[str, Plane]:
+    """The noise, mask and PSF by role: those that the row names, or else the image file's own."""
+    maps = dict(planes)
+    science = maps.pop("image")
+    if science.role not in ("", "image"):
+        raise InputError(f"{science.source}: {science.label} is named as a {science.role}")
+    for roles in (NOISE_ROLES, ("mask",), ("psf",)):
+        if maps.keys().isdisjoint(roles) and (sibling := science.sibling(*roles)):
+            maps[sibling.role] = sibling
+    for role, plane in maps.items():
+        _check_map(plane, role, science)
+    return maps
+
+
+def _read_pixels(
+    entry: Entry, flux: Flux, maps: dict[str, Plane], regions: str | None, at: Placement
+) -> _Pixels:
+    """Mask the bad pixels, subtract the sky, find the noise, and convert to the project's unit."""
+    science = flux.plane
+    image = science.read(at.window)
+    assumed = {"flux": flux.description}
+    if remark := unread_zero_point(flux):
+        assumed["zero point"] = remark
+
+    good, causes = _good_pixels(entry, science, maps.get("mask"), regions, image, at)
+    padding = masks.padding(image) & good
+    if padding.any():
+        causes.insert(0, f"{padding.sum()} of padding")
+    assumed["mask"] = ", ".join(causes) or "none"
+    if padding.any():
+        value = np.median(image[padding])
+        assumed["padding"] = f"{padding.sum()} pixels of one value ({value:g}) are no data: masked"
+        good &= ~padding
+
+    if entry.sky_level is None:
+        sky, origin = sky_level(image, good, at.places(), at.reach)
+    else:
+        sky, origin = entry.sky_level, "as sky_level gives"
+    if sky:
+        image = image - sky
+        assumed["sky"] = f"{sky:.3g} subtracted, {origin}"
+
+    column = next((role for role in NOISE_ROLES if role in maps), "")
+    noise = read_noise(flux, column, maps.get(column), at.window, np.where(good, image, 0), good)
+    assumed["noise"] = noise.description
+    good &= np.isfinite(noise.sigma)
+    if not good.any():
+        raise InputError(f"{science.source}: every pixel is NaN, masked or without a valid error")
+    image = np.where(good, flux.factor * image, 0.0)
+    sigma = np.where(good, flux.factor * noise.sigma, np.inf)
+    return _Pixels(image, sigma, sky, assumed, noise.doubt)
+
+
+def _assumed_of_row(entry: Entry) -> dict[str, str]:
+    """What is taken from the catalogue beside the pixels, by topic, for the user."""
+    assumed = {}
+    if entry.light_curves or np.isfinite(entry.delays).any():
         assumed["κ_ext"] = f"{entry.kappa_ext:.3g} ± {entry.kappa_ext_err:.3g}"
         if entry.kappa:
             assumed["κ_ext"] += ", from samples"
@@ -257,39 +315,28 @@ def _load(entry: Entry, planes: dict[str, Plane], regions: str | None) -> Observ
         assumed["dispersions"] = entry.dispersions.description
     if entry.model:
         assumed["model file"] = entry.model.name
-    if lens.companions:
-        assumed["companions"] = ", ".join(each.label for each in lens.companions)
-    return lens
+    if entry.companions:
+        assumed["companions"] = ", ".join(companion.label for companion in entry.companions)
+    return assumed
 
 
 def _check_map(plane: Plane, role: str, science: Plane) -> None:
     if plane.index == science.index and plane.source.same_file(science.source):
         raise InputError(f"{plane.source}: the {role} is the image itself; name its extension")
     if role != "psf" and plane.shape != science.shape:
-        sizes = ["{1} x {0}".format(*p.shape) for p in (plane, science)]
-        raise InputError(f"{plane.source}: the {role} has {sizes[0]} pixels, the image {sizes[1]}")
-    middle = (np.array(science.shape[::-1]) - 1) / 2
-    turn = None if role == "psf" else relative_turn(plane, science, middle)
+        raise InputError(
+            f"{plane.source}: the {role} has {plane.shape[1]} x {plane.shape[0]} pixels, the "
+            f"image {science.shape[1]} x {science.shape[0]}"
+        )
+    turn = None if role == "psf" else relative_turn(plane, science, science.centre)
     if turn is not None and same_field(plane, science):
         raise InputError(
             f"{plane.source}: the {role}'s WCS is {turn_in_words(turn)} from the image's; resample "
             "it to the image's pixels, or remove a WCS that is wrong"
         )
-    suitable = ("", "image", *(NOISE_ROLES if role in NOISE_ROLES else [role]))
-    if plane.role not in suitable:
+    equivalent = NOISE_ROLES if role in NOISE_ROLES else (role,)
+    if plane.role not in ("", "image", *equivalent):
         raise InputError(f"{plane.source}: {plane.label} is named as a {plane.role}, not a {role}")
-
-
-def _places(shape: tuple[int, ...], at: Placement) -> np.ndarray:
-    """Each pixel's x + iy, (ny, nx) in arcsec, from the quasars' mean or else the centre."""
-    x, y = at.positions.mean(0) if len(at.positions) else (0, 0)
-    rows, columns = ((np.arange(n) - (n - 1) / 2) * at.pixel_scale for n in shape)
-    return columns - x + 1j * (rows[:, None] - y)
-
-
-def _reach(at: Placement) -> float:
-    """The outermost quasar's distance from the quasars' mean, in arcsec; 1 if none is given."""
-    return np.hypot(*(at.positions - at.positions.mean(0)).T).max() if len(at.positions) else 1
 
 
 def _good_pixels(
@@ -299,30 +346,36 @@ def _good_pixels(
     regions: str | None,
     image: np.ndarray,
     at: Placement,
-) -> tuple[np.ndarray, str]:
-    """The pixels, (ny, nx), that are finite, unsaturated and not masked, and a description.
-
-    `regions` is the text of the row's mask, if that holds DS9 regions.
-    """
-    finite, found = np.isfinite(image), []
-    bad = masks.saturated(science, image) & finite
-    counts = {"not finite": np.count_nonzero(~finite), "saturated": np.count_nonzero(bad)}
+) -> tuple[np.ndarray, list[str]]:
+    """The pixels, (ny, nx), that are finite, unsaturated and not masked; and why others are not."""
+    good = np.isfinite(image)
+    causes = []
+    if not good.all():
+        causes.append(f"{np.count_nonzero(~good)} not finite")
+    saturated = masks.saturated(science, image) & good
+    if saturated.any():
+        causes.append(f"{np.count_nonzero(saturated)} saturated")
+        good &= ~saturated
     if mask is not None:
-        advice = "A mask is 0 at good pixels; if it is a bit mask, give the sum of its bad bits as"
         flagged, rule = masks.masked(mask, at.window, entry.mask_bits)
-        found.append((flagged, rule, str(mask.source), f"{advice} mask_bits"))
+        advice = (
+            "A mask is 0 at good pixels; if it is a bit mask, give the sum of its bad bits as "
+            "mask_bits"
+        )
+        _check_lens_is_unmasked(flagged, at, str(mask.source), advice)
+        causes.append(f"{np.count_nonzero(flagged)} in {rule}")
+        good &= ~flagged
     if regions is not None:
         path = dict(entry.sources)["mask"].path
-        flagged, advice = (
-            region_mask(regions, path, science, at.window),
-            "Draw what is to be ignored",
-        )
-        found.append((flagged, f"the regions of {path.name}", str(path), advice))
-    for flagged, rule, source, advice in found:
-        bad, counts[f"in {rule}"] = bad | flagged, np.count_nonzero(flagged)
-        inner = flagged[np.abs(_places(image.shape, at)) <= max(_reach(at), at.pixel_scale)]
-        if inner.mean() > 0.7:
-            share = "every pixel" if inner.all() else f"{inner.mean():.0%} of the pixels"
-            raise InputError(f"{source}: it masks {share} between the quasars. {advice}")
-    listed = [f"{n} {cause}" for cause, n in counts.items() if n or cause.startswith("in ")]
-    return finite & ~bad, ", ".join(listed) or "none"
+        flagged = region_mask(regions, path, science, at.window)
+        _check_lens_is_unmasked(flagged, at, str(path), "Draw what is to be ignored")
+        causes.append(f"{np.count_nonzero(flagged)} in the regions of {path.name}")
+        good &= ~flagged
+    return good, causes
+
+
+def _check_lens_is_unmasked(flagged: np.ndarray, at: Placement, source: str, advice: str) -> None:
+    inner = flagged[np.abs(at.places()) <= max(at.reach, at.pixel_scale)]
+    if inner.mean() > 0.7:
+        share = "every pixel" if inner.all() else f"{inner.mean():.0%} of the pixels"
+        raise InputError(f"{source}: it masks {share} between the quasars. {advice}")

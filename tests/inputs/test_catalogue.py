@@ -22,7 +22,7 @@ def test_a_quad_with_a_covariance_and_an_unmeasured_delay(entry, tmp_path):
     np.testing.assert_equal(quad.delays, (-21.5, np.nan, 4))
     assert quad.delay_covariance == ((0.0625, 0, 0.3), (0, 1, 0), (0.3, 0, 4))
     assert quad.files == (tmp_path / "sub" / "a.fits",)
-    assert (quad.zero_point, quad.kappa_ext, quad.kappa_ext_err) == (None, 0, 0.025)
+    assert (quad.zero_point, quad.kappa_ext, quad.kappa_ext_err) == (None, 0.04, 0.07)
     assert pickle.loads(pickle.dumps(quad)).fingerprint() == quad.fingerprint()
 
 

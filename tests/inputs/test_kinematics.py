@@ -48,11 +48,11 @@ def table(folder, *changes):
     ],
 )
 def test_a_bad_dispersion_fails_its_lens_only_where_it_is_used(tmp_path, change, cause):
-    path = table(tmp_path, change)
-    (lens,) = lensh0.combine(path, tmp_path / "used").outcomes
+    entries = read_chain_table(table(tmp_path, change))
+    (lens,), _ = published_outcomes(entries, "normal", kinematics=True)
     assert lens.status == "failed" and cause in lens.reason and "t.csv, row 2" in lens.reason
-    entries = read_chain_table(path)
-    assert published_outcomes(entries, "kde", kinematics=False)[0][0].used
+    (lens,), _ = published_outcomes(entries, "normal", kinematics=False)
+    assert lens.used
 
 
 @pytest.mark.parametrize(
@@ -81,7 +81,7 @@ def test_any_cell_of_apertures_gives_a_sound_table_or_a_refusal(tmp_path_factory
     rings.loc[1, column] = cell
     rings.to_csv(path, index=False, errors="replace", escapechar="\\")
     try:
-        found = read_kinematics(path)
+        found, _ = read_kinematics(path)
     except InputError as error:
         assert "rings.csv" in str(error)
     else:
@@ -114,7 +114,8 @@ def test_published_distances_keep_their_percentiles_and_take_kappa_samples(tmp_p
     kappa.to_csv(tmp_path / "kappa.csv", index=False)
     skewed = {"name": "b", "ddt_err": "", "ddt_p16": 2470, "ddt_p84": 2730, "kappa_ext": ""}
     sampled = {"name": "c", "kappa_samples": "kappa.csv", "kappa_ext": ""}
-    path = table(tmp_path, skewed, sampled, sampled | {"name": "d", "kappa_ext": 0})
+    rows = (skewed, sampled, sampled | {"name": "d", "kappa_ext": 0})
+    path = table(tmp_path, *(row | {"sigma_v": ""} for row in rows))
     lenses = lensh0.combine(path, tmp_path / "out").lenses
     assert list(lenses.loc[0, ["ddt_p16", "ddt_median", "ddt_p84"]]) == pytest.approx(
         [2470, 2570, 2730], abs=4

@@ -1,8 +1,11 @@
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
-from astropy.table import Table
+from astropy import units as u
+from astropy.table import QTable, Table
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -56,6 +59,7 @@ def test_wide_headers(read, header, labels, is_flux):
     [
         WIDE.replace(",", "\t") + "====\t=====\t===\t===\t===\n" + body("\t"),
         WIDE.replace(",", "\t") + "N\tN\tN\t8N\tN\n" + body("\t"),
+        "# image A and B, time in MJD, filter R, telescope WFI, seeing < 2\n" + WIDE + body(),
         "## Time delays\n##\n##  time  lc_A  err_A  lc_B  err_B\n##------\n" + body("   "),
         (WIDE + body()).replace(",", ";").replace(".", ","),
         WIDE + body().replace("59000.25", "2459000.75").replace("59003.5", "2459004.0"),
@@ -77,6 +81,19 @@ def test_long_tables_in_every_format(tmp_path, form):
     table.write(tmp_path / "lens", format=form)
     assert_same(curves := read_light_curves(tmp_path / "lens"))
     assert set(curves.filter) == {"r"} and set(curves.telescope) == {"VST"}
+
+
+def test_tables_in_memory_are_read_like_files():
+    frame = pd.DataFrame(ROWS, columns=WIDE.strip().split(","))
+    dates = pd.to_datetime(["2020-05-31 06:00", "2020-06-03 12:00"])
+    quantities = QTable.from_pandas(frame)
+    quantities["mjd"] = (quantities["mjd"] * u.d).to(u.min)
+    with_gap = frame.reindex([0, 5, 1])
+    for table in (frame, with_gap, frame.assign(mjd=dates).set_index("mjd"), quantities):
+        curves = read_light_curves(table)
+        assert_same(replace(curves, time=curves.time.round(8)))
+    with pytest.raises(InputError, match="^mine, row 2: magerr_A is 0"):
+        read_light_curves(frame.assign(magerr_A=[0.1, 0]), "mine")
 
 
 @pytest.mark.parametrize(
@@ -112,8 +129,8 @@ def test_a_bad_file_is_refused_with_its_row_and_cause(read, text, message):
 def test_a_written_table_is_read_back(read, rows):
     time, value, error = np.transpose(rows)
     curves = LightCurves(time, np.resize(["A", "b 2"], len(rows)), value, error, is_flux=True)
-    again = read(curves.table().to_csv(index=False))
-    assert again.table().equals(curves.table())
+    for again in (read(curves.table().to_csv(index=False)), read_light_curves(curves.table())):
+        assert again.table().equals(curves.table())
 
 
 @given(st.integers(0, 90), st.integers(0, 5), st.text('0123456789.,-e\n\t"#[(_ABmé', max_size=6))

@@ -119,6 +119,10 @@ def test_oversized_files_are_refused_unread(entry, pixels, tmp_path):
     (tmp_path / "image.fits").write_bytes(header)
     with pytest.raises(InputError, match="declares 100000 x 100000 values"):
         load(entry())
+    endless = header.replace(b"END     ", b"COMMENT ") + b"COMMENT ".ljust(80) * 150_000
+    (tmp_path / "image.fits").write_bytes(endless)
+    with pytest.raises(InputError, match="headers have no end"):
+        load(entry())
     bomb = gzip.compress(header + bytes(2**21))
     for content in (bomb, bomb + gzip.compress(b"small last member")):
         (tmp_path / "bomb.gz").write_bytes(content)

@@ -18,18 +18,24 @@ def _extrapolated(
 
     Light is followed outwards in the four sectors that reach furthest, such as the corners.
     """
-    values, radii = image[good], np.abs(places[good])
-    sectors, found = np.rint(np.angle(places[good]) * 4 / np.pi).astype(int) % 8, []
-    reaches = [radii[sectors == i].max(initial=0) for i in range(8)]
-    for i in np.argsort(reaches)[4:]:
-        own, at = values[sectors == i], radii[sectors == i]
-        band = np.digitize(at, min(reaches[i], _SKY_RADIUS) * np.array(_BANDS), right=True)
-        inner, outer = band == 1, band == 2
-        if min(inner.sum(), outer.sum()) >= 8 and at[inner].min() > 1.1 * ring:
-            level, ratio = np.median(own[outer]), np.median(at[outer]) / np.median(at[inner])
-            drop = max(np.median(own[inner]) - level, 0)
-            found.append([level, *(level - drop / (ratio**x - 1) for x in (_SHALLOWEST, _USUAL))])
-    return np.median(found, 0) if len(found) > 1 else None
+    values = image[good]
+    radii = np.abs(places[good])
+    sectors = np.rint(np.angle(places[good]) * 4 / np.pi).astype(int) % 8
+    reaches = [radii[sectors == sector].max(initial=0) for sector in range(8)]
+    estimates = []
+    for sector in np.argsort(reaches)[4:]:
+        edges = min(reaches[sector], _SKY_RADIUS) * np.array(_BANDS)
+        band = np.digitize(radii, edges, right=True)
+        inner = (sectors == sector) & (band == 1)
+        outer = (sectors == sector) & (band == 2)
+        if min(inner.sum(), outer.sum()) < 8 or radii[inner].min() <= 1.1 * ring:
+            continue
+        level = np.median(values[outer])
+        drop = max(np.median(values[inner]) - level, 0)
+        ratio = np.median(radii[outer]) / np.median(radii[inner])
+        skies = [level - drop / (ratio**slope - 1) for slope in (_SHALLOWEST, _USUAL)]
+        estimates.append([level, *skies])
+    return np.median(estimates, 0) if len(estimates) > 1 else None
 
 
 def sky_level(
@@ -41,19 +47,24 @@ def sky_level(
     outermost quasar, both in arcsec.
     """
     radii = np.abs(places)
-    if (outer := image[good & (radii > _SKY_RADIUS)]).size >= 2000:
+    outer = image[good & (radii > _SKY_RADIUS)]
+    if outer.size >= 2000:
         _, median, scatter = sigma_clipped_stats(outer)
-        return float(median) * (abs(median) > scatter), f"as measured beyond {_SKY_RADIUS:g}″"
+        if abs(median) <= scatter:
+            return 0.0, ""
+        return float(median), f"as measured beyond {_SKY_RADIUS:g}″"
+
+    # The noise comes from pixels three apart, since drizzling correlates closer ones.
     far = good & (radii > _BANDS[0] * radii.max())
-    steps = (image[:, 3:] - image[:, :-3])[
-        far[:, 3:] & far[:, :-3]
-    ]  # drizzling joins closer pixels
-    if steps.size < 20 or (found := _extrapolated(image, good, places, ring)) is None:
+    steps = (image[:, 3:] - image[:, :-3])[far[:, 3:] & far[:, :-3]]
+    estimates = _extrapolated(image, good, places, ring) if steps.size >= 20 else None
+    if estimates is None:
         return 0.0, ""
-    (level, least, likeliest), noise = found, 1.048 * np.median(np.abs(steps))
+    level, least_sky, likeliest_sky = estimates
+    noise = 1.048 * np.median(np.abs(steps))
     has_lens = image[good].max() - level > 10 * noise
-    if not has_lens or (least <= _LEAST * noise and level >= -noise):
+    has_sky = least_sky > _LEAST * noise or level < -noise
+    if not (has_lens and has_sky):
         return 0.0, ""
-    return float(
-        likeliest
-    ), f"{likeliest / (noise or np.nan):.0f} times the noise, from the corners"
+    sigmas = likeliest_sky / noise if noise else np.nan
+    return float(likeliest_sky), f"{sigmas:.0f} times the noise, from the corners"

@@ -26,11 +26,12 @@ def crop(observation: Observation, size_arcsec: float, centre: Point = (0, 0)) -
     """The nearest square of whole pixels, padded with masked ones beyond the image."""
     scale = observation.pixel_scale
     size = max(1, round(size_arcsec / scale))
-    shape = np.array(observation.image.shape[::-1])
+    ny, nx = observation.image.shape
+    shape = np.array([nx, ny])
     corner = np.floor(np.asarray(centre) / scale + (shape - size) / 2 + 0.5 + _ROUNDING).astype(int)
     x, y = (start + np.arange(size) for start in corner)
-    inside = ((y >= 0) & (y < shape[1]))[:, None] & (x >= 0) & (x < shape[0])
-    window = np.ix_(y.clip(0, shape[1] - 1), x.clip(0, shape[0] - 1))
+    inside = ((y >= 0) & (y < ny))[:, None] & (x >= 0) & (x < nx)
+    window = np.ix_(y.clip(0, ny - 1), x.clip(0, nx - 1))
     return replace(
         _recentred(observation, (corner + (size - shape) / 2) * scale),
         image=np.where(inside, observation.image[window], 0.0),
@@ -57,36 +58,42 @@ def resample(
     columns, x = _span(nx, grid_edges(nx / 2 + centre[0] / observation.pixel_scale, size, step))
     rows, y = _span(ny, grid_edges(ny / 2 + centre[1] / observation.pixel_scale, size, step))
     image, noise = observation.image[rows, columns], observation.noise[rows, columns]
-    masked = np.isinf(noise)
-    partial = step**2 * (1 - _ROUNDING)
-    beyond = rebin(np.ones_like(image), x, y, order=1) < partial
-    bad = rebin(1.0 - masked, x, y, order=1) < partial
-    variance = rebin(np.where(masked, 0.0, noise**2), x, y, order=1)
-    return replace(
-        _recentred(observation, np.asarray(centre, dtype=float)),
-        image=fill(rebin(fill(image, masked), x, y), beyond),
-        noise=np.sqrt(np.where(bad, np.inf, variance)),
-        psf=None if observation.psf is None else rescaled_kernel(observation.psf, step),
-        pixel_scale=pixel_scale,
-    )
+    beyond = _is_partly_outside(np.ones_like(image), x, y, step)
+    image = fill(rebin(fill(image, np.isinf(noise)), x, y), beyond)
+    cutout = _recentred(observation, np.asarray(centre, dtype=float))
+    return _on_new_pixels(cutout, image, _rebinned_noise(noise, x, y, step), pixel_scale, step)
 
 
 def binned(observation: Observation, factor: int) -> Observation:
     """With squares of `factor` pixels a side summed, and masked if any of theirs is."""
-    spare = np.array(observation.image.shape) % factor  # rows and columns that are dropped
-    ny, nx = np.array(observation.image.shape) // factor
+    ny, nx = observation.image.shape
+    x = np.arange(0, nx + 1, factor)
+    y = np.arange(0, ny + 1, factor)
+    noise = _rebinned_noise(observation.noise, x, y, factor)
+    image = np.where(np.isfinite(noise), rebin(observation.image, x, y, order=1), 0.0)
+    dropped = np.array([nx, ny]) % factor  # columns and rows
+    cutout = _recentred(observation, -dropped * observation.pixel_scale / 2)
+    return _on_new_pixels(cutout, image, noise, factor * observation.pixel_scale, factor)
 
-    def summed(array: np.ndarray) -> np.ndarray:
-        return array[: ny * factor, : nx * factor].reshape(ny, factor, nx, factor).sum((1, 3))
 
-    noise = np.sqrt(summed(observation.noise**2))
-    return replace(
-        _recentred(observation, -spare[::-1] * observation.pixel_scale / 2),
-        image=np.where(np.isfinite(noise), summed(observation.image), 0.0),
-        noise=noise,
-        psf=None if observation.psf is None else rescaled_kernel(observation.psf, factor),
-        pixel_scale=factor * observation.pixel_scale,
-    )
+def _is_partly_outside(area: np.ndarray, x: np.ndarray, y: np.ndarray, step: float) -> np.ndarray:
+    """Which new pixels, `step` old ones wide, are not wholly in an `area` (ny, nx) of ones."""
+    return rebin(area, x, y, order=1) < step**2 * (1 - _ROUNDING)
+
+
+def _rebinned_noise(noise: np.ndarray, x: np.ndarray, y: np.ndarray, step: float) -> np.ndarray:
+    """σ between the edges `x` and `y`; infinite in any pixel that overlaps a masked one."""
+    masked = np.isinf(noise)
+    variance = rebin(np.where(masked, 0.0, noise**2), x, y, order=1)
+    return np.sqrt(np.where(_is_partly_outside(1.0 - masked, x, y, step), np.inf, variance))
+
+
+def _on_new_pixels(
+    observation: Observation, image: np.ndarray, noise: np.ndarray, pixel_scale: float, step: float
+) -> Observation:
+    """With pixels of `pixel_scale` arcsec, which are `step` of its own, and its PSF on them."""
+    psf = None if observation.psf is None else rescaled_kernel(observation.psf, step)
+    return replace(observation, image=image, noise=noise, psf=psf, pixel_scale=pixel_scale)
 
 
 def _span(n_pixels: int, edges: np.ndarray) -> tuple[slice, np.ndarray]:
@@ -97,13 +104,12 @@ def _span(n_pixels: int, edges: np.ndarray) -> tuple[slice, np.ndarray]:
 
 
 def _recentred(observation: Observation, shift: np.ndarray) -> Observation:
-    dx, dy = map(float, shift)
     return replace(
         observation,
         positions=observation.positions - shift,
         origin=observation.origin + shift,
         companions=tuple(
-            replace(each, position=(each.position[0] - dx, each.position[1] - dy))
-            for each in observation.companions
+            replace(companion, position=tuple((companion.position - shift).tolist()))
+            for companion in observation.companions
         ),
     )

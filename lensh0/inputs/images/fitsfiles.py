@@ -5,23 +5,21 @@ import io
 import math
 import re
 import warnings
-import zlib
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 from astropy.io import fits
 
 from helpers.files import InputError
-from lensh0.inputs.images.fitslimits import check_structure
+from lensh0.inputs.images.source import GZIP, MAX_FITS_BYTES, NOISE_ROLES, Source, is_fits
+from lensh0.inputs.tables.numbers import number_or_nan
 from lensh0.inputs.tables.text import MEGABYTE, check_file, check_format
 
-MAX_FITS_BYTES = 256 * MEGABYTE  # of a gzipped file, which has to be expanded in memory
 MAX_SIDE = 4096  # of the pixels that are read at once
-NOISE_ROLES = ("noise", "variance", "weight", "exposure_map")  # from most to least informative
 EXTENSIONS = {
     "image": ("SCI", "SCIENCE", "IMAGE", "FLUX"),
     "noise": ("ERR", "ERROR", "RMS", "SIGMA", "NOISE", "UNCERT", "STDDEV"),
@@ -32,42 +30,23 @@ EXTENSIONS = {
     "mask": ("MASK", "DQ", "FLG", "FLAG", "FLAGS", "BPM"),
 }
 
-_GZIP = b"\x1f\x8b"
+_MAX_HEADER_BLOCKS = 4000  # of a whole file, at 36 cards each
+_MAX_TILE_PIXELS = 2**25  # a compressed tile is expanded whole
+# The greatest value of each card that astropy or wcslib loops over, or allocates for.
+_CARD_LIMITS = {
+    re.compile(r"Z?NAXIS|WCSAXES"): 9,
+    re.compile(r"[AB]P?_ORDER"): 20,
+    re.compile(r"TFIELDS"): 999,
+    re.compile(r"Z?NAXIS\d+|ZTILE\d|[PG]COUNT"): 2**40,
+}
+_BLOCK = 2880  # bytes
+_END_CARD = re.compile(rb"(.{80})*?END {5}", re.DOTALL)
 _OWN_CARDS = re.compile(
     r"SIMPLE|EXTEND|BITPIX|NAXIS\d*|EXT(NAME|VER|TYPE)|BSCALE|BZERO|BLANK|COMMENT|HISTORY|"
 )
 _WCS_CARDS = re.compile(r"WCSAXES|C(TYPE|RVAL|RPIX|DELT|UNIT|ROTA)\d|(CD|PC|PV|[AB]P?)_?\d_\d+")
 
 Window = tuple[slice, slice]  # rows and columns
-
-
-@dataclass(frozen=True)
-class Source:
-    """A FITS file, and the extension in it ("1", "SCI" or "SCI,2") if the user chose one.
-
-    A file in memory has its bytes as `content`, and then `path` only names it in messages.
-    """
-
-    path: Path
-    extension: str = ""
-    content: bytes | None = field(default=None, repr=False)
-
-    @classmethod
-    def parse(cls, path: Path) -> "Source":
-        """Split `file.fits[EXT]`."""
-        match = re.fullmatch(r"(.+)\[([^\[\]]+)\]", path.name)
-        if match is None or not match[1].strip(". "):
-            return cls(path)
-        return cls(path.parent / match[1].rstrip(), match[2].strip().upper())
-
-    def same_file(self, other: "Source") -> bool:
-        """Whether both are in one file, which must exist."""
-        if self.content is None and other.content is None:
-            return self.path.samefile(other.path)
-        return self.content == other.content
-
-    def __str__(self) -> str:
-        return f"{self.path}[{self.extension}]" if self.extension else str(self.path)
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,8 +72,14 @@ class Plane:
     @property
     def label(self) -> str:
         """The file's name with the extension's, for the user."""
-        name = self.hdus[self.index].name or self.index
-        return self.source.path.name + (f"[{name}]" if self.index else "")
+        if self.index == 0:
+            return self.source.path.name
+        return f"{self.source.path.name}[{self.hdus[self.index].name or self.index}]"
+
+    @property
+    def centre(self) -> np.ndarray:
+        """The zero-based pixel (x, y) at the middle of the array."""
+        return (np.array(self.shape[::-1]) - 1) / 2
 
     def read(self, window: Window | None = None) -> np.ndarray:
         """The pixels as float64. With a `window`, no others are read from the disk."""
@@ -107,11 +92,10 @@ class Plane:
             )
         hdu = self.hdus[self.index]
         with _damage(self.source.path):
-            if self.cell:
-                return np.array(hdu.section[*self.cell, rows, columns], np.float64)
-            if shape == self.shape:
+            if shape == self.shape and not self.cell:
                 return np.array(hdu.data, dtype=np.float64).reshape(shape)
-            return np.array(hdu.section[*[0] * (len(hdu.shape) - 2), rows, columns], np.float64)
+            leading = self.cell or (0,) * (len(hdu.shape) - 2)
+            return np.array(hdu.section[*leading, rows, columns], np.float64)
 
     def card(self, *keys: str) -> Any:
         """The value of the first of these cards that has one, or None."""
@@ -145,24 +129,14 @@ class Plane:
 
     def sibling(self, *roles: str) -> "Plane | None":
         """The extension of this file and version that is named for the first of these roles."""
-        own = self.hdus[self.index]
+        this = self.hdus[self.index]
         with _damage(self.source.path):
             images = {i: hdu for i, hdu in _images(self.hdus).items() if i != self.index}
             for role in roles:
                 for i, hdu in images.items():
-                    if _role(hdu) == role and (hdu.ver, _chip(hdu)) == (own.ver, _chip(own)):
+                    if _role(hdu) == role and (hdu.ver, _chip(hdu)) == (this.ver, _chip(this)):
                         return _plane(replace(self.source, extension=str(i)), self.hdus, i, role)
         return None
-
-
-def is_fits(data: bytes) -> bool:
-    """Whether a file's first bytes are those of a FITS file, gzipped or not."""
-    if data.startswith(_GZIP):
-        try:
-            data = zlib.decompressobj(wbits=31).decompress(data[:MEGABYTE], 16)
-        except zlib.error:
-            return False
-    return data.startswith(b"SIMPLE  =")
 
 
 def _expanded(path: Path, limit: int, data: bytes | None) -> io.BytesIO:
@@ -193,17 +167,61 @@ def _damage(path: Path) -> Iterator[None]:
         raise InputError(f"{path}: damaged or truncated FITS file ({error})") from error
 
 
+def _check_sizes(file: BinaryIO, path: Path) -> None:
+    """Refuse headers that never end or declare absurd sizes, which astropy would trust."""
+    length = file.seek(0, io.SEEK_END)
+    file.seek(0)
+    blocks = []
+    for _ in range(_MAX_HEADER_BLOCKS):
+        blocks.append(file.read(_BLOCK))
+        if not blocks[-1].strip(b"\0"):
+            return
+        if _END_CARD.match(blocks[-1]):
+            header = fits.Header.fromstring(b"".join(blocks))
+            _check_header(header, length - file.tell(), path)
+            file.seek(header.data_size_padded, io.SEEK_CUR)
+            blocks = []
+    raise InputError(f"{path}: the headers have no end within {36 * _MAX_HEADER_BLOCKS:,} cards")
+
+
+def _check_header(header: fits.Header, room: int, path: Path) -> None:
+    """`room` is the number of bytes in the file after the header."""
+    for card in header.cards:
+        for pattern, limit in _CARD_LIMITS.items():
+            if pattern.fullmatch(card.keyword):
+                value = number_or_nan(str(card.value))
+                if value < 0 or value > limit:
+                    raise InputError(
+                        f"{path}: the header declares {card.keyword} = {card.value}, outside 0 to "
+                        f"{limit}"
+                    )
+    if header.data_size > room:
+        shape = " x ".join(map(str, header["NAXIS?*"].values()))
+        raise InputError(
+            f"{path}: truncated FITS file: a header declares {shape} values in "
+            f"{header.data_size:,} bytes, but only {room:,} follow"
+        )
+    tile = int(header.get("ZTILE1", header.get("ZNAXIS1", 1)))
+    tile *= math.prod(int(header.get(f"ZTILE{axis}", 1)) for axis in range(2, 10))
+    if tile > _MAX_TILE_PIXELS:
+        raise InputError(
+            f"{path}: the header declares compressed tiles of {tile:,} pixels, over the limit of "
+            f"{_MAX_TILE_PIXELS:,}; unpack the file"
+        )
+
+
 def _open(path: Path, limit: int, stack: ExitStack, content: bytes | None = None) -> fits.HDUList:
     if content is None:
         check_file(path, math.inf)
     with _damage(path):
         file: Any = stack.enter_context(path.open("rb") if content is None else io.BytesIO(content))
-        if not is_fits(start := file.read(4096)):
+        start = file.read(4096)
+        if not is_fits(start):
             check_format(start, path)
             raise InputError(f"{path}: not a FITS file")
-        if start.startswith(_GZIP):
+        if start.startswith(GZIP):
             file = _expanded(path, limit, content)
-        check_structure(file, path)
+        _check_sizes(file, path)
         file.seek(0)
         return stack.enter_context(fits.open(file, memmap=False, lazy_load_hdus=False))
 
@@ -232,14 +250,15 @@ def open_planes(sources: dict[str, Source]) -> Iterator[dict[str, Plane]]:
 
 def is_image(path: Path) -> bool:
     """Whether a path names a FITS image, as opposed to a catalogue."""
-    source = Source.parse(path)
-    check_file(file := path if path.exists() else source.path, math.inf)
+    file = path if path.exists() else Source.parse(path).path
+    check_file(file, math.inf)
     with file.open("rb") as stream:
         if not is_fits(stream.read(4096)):
             return False
     with open_fits(file) as hdus:
-        labels = (str(v).lower() for hdu in hdus for v in hdu.header["TTYPE*"].values())
-        return any(len(hdu.shape) > 1 for hdu in _images(hdus).values()) and "image" not in labels
+        has_image = any(len(hdu.shape) > 1 for hdu in _images(hdus).values())
+        columns = [str(name).lower() for hdu in hdus for name in hdu.header["TTYPE*"].values()]
+        return has_image and "image" not in columns
 
 
 def _images(hdus: fits.HDUList) -> dict[int, Any]:
@@ -253,49 +272,75 @@ def _chip(hdu: Any) -> str:
 
 def _role(hdu: Any) -> str:
     """The role that EXTNAME gives an array or else EXTTYPE, which Rubin's files have."""
-    names = hdu.name.upper().rpartition(".")[2], str(hdu.header.get("EXTTYPE")).upper()
-    return next((role for name in names for role, ns in EXTENSIONS.items() if name in ns), "")
+    for name in (hdu.name.upper().rpartition(".")[2], str(hdu.header.get("EXTTYPE")).upper()):
+        for role, names in EXTENSIONS.items():
+            if name in names:
+                return role
+    return ""
 
 
 def _plane(source: Source, hdus: fits.HDUList, index: int, role: str) -> Plane:
-    shape, header = hdus[index].shape, hdus[index].header.copy()
-    stacked = any(n != 1 for n in shape[:-2]) and not (role == "psf" and len(shape) == 4)
-    if len(shape) < 2 or stacked or min(shape[-2:]) < 3:
+    shape = hdus[index].shape
+    is_psf_grid = role == "psf" and len(shape) == 4
+    is_cube = any(n != 1 for n in shape[:-2]) and not is_psf_grid
+    if len(shape) < 2 or is_cube or min(shape[-2:]) < 3:
         size = " x ".join(map(str, reversed(shape)))
         raise InputError(f"{source}: expected a 2-D image, found an array of {size} pixels")
+    header = hdus[index].header.copy()
     if index and role != "psf":  # the primary header describes the image's pixels, not the PSF's
-        inherit = header.get("INHERIT")
-        with_wcs = inherit is True and "CTYPE1" not in header
-        for card in hdus[0].header.cards:
-            key = card.keyword
-            wanted = with_wcs if _WCS_CARDS.fullmatch(key) else inherit is not False
-            wanted = wanted or key in ("BUNIT", "EXPTIME")
-            if wanted and key not in header and not _OWN_CARDS.fullmatch(key):
-                header.append(card, end=True)
+        _inherit(header, hdus[0].header)
     return Plane(source, hdus, index, header, shape[-2:], _role(hdus[index]))
+
+
+def _inherit(header: fits.Header, primary: fits.Header) -> None:
+    """Add the cards of the primary header that hold for an extension, as its INHERIT allows."""
+    inherit = header.get("INHERIT")
+    inherits_wcs = inherit is True and "CTYPE1" not in header
+    for card in primary.cards:
+        key = card.keyword
+        if _WCS_CARDS.fullmatch(key):
+            wanted = inherits_wcs
+        else:
+            wanted = inherit is not False or key in ("BUNIT", "EXPTIME")
+        if wanted and key not in header and not _OWN_CARDS.fullmatch(key):
+            header.append(card, end=True)
+
+
+def _by_extension(images: dict[int, Any], extension: str) -> list[int]:
+    """The indices of the arrays that "1", "SCI" or "SCI,2" names."""
+    wanted = extension.replace(" ", "")
+    found = []
+    for index, hdu in images.items():
+        name = hdu.name.upper()
+        if wanted in (str(index), name.replace(" ", ""), f"{name},{hdu.ver}"):
+            found.append(index)
+    return found
+
+
+def _by_role(images: dict[int, Any], role: str) -> list[int]:
+    """The indices of the arrays that are likeliest to play a role."""
+    preferences: list[tuple[str, ...]] = [(role,)]
+    if role in NOISE_ROLES:  # any map of errors can stand for another
+        preferences += [(other,) for other in NOISE_ROLES]
+    preferences.append(("", "image"))  # many tools call any array SCI
+    for roles in preferences:
+        found = [index for index, hdu in images.items() if _role(hdu) in roles]
+        if 0 in found:
+            is_oversampled_psf = role == "psf" and images[0].name.upper() == "OVERSAMP"
+            if role == "image" or is_oversampled_psf:
+                return [0]
+        if found:
+            return found
+    return []
 
 
 def _choose(hdus: fits.HDUList, source: Source, role: str) -> int:
     images = _images(hdus)
     if not images:
         raise InputError(f"{source}: the file holds no image")
-    names = {i: hdu.name.upper() for i, hdu in images.items()}
-    if source.extension:
-        wanted = source.extension.replace(" ", "")
-        found = [
-            i
-            for i, name in names.items()
-            if wanted in (str(i), name.replace(" ", ""), f"{name},{images[i].ver}")
-        ]
-    else:
-        # Any map of errors can stand for another, and many tools call any array SCI.
-        choices = [(role,), *([(r,) for r in NOISE_ROLES] * (role in NOISE_ROLES)), ("", "image")]
-        matches = ([i for i, hdu in images.items() if _role(hdu) in each] for each in choices)
-        found = next(filter(None, matches), [])
-        if 0 in found and (role == "image" or (role == "psf" and names[0] == "OVERSAMP")):
-            found = [0]
+    found = _by_extension(images, source.extension) if source.extension else _by_role(images, role)
     if len(found) != 1:
-        listed = ", ".join(f"[{i}] {name}".strip() for i, name in names.items())
+        listed = ", ".join(f"[{i}] {hdu.name.upper()}".strip() for i, hdu in images.items())
         raise InputError(
             f"{source}: cannot tell which extension is the {role}; the file has {listed}. "
             f"Choose one as {source.path.name}[N]"

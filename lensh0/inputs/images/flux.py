@@ -58,7 +58,8 @@ _FLUXES = (
 def _parse(text: str) -> u.UnitBase | None:
     if match := _POWER_OF_GROUP.fullmatch(text):
         inner = _parse(match[2])
-        return None if inner is None else inner ** (int(match[3]) * (-1 if match[1] else 1))
+        power = -int(match[3]) if match[1] else int(match[3])
+        return None if inner is None else inner**power
     for spelling, symbol in _SPELLINGS.items():
         text = re.sub(spelling, symbol, text, flags=re.IGNORECASE)
     try:
@@ -70,12 +71,18 @@ def _parse(text: str) -> u.UnitBase | None:
 
 @lru_cache(maxsize=64)  # astropy's units are slow, beside reading a cutout
 def _flux_and_power(text: str) -> tuple[u.UnitBase | None, int] | None:
-    if not isinstance(unit := _parse(text), u.UnitBase):
+    unit = _parse(text)
+    if not isinstance(unit, u.UnitBase):
         return None
-    if unit in (u.dimensionless_unscaled, u.s):
-        return None, int(unit != u.s)
-    roots = ((unit ** (1 / power), power) for power in (1, 2, -2))
-    return next(((root, power) for root, power in roots if root.is_equivalent(_FLUXES)), None)
+    if unit == u.dimensionless_unscaled:
+        return None, 1
+    if unit == u.s:
+        return None, 0
+    for power in (1, 2, -2):
+        root = unit ** (1 / power)
+        if root.is_equivalent(_FLUXES):
+            return root, power
+    return None
 
 
 def stated_unit(plane: Plane) -> tuple[u.UnitBase | None, int]:
@@ -94,13 +101,20 @@ def stated_unit(plane: Plane) -> tuple[u.UnitBase | None, int]:
 def exposure_time(plane: Plane, given: float | None) -> float | None:
     """Seconds from the catalogue or the header, which must agree. Coadds often state 1 s."""
     stated = plane.numbers(*EXPOSURE_CARDS)
-    agrees = (s == 1 or abs(s / (given or s) - 1) < _EXPOSURE_TOLERANCE for s in stated.values())
-    for key, seconds in stated.items() if not any(agrees) else ():
+    if not given:
+        return next(iter(stated.values()), None)
+    contradictions = {
+        key: seconds
+        for key, seconds in stated.items()
+        if seconds != 1 and abs(seconds / given - 1) >= _EXPOSURE_TOLERANCE
+    }
+    if stated and contradictions == stated:
+        key, seconds = next(iter(stated.items()))
         raise InputError(
             f"{plane.source}: exposure_time is {given:g} s but the header's {key} is "
             f"{seconds:g} s; correct or remove the wrong one"
         )
-    return given or next(iter(stated.values()), None)
+    return given
 
 
 @dataclass(frozen=True)
@@ -136,13 +150,15 @@ class Flux:
             return None
         if _is_rate(self.unit):
             seconds = seconds or exposure_time(self.plane, self.entry.exposure_time)
-            return seconds and seconds * per_count * self.unit.scale
+            return seconds * per_count * self.unit.scale if seconds else None
         return per_count * self.unit.scale
 
     def ratio(self, other: Plane, unit: u.UnitBase | None) -> float:
         """How many of the image's units make one `unit`, which is that of its map `other`."""
-        if unit is None or unit.is_equivalent(self.unit):
-            return 1.0 if unit is None else float(unit.to(self.unit))
+        if unit is None:
+            return 1.0
+        if unit.is_equivalent(self.unit):
+            return float(unit.to(self.unit))
         if not _is_counted(unit):
             return _factor(_physical_zero_point(other, unit, self.pixel_scale)) / self.factor
         for power in (1, -1):
@@ -167,7 +183,8 @@ def _factor(zero_point: float) -> float:
 
 
 def _seconds(plane: Plane, entry: Entry) -> float:
-    if (seconds := exposure_time(plane, entry.exposure_time)) is None:
+    seconds = exposure_time(plane, entry.exposure_time)
+    if seconds is None:
         raise InputError(f"{plane.source}: BUNIT says counts; give exposure_time or EXPTIME")
     return seconds
 
@@ -181,19 +198,23 @@ def _physical_zero_point(plane: Plane, unit: u.UnitBase, pixel_scale: float) -> 
     return float(flux.to_value(u.ABmag, u.spectral_density((pivot or 1) * u.AA)))
 
 
-def _header_zero_points(plane: Plane, unit: u.UnitBase, entry: Entry) -> dict[str, float]:
+def _header_zero_points(
+    plane: Plane, unit: u.UnitBase, entry: Entry, pixel_scale: float
+) -> dict[str, float]:
     """Each AB zero point of the header. For an image in counts, that of 1 count/s."""
-    stated = {k: z for k, z in plane.numbers(*ZERO_POINT_CARDS).items() if 5 < z < 50}
+    stated = {
+        key: value for key, value in plane.numbers(*ZERO_POINT_CARDS).items() if 5 < value < 50
+    }
     stated |= {key: 2.5 * math.log10(flux) for key, flux in plane.numbers("FLUXMAG0").items()}
-    if stated and _is_counted(unit) and not _is_rate(unit):
+    if not _is_counted(unit):
+        return {"BUNIT": _physical_zero_point(plane, unit, pixel_scale)} | stated
+    if stated and not _is_rate(unit):
         # These cards describe the pixels as stored, unless that makes the telescope absurd.
         shift = 2.5 * math.log10(_time_of_counts(plane, entry))
         for key, value in stated.items():
             is_per_second = abs(value - (entry.zero_point or 0)) < _ZERO_POINT_TOLERANCE
             if not is_per_second and value - shift > _LOWEST_ZERO_POINT:
                 stated[key] = value - shift
-    if not _is_counted(unit):
-        return {"BUNIT": math.nan} | stated
     photometry = plane.numbers("PHOTFLAM", "PHOTPLAM")
     if len(photometry) == 2:
         per_count = u.Unit(photometry["PHOTFLAM"] * _DENSITIES[1])
@@ -210,11 +231,33 @@ def _time_of_counts(plane: Plane, entry: Entry) -> float:
 
 def unread_zero_point(flux: Flux) -> str:
     """A remark if the default zero point was taken beside a card that may hold the true one."""
-    keys = [key for key in flux.plane.header if _LIKE_ZERO_POINT.search(key)]
-    for key in keys if flux.description.endswith("(default)") else ():
-        if isinstance(value := flux.plane.card(key), float) and 15 < value < 40:
+    if not flux.description.endswith("(default)"):
+        return ""
+    for key in filter(_LIKE_ZERO_POINT.search, flux.plane.header):
+        value = flux.plane.card(key)
+        if isinstance(value, float) and 15 < value < 40:
             return f"the default is used, and not {key} = {value:g}; if that is it, give zero_point"
     return ""
+
+
+def _agreed_zero_point(
+    plane: Plane, given: float | None, header: dict[str, float]
+) -> tuple[str, float]:
+    """Where the zero point comes from, and its value: the one `given`, or else the header's."""
+    if given is None:
+        origin, zero_point = next(iter(header.items()), ("default", ZERO_POINT))
+    else:
+        origin, zero_point = "zero_point", given
+    differing = [key for key in header if abs(header[key] - zero_point) > _ZERO_POINT_TOLERANCE]
+    is_settled = given is not None and len(differing) < len(header)
+    if differing and not is_settled:
+        raise InputError(
+            f"{plane.source}: {origin} gives a zero point of {zero_point:.3f} but the header's "
+            f"{differing[0]} gives {header[differing[0]]:.3f}; correct or remove the wrong one"
+        )
+    if not -50 < zero_point < 100:
+        raise InputError(f"{plane.source}: {origin} gives an absurd zero point, {zero_point:.4g}")
+    return origin, zero_point
 
 
 def read_flux(plane: Plane, entry: Entry, pixel_scale: float) -> Flux:
@@ -226,24 +269,13 @@ def read_flux(plane: Plane, entry: Entry, pixel_scale: float) -> Flux:
     if power != 1:
         raise InputError(f"{plane.source}: BUNIT = {plane.card('BUNIT')!r} is not that of an image")
     unit = u.electron / u.s if stated is None else stated
-    header = _header_zero_points(plane, unit, entry)
-    if "BUNIT" in header:
-        header["BUNIT"] = _physical_zero_point(plane, unit, pixel_scale)
-    values = ({} if entry.zero_point is None else {"zero_point": entry.zero_point}) | header
-    if not values and u.adu in unit.bases:
+    header = _header_zero_points(plane, unit, entry, pixel_scale)
+    if entry.zero_point is None and not header and u.adu in unit.bases:
         raise InputError(
             f"{plane.source}: BUNIT = {plane.card('BUNIT')!r} has no zero point; give zero_point, "
             "the AB magnitude of 1 ADU/s"
         )
-    origin, zero_point = next(iter(values.items()), ("default", ZERO_POINT))
-    others = {k: z for k, z in header.items() if abs(z - zero_point) > _ZERO_POINT_TOLERANCE}
-    for key, value in others.items() if origin != "zero_point" or others == header else ():
-        raise InputError(
-            f"{plane.source}: {origin} gives a zero point of {zero_point:.3f} but the header's "
-            f"{key} gives {value:.3f}; correct or remove the wrong one"
-        )
-    if not -50 < zero_point < 100:
-        raise InputError(f"{plane.source}: {origin} gives an absurd zero point, {zero_point:.4g}")
+    origin, zero_point = _agreed_zero_point(plane, entry.zero_point, header)
     factor = _factor(zero_point)
     if _is_counted(unit) and not _is_rate(unit):
         calibrated = header.keys() - {"PHOTFLAM", "PHOTFNU"}

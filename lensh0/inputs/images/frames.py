@@ -3,13 +3,13 @@
 import re
 import warnings
 from itertools import product
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-from astropy import units as u
-from astropy.coordinates import SkyCoord
-from astropy.io import fits
-from astropy.wcs import WCS
+
+if TYPE_CHECKING:  # astropy is slow to import, so each method imports what it needs
+    from astropy.coordinates import SkyCoord
+    from astropy.io import fits
 
 _SIP_TERM = re.compile(r"[AB]P?_(\d+)_(\d+)")
 
@@ -48,10 +48,14 @@ class FileFrame(NamedTuple):
         With `sky`, the background that was subtracted on reading is put back.
         """
         area = (pixel_scale / self.pixel_scale) ** 2
-        values = np.asarray(image, float) / self.flux_factor + sky * self.sky * area
+        values = np.asarray(image, float) / self.flux_factor
+        if sky:
+            values = values + self.sky * area
         return values / area if self.per_area else values
 
-    def header(self, origin: np.ndarray, pixel_scale: float, shape: tuple[int, ...]) -> fits.Header:
+    def header(
+        self, origin: np.ndarray, pixel_scale: float, shape: tuple[int, ...]
+    ) -> "fits.Header":
         """The WCS of a cutout whose axes are parallel to the file's.
 
         The cutout has the `shape` (ny, nx) and pixels of `pixel_scale` arcsec, and its centre lies
@@ -59,12 +63,15 @@ class FileFrame(NamedTuple):
         world coordinates are such offsets. The cards LTV and LTM give the file's own pixels, which
         IRAF and DS9 call physical coordinates.
         """
+        from astropy.io import fits
+
         step = pixel_scale / self.pixel_scale
         header = fits.Header.fromstring(self.wcs) if self.wcs else self._offsets()
         for axis, centre, size in zip((1, 2), self.pixel_at(origin) + 1, shape[::-1], strict=True):
             shift = (size + 1) / 2 - centre / step
             header[f"CRPIX{axis}"] = header[f"CRPIX{axis}"] / step + shift
-            header[f"LTV{axis}"], header[f"LTM{axis}_{axis}"] = shift, 1 / step
+            header[f"LTV{axis}"] = shift
+            header[f"LTM{axis}_{axis}"] = 1 / step
         # PC takes the new scale, since a distortion such as TPV acts after PC and before CDELT.
         for i, j in product((1, 2), repeat=2):
             header[f"PC{i}_{j}"] = step * header.get(f"PC{i}_{j}", float(i == j))
@@ -73,23 +80,33 @@ class FileFrame(NamedTuple):
                 header[key] *= step ** (int(term[1]) + int(term[2]) - 1)
         return header
 
-    def _offsets(self) -> fits.Header:
+    def _offsets(self) -> "fits.Header":
+        from astropy.io import fits
+
         header = fits.Header()
         for axis, name, size in ((1, "X", self.columns), (2, "Y", self.rows)):
-            header[f"CTYPE{axis}"], header[f"CUNIT{axis}"] = f"{name}OFFSET", "arcsec"
-            header[f"CRPIX{axis}"], header[f"CRVAL{axis}"] = (size + 1) / 2, 0.0
+            header[f"CTYPE{axis}"] = f"{name}OFFSET"
+            header[f"CUNIT{axis}"] = "arcsec"
+            header[f"CRPIX{axis}"] = (size + 1) / 2
+            header[f"CRVAL{axis}"] = 0.0
             header[f"CDELT{axis}"] = self.pixel_scale
         return header
 
-    def on_sky(self, place: np.ndarray) -> tuple[SkyCoord, np.ndarray] | None:
+    def on_sky(self, place: np.ndarray) -> "tuple[SkyCoord, np.ndarray] | None":
         """The ICRS position and the `compass` of a place; None without a WCS.
 
         The `place` (2,) is in arcsec from the array's centre.
         """
         if not self.wcs:
             return None
+
+        from astropy import units as u
+        from astropy.io import fits
+        from astropy.wcs import WCS
+
+        pixel = self.pixel_at(place)
         with warnings.catch_warnings(action="ignore"):
-            wcs, pixel = WCS(fits.Header.fromstring(self.wcs)), self.pixel_at(place)
+            wcs = WCS(fits.Header.fromstring(self.wcs))
             try:
                 here = wcs.pixel_to_world(*pixel).icrs
             except (AttributeError, ValueError):  # a frame that astropy cannot relate to the ICRS

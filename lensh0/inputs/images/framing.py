@@ -18,22 +18,24 @@ def _lens_centre(observation: Observation) -> np.ndarray:
     middle = observation.positions.mean(0)
     reach = min(np.hypot(*(observation.positions - middle).T).mean(), 3.0)
     near = crop(observation, 2 * reach + 0.5, middle)
-    scale, size = near.pixel_scale, len(near.image)
+    scale = near.pixel_scale
+    size = len(near.image)
     if np.isinf(near.noise).all():
         return np.zeros(2)
     smooth = ndimage.gaussian_filter(fill(near.image, np.isinf(near.noise)), 0.04 / scale)
-    peaks = np.argwhere(smooth[1:-1, 1:-1] == ndimage.maximum_filter(smooth, 3)[1:-1, 1:-1]) + 1
+    is_peak = smooth == ndimage.maximum_filter(smooth, 3)
+    peaks = np.argwhere(is_peak[1:-1, 1:-1]) + 1
     places = (peaks[:, ::-1] - (size - 1) / 2) * scale
-    apart = np.linalg.norm(places[:, None] - near.positions, axis=-1).min(1)
+    to_quasar = np.linalg.norm(places[:, None] - near.positions, axis=-1).min(1)
     inside = np.hypot(*(places - near.positions.mean(0)).T) < 0.8 * reach
     clear = smooth[tuple(peaks.T)] > 5 * np.median(near.noise)
-    peaks = peaks[(apart > 0.25) & inside & clear]
+    peaks = peaks[(to_quasar > 0.25) & inside & clear]
     if not len(peaks):
         return np.zeros(2)
     row, column = peaks[smooth[tuple(peaks.T)].argmax()]
     patch = smooth[row - 1 : row + 2, column - 1 : column + 2]
-    within = np.array(ndimage.center_of_mass(patch - patch.min() + 1e-12))[::-1] - 1
-    return (within + (column, row) - (size - 1) / 2) * scale + near.origin - observation.origin
+    subpixel = np.array(ndimage.center_of_mass(patch - patch.min() + 1e-12))[::-1] - 1
+    return (subpixel + (column, row) - (size - 1) / 2) * scale + near.origin - observation.origin
 
 
 def network_cutout(observation: Observation, recentre: bool = True) -> Observation:
@@ -45,6 +47,7 @@ def network_cutout(observation: Observation, recentre: bool = True) -> Observati
     if np.hypot(*(inside - centre)) <= _OFF_CENTRE:
         centre = inside
     cutout = resample(observation, PIXEL_SCALE, SIZE, centre)
-    if (masked := np.isinf(cutout.noise).mean()) > _MOST_MASKED:
+    masked = np.isinf(cutout.noise).mean()
+    if masked > _MOST_MASKED:
         raise InputError(f'{masked:.0%} of the 5" around the lens is masked or beyond the image')
     return cutout

@@ -1,7 +1,7 @@
 """Moving pixel values between grids. Pixel i of an axis spans i to i + 1."""
 
 import numpy as np
-from scipy import sparse
+from scipy import ndimage, sparse
 from scipy.interpolate import make_interp_spline
 from scipy.sparse.linalg import spsolve
 
@@ -11,7 +11,7 @@ def grid_edges(centre: float, size: int, step: float = 1.0) -> np.ndarray:
     return centre + step * (np.arange(size + 1) - size / 2)
 
 
-def rebinning(n_pixels: int, edges: np.ndarray, order: int = 5) -> np.ndarray:
+def _rebinning(n_pixels: int, edges: np.ndarray, order: int = 5) -> np.ndarray:
     """The (len(edges) - 1, n_pixels) matrix that shares each pixel's flux among new pixels.
 
     It differences a spline through the cumulative flux, so it conserves flux exactly and
@@ -25,7 +25,18 @@ def rebinning(n_pixels: int, edges: np.ndarray, order: int = 5) -> np.ndarray:
 
 def rebin(array: np.ndarray, x: np.ndarray, y: np.ndarray, *, order: int = 5) -> np.ndarray:
     """The flux of `array`, (ny, nx), between the column edges `x` and the row edges `y`."""
-    return rebinning(array.shape[0], y, order) @ array @ rebinning(array.shape[1], x, order).T
+    return _rebinning(array.shape[0], y, order) @ array @ _rebinning(array.shape[1], x, order).T
+
+
+def sample_kernel(kernel: np.ndarray, matrix: np.ndarray, half: int) -> np.ndarray:
+    """A centred kernel's values at `matrix` (2, 2) @ (x, y), for whole x and y within `half` of 0.
+
+    Unlike `rebin`, it keeps the response of the kernel's own pixels. The result has unit sum.
+    """
+    y, x = np.mgrid[-half : half + 1, -half : half + 1]
+    places = np.tensordot(matrix, [x, y], 1).round(6) + len(kernel) // 2
+    kernel = ndimage.map_coordinates(kernel, places[::-1], order=5, mode="grid-constant")
+    return kernel / kernel.sum()
 
 
 def fill(image: np.ndarray, masked: np.ndarray) -> np.ndarray:

@@ -1,5 +1,6 @@
 """A user's PSF as an odd, square, centred kernel of unit sum."""
 
+import itertools
 import json
 import math
 from dataclasses import replace
@@ -10,7 +11,7 @@ from scipy import ndimage
 from helpers.files import InputError
 from lensh0.inputs.entry import Entry
 from lensh0.inputs.images.fitsfiles import Plane
-from lensh0.inputs.images.grids import grid_edges, rebin
+from lensh0.inputs.images.grids import grid_edges, rebin, sample_kernel
 from lensh0.inputs.images.peaks import Quasars
 from lensh0.inputs.images.sky import SCALE_TOLERANCE, Sky, relative_turn, same_field, turn_in_words
 
@@ -34,11 +35,12 @@ def core_centre(kernel: np.ndarray) -> np.ndarray:
     x, y = np.arange(kernel.shape[1]), np.arange(kernel.shape[0])
     positive = np.maximum(kernel, 0)
     for _ in range(60):
-        wx, wy = (
-            np.exp(-0.5 * ((p - c) / sigma) ** 2) for p, c in zip((x, y), centre, strict=True)
+        window_x = np.exp(-0.5 * ((x - centre[0]) / sigma) ** 2)
+        window_y = np.exp(-0.5 * ((y - centre[1]) / sigma) ** 2)
+        moments = np.array(
+            [window_y @ positive @ (window_x * x), (window_y * y) @ positive @ window_x]
         )
-        moments = np.array([wy @ positive @ (wx * x), (wy * y) @ positive @ wx])
-        centre = moments / (wy @ positive @ wx)
+        centre = moments / (window_y @ positive @ window_x)
     return centre
 
 
@@ -61,7 +63,8 @@ def centred_kernel(kernel: np.ndarray) -> np.ndarray:
         x, y = centre.astype(int)
         kernel = kernel[y - half : y + half + 1, x - half : x + half + 1]
     else:
-        kernel = rebin(kernel, *(grid_edges(c + 0.5, 2 * half + 1) for c in centre))
+        x_edges, y_edges = (grid_edges(middle + 0.5, 2 * half + 1) for middle in centre)
+        kernel = rebin(kernel, x_edges, y_edges)
     if kernel.sum() < 0.5:
         raise InputError("most of the PSF's flux lies far from its peak; centre it in its array")
     return kernel / kernel.sum()
@@ -75,32 +78,28 @@ def rescaled_kernel(kernel: np.ndarray, step: float) -> np.ndarray:
     return kernel / kernel.sum()
 
 
-def _interpolated(kernel: np.ndarray, matrix: np.ndarray, half: int) -> np.ndarray:
-    """A centred kernel's values at `matrix` @ (x, y), for whole x and y within `half` of 0."""
-    y, x = np.mgrid[-half : half + 1, -half : half + 1]
-    places = np.tensordot(matrix, [x, y], 1).round(6) + len(kernel) // 2
-    kernel = ndimage.map_coordinates(kernel, places[::-1], order=5, mode="grid-constant")
-    return kernel / kernel.sum()
-
-
 def _on_pixels(kernel: np.ndarray, samples: float, kind: str) -> np.ndarray:
     """A centred kernel with `samples` across an image's pixel, on those pixels."""
+    if abs(samples - 1) < SCALE_TOLERANCE:
+        return kernel
     if kind == "optical":
         return rescaled_kernel(kernel, samples)
     half = max(1, math.floor(len(kernel) // 2 / samples + 1e-9))
-    return _interpolated(kernel, samples * np.eye(2), half)
+    return sample_kernel(kernel, samples * np.eye(2), half)
 
 
 def _oversampling(kernel: np.ndarray, quasars: Quasars, kind: str) -> tuple[int, str] | None:
     """The whole factor and the kind that make a kernel match far sharper quasars, if any."""
     if not quasars.widths_over(kernel)[:2].max() < SHARPEST:
         return None
-    misses = {
-        (n, each): abs(quasars.widths_over(_on_pixels(kernel, n, each))[0] - _MATCHING)
-        for n in _USUAL_FACTORS
-        for each in ([kind] if kind else ["optical", "effective"])
-    }
-    return min((x for x in misses if misses[x] < _SCATTER), key=misses.__getitem__, default=None)
+    kinds = [kind] if kind else ["optical", "effective"]
+    misses = {}
+    for factor, candidate in itertools.product(_USUAL_FACTORS, kinds):
+        sharpest = quasars.widths_over(_on_pixels(kernel, factor, candidate))[0]
+        miss = abs(sharpest - _MATCHING)
+        if miss < _SCATTER:
+            misses[factor, candidate] = miss
+    return min(misses, key=misses.__getitem__, default=None)
 
 
 def _in_cell(plane: Plane, image: Plane, pixel: np.ndarray) -> Plane:
@@ -115,7 +114,8 @@ def _in_cell(plane: Plane, image: Plane, pixel: np.ndarray) -> Plane:
     start, stop = np.zeros(2), np.array(image.shape)
     try:
         tree = json.loads(bytes(plane.hdus["JSON"].data[0][0]))
-        box, corner = tree["psf"]["bounds"]["bbox"], np.array(tree["image"]["yx0"])
+        box = tree["psf"]["bounds"]["bbox"]
+        corner = np.array(tree["image"]["yx0"])
         start, stop = ([box[axis][end] for axis in "yx"] - corner for end in ("start", "stop"))
     except (LookupError, TypeError, ValueError, RecursionError, OSError) as error:
         if (stop % cells).any():
@@ -133,17 +133,21 @@ def _sampling(plane: Plane, pixel_scale: float, given: float | None) -> tuple[fl
     A scale in arcsec comes first, since OVERSAMP may refer to the detector's pixels. The
     catalogue's number, if `given`, overrules the header, but cannot make oblong pixels square.
     """
-    sky, centre = Sky(plane), (np.array(plane.shape[::-1]) - 1) / 2
-    measured = sky.geometry(centre)[0]
-    scales = ({"its WCS": measured} if measured else {}) | sky.scale_cards(centre)
+    sky = Sky(plane)
+    measured, _ = sky.geometry(plane.centre)
+    scales = {"its WCS": measured} if measured else {}
+    scales |= sky.scale_cards(plane.centre)
     if given:
         return given, "psf_oversampling"
     absolute = [(pixel_scale / scale, key) for key, scale in scales.items()]
     relative = [(factor, key) for key, factor in plane.numbers(*_OVERSAMPLING_CARDS).items()]
     relative += [(1 / step, key) for key, step in plane.numbers("PSF_SAMP").items()]
     samples, origin = [*absolute, *relative, (1.0, "")][0]
+    others = absolute[1:]
     # A scale equal to the image's, beside an oversampling, was probably copied from the image.
-    for other, key in absolute[1:] + relative[:1] * (abs(samples - 1) < SCALE_TOLERANCE):
+    if abs(samples - 1) < SCALE_TOLERANCE:
+        others += relative[:1]
+    for other, key in others:
         if abs(other / samples - 1) > 0.02:
             raise InputError(
                 f"{origin} gives the PSF {samples:.3g} samples across an image pixel but {key} "
@@ -166,30 +170,46 @@ def read_kernel(
     try:
         plane = _in_cell(plane, image, pixel)
         samples, origin = _sampling(plane, quasars.pixel_scale, entry.psf_oversampling)
-        kernel, turn = centred_kernel(plane.read()), relative_turn(plane, image, pixel)
+        kernel = centred_kernel(plane.read())
+        turn = relative_turn(plane, image, pixel)
     except InputError as error:
         cause = str(error).removeprefix(f"{plane.source}: ")
         raise InputError(f"{plane.source}: {cause}") from error
-    label, assumed = plane.label + f", cell {plane.cell}" * bool(plane.cell), {}
     kind = entry.psf_kind or ("effective" if plane.numbers("PSF_SAMP") else "optical")
-    if not origin and (found := _oversampling(kernel, quasars, entry.psf_kind)):
-        (samples, kind), origin = found, "the quasars' width"
-        assumed["PSF sampling"] = (
+    remarks = {}
+    matching = None if origin else _oversampling(kernel, quasars, entry.psf_kind)
+    if matching:
+        samples, kind = matching
+        origin = "the quasars' width"
+        remarks["PSF sampling"] = (
             f"the PSF is {samples} times as wide as the quasars, so it is taken to be oversampled "
             f"and {kind}, though no card says so; confirm that with psf_oversampling and psf_kind"
         )
-    description = f"{label}, {'at' if origin else 'taken to be at'} the image's scale"
-    if resampled := abs(samples - 1) >= SCALE_TOLERANCE:
-        description = f"{label}, resampled from {samples:.3g} samples a pixel ({origin}), as {kind}"
-    plain = _on_pixels(kernel, samples, kind) if resampled else kernel
-    if turn is None:
-        return plain, {"PSF": description} | assumed
-    turned = _interpolated(kernel, turn, len(kernel) // 2)
-    turned = _on_pixels(turned, samples, kind) if resampled else turned
-    # The WCS of another field may be nominal, and a PSF from there belongs to the detector's axes.
+    psf = _on_pixels(kernel, samples, kind)
+    if turn is not None:
+        turned = _on_pixels(sample_kernel(kernel, turn, len(kernel) // 2), samples, kind)
+        psf, action = _oriented(psf, turned, quasars, same_field(plane, image))
+        remarks["PSF orientation"] = f"its WCS is {turn_in_words(turn)} from the image's, {action}"
+    return psf, {"PSF": _description(plane, samples, origin, kind)} | remarks
+
+
+def _oriented(
+    plain: np.ndarray, turned: np.ndarray, quasars: Quasars, is_same_field: bool
+) -> tuple[np.ndarray, str]:
+    """The kernel as it is or as its WCS turns it, whichever suits the quasars; and why, in words.
+
+    The WCS of another field may be nominal, and a PSF from there belongs to the detector's axes.
+    """
     gain = np.nan_to_num(quasars.misshapen(plain) - quasars.misshapen(turned))
-    follow = gain > (-_BETTER_SHAPE if same_field(plane, image) else _BETTER_SHAPE)
+    least_gain = -_BETTER_SHAPE if is_same_field else _BETTER_SHAPE
+    if gain > least_gain:
+        return turned, "so it was resampled to match"
     cause = "the quasars contradict that" if gain < -_BETTER_SHAPE else "lies elsewhere on the sky"
-    action = "so it was resampled to match" if follow else f"but {cause}, so it is used as it is"
-    assumed["PSF orientation"] = f"its WCS is {turn_in_words(turn)} from the image's, {action}"
-    return turned if follow else plain, {"PSF": description} | assumed
+    return plain, f"but {cause}, so it is used as it is"
+
+
+def _description(plane: Plane, samples: float, origin: str, kind: str) -> str:
+    label = f"{plane.label}, cell {plane.cell}" if plane.cell else plane.label
+    if abs(samples - 1) >= SCALE_TOLERANCE:
+        return f"{label}, resampled from {samples:.3g} samples a pixel ({origin}), as {kind}"
+    return f"{label}, {'at' if origin else 'taken to be at'} the image's scale"

@@ -24,12 +24,12 @@ def _named_bits(plane: Plane) -> dict[str, int]:
     named = {}
     for key in plane.header:
         if key.startswith("MP_"):
-            named[key[3:]] = 1 << int(bit) if (bit := plane.card(key)) in range(63) else 0
+            bit = plane.card(key)
+            named[key[3:]] = 1 << int(bit) if bit in range(63) else 0
         elif key.startswith("MSKN"):
             value = plane.card(f"MSKM{key[4:]}")
-            named[str(plane.card(key))] = (
-                value if isinstance(value, int) and 0 < value < 2**63 else 0
-            )
+            is_valid = isinstance(value, int) and 0 < value < 2**63
+            named[str(plane.card(key))] = value if is_valid else 0
     return named
 
 
@@ -53,7 +53,10 @@ def _bad_bits(plane: Plane) -> tuple[int, str]:
 def masked(plane: Plane, window: Window, bits: int | None) -> tuple[np.ndarray, str]:
     """The bad pixels, (ny, nx), and the rule that gave them. `bits` overrules the header."""
     values = plane.read(window)
-    bits, rule = _bad_bits(plane) if bits is None else (bits, f"mask_bits {bits}")
+    if bits is None:
+        bits, rule = _bad_bits(plane)
+    else:
+        rule = f"mask_bits {bits}"
     whole = np.isfinite(values) & (values == np.rint(values))
     flags = np.where(whole, values, 0).clip(-(2.0**62), 2.0**62).astype(np.int64)
     return ~whole | (flags & bits != 0), f"{plane.label} ({rule})"
@@ -68,41 +71,47 @@ def saturated(plane: Plane, image: np.ndarray) -> np.ndarray:
     return image >= level
 
 
+def _runs(image: np.ndarray, length: int) -> np.ndarray:
+    """The pixels, (ny, nx), in a row or a column of at least `length` equal ones."""
+    found = np.zeros(image.shape, bool)
+    for pixels, marks in ((image, found), (image.T, found.T)):
+        equals_next = np.diff(pixels, axis=0) == 0
+        links = ndimage.binary_opening(equals_next, np.ones((length - 1, 1), bool))
+        marks[1:] |= links
+        marks[:-1] |= links
+    return found
+
+
+def _chance_of_equals(image: np.ndarray, flat: np.ndarray) -> float:
+    """Twice the share of equal neighbours beside the `flat` pixels: some values are commoner."""
+    equals_next = np.diff(image, axis=1) == 0
+    others = equals_next[(np.isfinite(image) & ~flat)[:, 1:]]
+    return min(2 * others.sum() / max(others.size, 1), 0.9)
+
+
 def padding(image: np.ndarray) -> np.ndarray:
     """The pixels, (ny, nx), of stretches of one value, such as the zeros beyond an exposure's edge.
 
     Noise makes neighbours differ, so a row or column of equal ones is no data. In an image of whole
     counts it must be too long for chance.
     """
-    equal = [np.diff(image, axis=axis) == 0 for axis in (0, 1)]
-    if not (equal[0].any() or equal[1].any()):
-        return np.zeros(image.shape, bool)
-
-    def runs(length: int) -> np.ndarray:
-        found = np.zeros(image.shape, bool)
-        for axis, same in enumerate(equal):
-            links = ndimage.binary_opening(same, np.ones(np.roll((length - 1, 1), axis), bool))
-            np.moveaxis(found, axis, 0)[1:] |= np.moveaxis(links, axis, 0)
-            np.moveaxis(found, axis, 0)[:-1] |= np.moveaxis(links, axis, 0)
-        return found
-
-    flat = runs(_SHORTEST_RUN)
+    nothing = np.zeros(image.shape, bool)
+    if np.diff(image, axis=0).all() and np.diff(image, axis=1).all():
+        return nothing
+    flat = _runs(image, _SHORTEST_RUN)
     rest = np.isfinite(image) & ~flat
     if not flat.any() or rest.mean() < 0.05:  # an image with no noise
-        return np.zeros(image.shape, bool)
-
-    def chance_beside(found: np.ndarray) -> float:
-        """Twice the share of equal neighbours elsewhere, as some values are commoner."""
-        others = equal[1][(np.isfinite(image) & ~found)[:, 1:]]
-        return min(2 * others.sum() / max(others.size, 1), 0.9)
-
-    if (chance := max(chance_beside(flat), 0.1 * (flat.mean() > 0.9))) > 0.05:
+        return nothing
+    chance = _chance_of_equals(image, flat)
+    if flat.mean() > 0.9:
+        chance = max(chance, 0.1)
+    if chance > 0.05:
         for _ in range(6):  # the chance runs that are taken for padding make the chance too low
-            flat = runs(1 + math.ceil(math.log(1e-3 / image.size) / math.log(chance)))
-            chance = max(chance, chance_beside(flat))
+            flat = _runs(image, 1 + math.ceil(math.log(1e-3 / image.size) / math.log(chance)))
+            chance = max(chance, _chance_of_equals(image, flat))
         return flat
     if chance > 0.002:
-        flat = runs(2 * _SHORTEST_RUN)
+        flat = _runs(image, 2 * _SHORTEST_RUN)
     for value in np.unique(image[flat])[:10]:  # the tips of a slanted edge are shorter
         flat |= ndimage.binary_propagation(flat & (image == value), np.ones((3, 3)), image == value)
     return flat

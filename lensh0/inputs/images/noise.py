@@ -11,8 +11,9 @@ from astropy.stats import sigma_clipped_stats
 from scipy import ndimage
 
 from helpers.files import InputError
-from lensh0.inputs.images.fitsfiles import NOISE_ROLES, Plane, Window
+from lensh0.inputs.images.fitsfiles import Plane, Window
 from lensh0.inputs.images.flux import Flux, stated_unit
+from lensh0.inputs.images.source import NOISE_ROLES
 
 _LAG = 3  # pixels: drizzling correlates closer neighbours
 _POWERS = {"noise": 1, "variance": 2, "weight": -2}  # of σ
@@ -87,7 +88,13 @@ def _scatter(image: np.ndarray, good: np.ndarray, sigma: np.ndarray, lag: int = 
     faint, differences = _background(image, good, lag)
     if not faint.any():
         return np.nan
-    return float(1.4826 * np.median(np.abs(differences / sigma[faint]))) or np.nan
+    scatter = float(1.4826 * np.median(np.abs(differences / sigma[faint])))
+    return scatter if scatter > 0 else np.nan
+
+
+def _is_outside(scatter: float, limits: tuple[float, float]) -> bool:
+    """False for a scatter of NaN."""
+    return scatter < limits[0] or scatter > limits[1]
 
 
 def _kind(plane: Plane, column: str) -> str:
@@ -95,7 +102,8 @@ def _kind(plane: Plane, column: str) -> str:
     kinds = {_UNCERTAINTY_TYPES.get(str(plane.card("UTYPE")))}
     if plane.card("UTYPE") is None and plane.role in NOISE_ROLES:
         kinds.add(plane.role)
-    by_unit = {2: "variance", -2: "weight", 0: "exposure_map"}.get(_unit(plane, column)[1])
+    _, power = _unit(plane, column)
+    by_unit = {2: "variance", -2: "weight", 0: "exposure_map"}.get(power)
     if by_unit == "exposure_map":  # a kind of weight
         kinds.discard("weight")
     found = sorted(kind for kind in {*kinds, by_unit} if kind)
@@ -133,11 +141,8 @@ def _without_dither(values: np.ndarray) -> np.ndarray:
     """
     finite = values[np.isfinite(values)]
     reach = -1.5 * finite.min(initial=0)
-    if (
-        not reach
-        or not (finite > reach).any()
-        or reach > _DITHER * np.median(finite[finite > reach])
-    ):
+    real = finite[finite > reach]
+    if reach == 0 or not real.size or reach > _DITHER * np.median(real):
         return values
     void = ndimage.binary_propagation(values < 0, np.ones((3, 3)), np.abs(values) <= reach)
     return np.where(void, 0, values)
@@ -157,7 +162,8 @@ def read_noise(
     """
     if plane is None:
         return _estimated(flux, image, good, None, "no map")
-    values, kind = _without_dither(plane.read(window)), _kind(plane, column)
+    values = _without_dither(plane.read(window))
+    kind = _kind(plane, column)
     if np.mean(values < 0) > 0.1:
         raise InputError(f"{plane.source}: many pixels are negative, so it is not a {column} map")
     values = np.where(np.isfinite(values) & (values > 0), values, np.nan)
@@ -188,7 +194,9 @@ def _estimated(
 ) -> Noise:
     """Noise from the image itself. `exposures`, (ny, nx), need only be relative."""
     typical = None if exposures is None else float(np.median(exposures[good]))
-    electrons = flux.electrons() or (flux.electrons(typical) if in_seconds else None)
+    electrons = flux.electrons()
+    if electrons is None and in_seconds:
+        electrons = flux.electrons(typical)
     if electrons is None:
         cards = (flux.plane.card(key) for key in ("TELESCOP", "INSTRUME", "DATAMODL", "BUNIT"))
         is_rubin = re.search("lsst|rubin|simonyi|njy", " ".join(map(str, cards)), re.IGNORECASE)
@@ -211,9 +219,11 @@ def _completed(
 
     AstroDrizzle writes either as WHT, so the background's own scatter has to tell them apart.
     """
-    scatter, depth = _scatter(image, good, sigma), (np.median(sigma[good]) / sigma) ** 2
-    absolute = not scatter < _MATCHING[0] and not scatter > _MATCHING[1]
-    if (electrons := flux.electrons()) is None:
+    scatter = _scatter(image, good, sigma)
+    depth = (np.median(sigma[good]) / sigma) ** 2
+    absolute = not _is_outside(scatter, _MATCHING)
+    electrons = flux.electrons()
+    if electrons is None:
         doubt = (
             f"the background's scatter is {scatter:.2g} times what {plane.label} gives as an "
             "inverse variance, so it looks like an exposure map; give exposure_time, or give it "
@@ -239,7 +249,7 @@ def _disagreement(
     scatter = _scatter(image, good, sigma)
     if scatter > _CREDIBLE[1]:  # in a small field the lens's own structure adds to the scatter
         scatter = min(scatter, _scatter(image, good, sigma, lag=1))
-    if not scatter < _CREDIBLE[0] and not scatter > _CREDIBLE[1]:
+    if not _is_outside(scatter, _CREDIBLE):
         return ""
     advice = "check its unit"
     for other, power in _POWERS.items():

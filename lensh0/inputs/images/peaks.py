@@ -34,46 +34,69 @@ def _filters(offsets: np.ndarray, sigma: float) -> tuple[np.ndarray, np.ndarray,
     return value, value * offsets / sigma**2, second
 
 
+def _curvatures(
+    patch: np.ndarray, dx: np.ndarray, dy: np.ndarray, sigma: float
+) -> tuple[float, float, float]:
+    """Minus the second derivatives xx, yy and xy of a patch (ny, nx), smoothed by `sigma` pixels.
+
+    `dx` (nx,) and `dy` (ny,) are its pixels' offsets from the point at which they are taken.
+    """
+    value_x, first_x, second_x = _filters(dx, sigma)
+    value_y, first_y, second_y = _filters(dy, sigma)
+    return -value_y @ patch @ second_x, -second_y @ patch @ value_x, -first_y @ patch @ first_x
+
+
+def _sharpest_offset(
+    patch: np.ndarray, dx: np.ndarray, dy: np.ndarray, reach: float, sigma: float
+) -> complex:
+    """The x + iy within `reach` pixels at which a patch, as for `_curvatures`, curves most."""
+    steps = np.linspace(-reach, reach, 21)
+    value_x, _, second_x = _filters(dx - steps[:, None], sigma)
+    value_y, _, second_y = _filters(dy - steps[:, None], sigma)
+    laplacian = value_y @ patch @ second_x.T + second_y @ patch @ value_x.T
+    row, column = np.unravel_index(laplacian.argmin(), laplacian.shape)
+    return complex(steps[column], steps[row])
+
+
 def peak_at(
     image: np.ndarray, noise: np.ndarray, place: complex, reach: float, sigma: float
 ) -> Peak | None:
-    """The sharpest point within `reach` pixels of a place; None if masked, cut off or no peak."""
-    wide, half = _WIDER * sigma, int(reach + 3.5 * _WIDER * sigma + 1)
-    x, y = (
-        np.arange(max(round(at) - half, 0), min(round(at) + half + 1, n))
-        for at, n in zip((place.real, place.imag), image.shape[::-1], strict=True)
-    )
+    """The sharpest point within `reach` pixels of a place; None if masked, cut off or no peak.
+
+    The `image` and its `noise` are (ny, nx), and `sigma` is the smoothing in pixels.
+    """
+    wide = _WIDER * sigma
+    half = int(reach + 3.5 * _WIDER * sigma + 1)
+    column, row = round(place.real), round(place.imag)
+    x = np.arange(max(column - half, 0), min(column + half + 1, image.shape[1]))
+    y = np.arange(max(row - half, 0), min(row + half + 1, image.shape[0]))
     if min(len(x), len(y)) < 1.5 * half:
         return None
-    window, steps = np.ix_(y, x), np.linspace(-reach, reach, 21)
-    patch, errors, bad = image[window], noise[window], np.isinf(noise[window])
+    patch, errors = image[np.ix_(y, x)], noise[np.ix_(y, x)]
+    bad = np.isinf(errors)
     if bad.all():
         return None
     if bad.any():
-        patch = patch[tuple(ndimage.distance_transform_edt(bad, return_indices=True)[1])]
-    (gx, _, hx), (gy, _, hy) = (
-        _filters(axis - at - steps[:, None], sigma)
-        for axis, at in ((x, place.real), (y, place.imag))
-    )
-    j, i = divmod(int((gy @ patch @ hx.T + hy @ patch @ gx.T).argmin()), len(steps))
-    place += complex(steps[i], steps[j])
-    if bad[np.hypot(x - place.real, y[:, None] - place.imag) < 2 * sigma].any():
+        _, nearest_good = ndimage.distance_transform_edt(bad, return_indices=True)
+        patch = patch[tuple(nearest_good)]
+    place += _sharpest_offset(patch, x - place.real, y - place.imag, reach, sigma)
+    dx, dy = x - place.real, y - place.imag
+    if bad[np.hypot(dx, dy[:, None]) < 2 * sigma].any():
         return None
-    curvatures = []
-    for width in (wide, sigma):
-        (gx, dx, hx), (gy, dy, hy) = (
-            _filters(x - place.real, width),
-            _filters(y - place.imag, width),
-        )
-        xx, yy, xy = -gy @ patch @ hx, -hy @ patch @ gx, -dy @ patch @ dx
-        curvatures.append(xx + yy)
-    if not 0 < curvatures[0] < curvatures[1]:
+
+    xx, yy, xy = _curvatures(patch, dx, dy, sigma)
+    wide_xx, wide_yy, _ = _curvatures(patch, dx, dy, wide)
+    height, wide_height = xx + yy, wide_xx + wide_yy
+    if not 0 < wide_height < height:
         return None
-    root, weights = (curvatures[1] / curvatures[0]) ** 0.5, np.outer(gy, hx) + np.outer(hy, gx)
-    error = np.linalg.norm((weights * np.where(bad, 0, errors)).ravel())
+    root = (height / wide_height) ** 0.5
     width = max((wide**2 - root * sigma**2) / (root - 1), _NARROWEST**2) ** 0.5
-    shape = complex(yy - xx, -2 * xy) / curvatures[1]
-    return Peak(place, curvatures[1], curvatures[1] / (error or 1e-300), width, shape)
+
+    value_x, _, second_x = _filters(dx, sigma)
+    value_y, _, second_y = _filters(dy, sigma)
+    weights = np.outer(value_y, second_x) + np.outer(second_y, value_x)
+    error = max(float(np.linalg.norm((weights * np.where(bad, 0, errors)).ravel())), 1e-300)
+    return Peak(place, height, height / error, width, complex(yy - xx, -2 * xy) / height)
 
 
 def kernel_peak(kernel: np.ndarray) -> tuple[Peak | None, float]:

@@ -3,6 +3,7 @@
 import math
 import re
 import warnings
+from typing import Any
 
 import numpy as np
 from astropy.coordinates import SkyCoord
@@ -11,7 +12,7 @@ from astropy.wcs import WCS
 from helpers.files import InputError
 from lensh0.inputs.entry import PIXEL_SCALES
 from lensh0.inputs.images.fitsfiles import Plane
-from lensh0.inputs.tables.columns import unit_factor
+from lensh0.inputs.tables.units import unit_factor
 
 SCALE_TOLERANCE = 0.003  # relative; H0 goes as the square of the pixel scale
 SCALE_CARDS = ("PIXELSCL", "PIXSCALE", "PIXSCAL", "PIXSCL", "SECPIX")  # arcsec
@@ -40,7 +41,9 @@ class Sky:
     """
 
     def __init__(self, plane: Plane) -> None:
-        self.plane, self.wcs, self.remark = plane, None, ""
+        self.plane = plane
+        self.wcs: Any = None
+        self.remark = ""
         self.problem = "the header has no celestial WCS"
         if plane.card("CD1_1", "CD1_2", "CDELT1", "PC1_1", "PC1_2") is None:
             return
@@ -55,14 +58,19 @@ class Sky:
 
     def _read(self) -> WCS:
         """Leave out distortion terms that describe the exposures and not this image."""
-        header, drizzled = self.plane.header.copy(), "NDRIZIM" in self.plane.header
-        stale = [_SIP] * (drizzled or "-SIP" not in str(header.get("CTYPE1")))
-        stale += [_LOOKUP] * drizzled
-        for key in {key for key in header for each in stale if each.fullmatch(key)}:
-            header.remove(key, ignore_missing=True, remove_all=True)
+        header = self.plane.header.copy()
+        is_drizzled = "NDRIZIM" in header
+        stale = set()
+        if is_drizzled or "-SIP" not in str(header.get("CTYPE1")):
+            stale |= set(filter(_SIP.fullmatch, header))
+        if is_drizzled:
+            stale |= set(filter(_LOOKUP.fullmatch, header))
+        if stale:
             self.remark = "distortion terms left over in the header are ignored"
-        for key in ("CTYPE1", "CTYPE2") if self.remark else ():
-            header[key] = str(header.get(key, "")).removesuffix("-SIP")
+            for key in stale:
+                header.remove(key, ignore_missing=True, remove_all=True)
+            for key in ("CTYPE1", "CTYPE2"):
+                header[key] = str(header.get(key, "")).removesuffix("-SIP")
         return WCS(header, self.plane.hdus, naxis=2)
 
     def header(self, pixel: np.ndarray) -> str:
@@ -70,7 +78,6 @@ class Sky:
 
         A header cannot hold distortion tables, so it has their shift at the (x, y) of `pixel`.
         """
-        assert self.wcs is not None
         wcs = self.wcs
         with warnings.catch_warnings(action="ignore"):
             if wcs.cpdis1 or wcs.cpdis2 or wcs.det2im1 or wcs.det2im2:
@@ -101,10 +108,10 @@ class Sky:
             return None
         try:
             with warnings.catch_warnings(action="ignore"):
-                places = self.wcs.pixel_to_world(
-                    *(pixel + np.array([[0, 0], [1, 0], [0, 1]])).T
-                ).icrs
-                matrix = np.array([x.arcsec for x in places[0].spherical_offsets_to(places[1:])])
+                x, y = (pixel + np.array([[0, 0], [1, 0], [0, 1]])).T
+                places = self.wcs.pixel_to_world(x, y).icrs
+                east, north = places[0].spherical_offsets_to(places[1:])
+                matrix = np.array([east.arcsec, north.arcsec])
         except (AttributeError, ValueError):  # a frame that astropy cannot relate to the ICRS
             return None
         return matrix / abs(np.linalg.det(matrix)) ** 0.5
@@ -156,7 +163,8 @@ class Sky:
         It is CD, or else CDELT times PC (Greisen & Calabretta 2002, section 2.1.2). CROTA only
         turns the pixels, and is left out.
         """
-        number, axes = self.plane.number, (1, 2)
+        number = self.plane.number
+        axes = (1, 2)
         cd = np.array([[number(f"CD{i}_{j}") for j in axes] for i in axes])
         if cd.any():
             return "the CD matrix", cd
@@ -233,14 +241,16 @@ def relative_turn(plane: Plane, image: Plane, pixel: np.ndarray) -> np.ndarray |
 
     It is None if their axes agree, or if either has no WCS.
     """
-    own, others = ([each.card(key) for key in _AXES] for each in (plane, image))
-    if own == others or own[:2] == [None, None]:
+    cards = [plane.card(key) for key in _AXES]
+    if cards == [image.card(key) for key in _AXES] or plane.card("CTYPE1", "CTYPE2") is None:
         return None
-    there = Sky(plane).axes((np.array(plane.shape[::-1]) - 1) / 2)
-    if there is None or (here := Sky(image).axes(pixel)) is None:
+    there = Sky(plane).axes(plane.centre)
+    here = None if there is None else Sky(image).axes(pixel)
+    if there is None or here is None:
         return None
     left, _, right = np.linalg.svd(np.linalg.solve(there, here))
-    return None if np.abs(left @ right - np.eye(2)).max() < _SAME_AXES else left @ right
+    turn = left @ right
+    return None if np.abs(turn - np.eye(2)).max() < _SAME_AXES else turn
 
 
 def turn_in_words(turn: np.ndarray) -> str:
@@ -252,8 +262,6 @@ def turn_in_words(turn: np.ndarray) -> str:
 
 def same_field(plane: Plane, image: Plane) -> bool:
     """Whether two arrays with a WCS lie within a degree. A nominal WCS is usually far away."""
-    centres = [
-        Sky(each).wcs.pixel_to_world(*(np.array(each.shape[::-1]) - 1) / 2)  # type: ignore[union-attr]
-        for each in (plane, image)
-    ]
-    return bool(centres[0].separation(centres[1]).deg < 1)
+    here = Sky(image).wcs.pixel_to_world(*image.centre)
+    there = Sky(plane).wcs.pixel_to_world(*plane.centre)
+    return bool(there.separation(here).deg < 1)

@@ -1,45 +1,32 @@
 """Files of published samples of the time-delay distance."""
 
-import csv
 import math
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-from scipy.integrate import cumulative_trapezoid
-from scipy.special import ndtri
 
 from helpers.files import InputError, check_version
-from helpers.simulation.prior import kappa_factor
 from lensh0.inputs.tables import mcmc, meanings
-from lensh0.inputs.tables.columns import column_key, unit_factor
-from lensh0.inputs.tables.reader import MAX_LINES_ABOVE_HEADER
-from lensh0.inputs.tables.text import (
-    MEGABYTE,
-    check_file,
-    decimal_mark,
-    decode,
-    is_comment,
-    is_number,
-    parse_number,
-)
+from lensh0.inputs.tables.burn_in import burn_in_doubt
+from lensh0.inputs.tables.columns import Columns, column_key, split_unit
+from lensh0.inputs.tables.reader import MAX_SAMPLES_BYTES, open_table
+from lensh0.inputs.tables.text import check_file
+from lensh0.inputs.tables.units import unit_factor
 
 FORMAT_VERSION = 1
-MAX_SAMPLES_BYTES = 256 * MEGABYTE
-_FROM_DENSITY = (
-    50_000  # quantiles that stand for a density: their kernel estimate is under 1% wider
+_N_QUANTILES = 50_000  # that stand for a density: their kernel estimate is under 1% wider
+_DDT_KEYS = (
+    *("ddt", "ddtsample", "ddtsamples", "ddeltat"),
+    *("ddtpc", "ddtkpc", "ddtmpc", "ddtgpc"),
 )
-
-_LENGTH = re.compile(r"(?<!\s)\s*[\[(]([kMG]?pc)[\])]|(?<=dt)[_/]([kMG]?pc)\b", re.IGNORECASE)
-_ROLES = {
-    **dict.fromkeys(("ddt", "ddtmpc", "ddtsample", "ddtsamples", "ddeltat", "dδt"), "ddt"),
-    **dict.fromkeys(("weight", "weights", "w", "wt", "wht", "ddtweight", "ddtweights"), "weight"),
-    "formatversion": "format_version",
-}
-
-_Table = tuple[dict[str, np.ndarray], Sequence[int], Sequence[str]]  # columns, row numbers, header
+_WEIGHT_KEYS = ("weight", "weights", "w", "wt", "wht", "ddtweight", "ddtweights")
+# The labels that two columns are given here, since no parameter of a sampler has them.
+_DISTANCE, _SAMPLER_WEIGHT = "the D_dt sample", "the sampler's weight"
+_UNIT_OF_DDT = re.compile(r"\bd[\W_]?(?:dt|δt|delta_?t)[\W_]*([kMG]?pc)\b", re.IGNORECASE)
 
 
 class Chain(NamedTuple):
@@ -53,113 +40,71 @@ class Chain(NamedTuple):
     families: np.ndarray | None = None  # (n,)
 
 
+class _Samples(NamedTuple):
+    """The n rows of one file, before they are checked."""
+
+    ddt: np.ndarray  # (n,) Mpc
+    row_numbers: Sequence[int]
+    weights: np.ndarray | None = None  # (n,)
+    density: np.ndarray | None = None  # (n,), per unit of D_dt
+    unused: tuple[str, ...] = ()
+    families: np.ndarray | None = None  # (n,)
+
+
 def read_samples(path: str | Path) -> tuple[np.ndarray, np.ndarray]:
     """D_dt in Mpc, (n,), and its weights as stored, (n,), or ones."""
-    return read_chain(Path(path))[:2]
+    chain = read_chain(Path(path))
+    return chain.ddt, chain.weights
 
 
 def read_chain(path: Path, column: str = "", burn_in: float | None = None) -> Chain:
-    """From text, a .npy file, emcee's HDF5 file, or the root of getdist's or Cobaya's files.
+    """From a table, a .npy file, emcee's HDF5 file, or the root of getdist's or Cobaya's files.
 
     `column` names that of D_dt, and `burn_in` is the share to drop from the start of each file.
     """
-    parts = [_read_chain(each, False, column, burn_in) for each in mcmc.chain_files(path)]
-    ddt, weights = (np.concatenate([part[i] for part in parts]) for i in (0, 1))
-    doubt = max(part.doubt for part in parts)
-    return parts[0]._replace(ddt=ddt, weights=weights, doubt=doubt)
-
-
-def is_grid(values: np.ndarray) -> bool:
-    """Whether values (n,) are evenly spaced, or their logarithms are, and so are no samples."""
-    for x in (values, np.log(values)) if values.min() > 0 else (values,):
-        even, step = np.linspace(x[0], x[-1], len(x), retstep=True)
-        if len(x) >= 10 and np.abs(x - even).max() < max(0.3, len(x) / 500) * abs(step):
-            return True
-    return False
+    parts = [_read_part(file, column, burn_in) for file in mcmc.chain_files(path)]
+    return parts[0]._replace(
+        ddt=np.concatenate([part.ddt for part in parts]),
+        weights=np.concatenate([part.weights for part in parts]),
+        doubt=max(part.doubt for part in parts),
+    )
 
 
 def read_families(
     path: Path, names: Sequence[str]
 ) -> tuple[dict[str, tuple[np.ndarray, np.ndarray]], list[str]]:
-    """D_dt and weights of each of these families, by a text file's column `family`.
+    """D_dt in Mpc and the weights of each of these families, by a table's column `family`.
 
     Also returns the labels of the file's other columns.
     """
-    ddt, weights, unused, _, _, families = _read_chain(path, by_family=True)
-    if families is None:
+    samples = _read_columns(path, "", further=("family",))
+    weights = _checked_weights(path, samples)
+    if samples.families is None:
         raise InputError(f"{path}: composite_weight needs a text file with the column family")
-    if others := set(families.tolist()) - set(names):
+    if others := set(samples.families.tolist()) - set(names):
         raise InputError(f"{path}: the family {min(others)[:40]!r} is not {' or '.join(names)}")
-    found = {name: (ddt[families == name], weights[families == name]) for name in names}
-    for name, (_, own) in found.items():
-        if np.count_nonzero(own) < 2:
+    found = {}
+    for name in names:
+        members = samples.families == name
+        if np.count_nonzero(weights[members]) < 2:
             raise InputError(f"{path}: fewer than two samples of the family {name} have any weight")
-    return found, [label for label in unused if column_key(label) != "family"]
+        found[name] = samples.ddt[members], weights[members]
+    return found, list(samples.unused)
 
 
-def _read_chain(
-    path: Path, by_family: bool, column: str = "", burn_in: float | None = None
-) -> Chain:
-    check_file(path, MAX_SAMPLES_BYTES)
-    with path.open("rb") as file:
-        start, remark = file.read(8), ""
-    if start == mcmc.HDF5:
-        values, remark = mcmc.read_emcee(path, column, burn_in)
-        table: _Table = {"ddt": values}, range(1, len(values) + 1), ()
-        burn_in = None
-    elif start.startswith(b"\x93NUMPY"):
-        table = _read_array(path, column)
-    else:
-        mcmc.check_temperature(path)
-        table = _read_text(path, by_family, column)
-    columns, rows, header = table
-    if len(rows) < 2:
-        raise InputError(f"{path}: found {len(rows)} samples, too few for a distribution")
-    if "format_version" in columns:
-        check_version(path, "samples file", f"{columns['format_version'].max():g}", FORMAT_VERSION)
-    ddt = columns["ddt"]
-    weights = columns.get("weight", columns.get("density", np.ones_like(ddt)))
-    for values, valid, rule in (
-        (ddt, ddt > 0, "D_dt must be finite and positive"),
-        (weights, weights >= 0, "a weight must be finite and not negative"),
-    ):
-        for index in np.flatnonzero(~(valid & np.isfinite(values)))[:1]:
-            raise InputError(f"{path}, row {rows[index]}: {rule}, but is {values[index]:g}")
-    if not weights.any():
-        raise InputError(f"{path}: every weight is zero")
-    if len(ddt) > 10 and abs(ddt[-1] / ddt[:-1].sum() - 1) < 0.01:
-        raise InputError(f"{path}, row {rows[-1]}: it is the sum of the rows above; delete it")
-    roles = zip(header, _roles(header, column), strict=True)
-    unused = [label for label, role in roles if column_key(label) and not role]
-    if not by_family and ("density" in columns or is_grid(ddt)):
-        ddt = _from_density(path, columns, unused)
-        return Chain(ddt, np.ones_like(ddt), unused, "the file is a density on a grid")
-    first = round((burn_in or 0) * (len(ddt) - 2))
-    ddt, weights = ddt[first:], weights[first:]
-    if not weights.any():
-        raise InputError(f"{path}: every weight after the burn-in is zero")
-    mixed = any(column_key(label) in ("family", "model", "variant") for label in header)
-    doubt = "" if mixed else mcmc.burn_in_doubt(ddt, weights)
-    return Chain(ddt, weights, unused, remark, doubt, columns.get("family"))
+def is_grid(values: np.ndarray) -> bool:
+    """Whether values (n,) are evenly spaced, or their logarithms are, and so are no samples."""
+    if _is_evenly_spaced(values):
+        return True
+    return bool(values.min() > 0) and _is_evenly_spaced(np.log(values))
 
 
-def _from_density(path: Path, columns: dict[str, np.ndarray], unused: list[str]) -> np.ndarray:
-    """Quantiles (n,) of a density per Mpc on a grid of D_dt, or of weights on an even grid."""
-    ddt, given = columns["ddt"], columns.keys() & {"density", "weight"}
-    if not given:
-        others = f" (is it {unused[0]!r}?)" if unused else ""
-        raise InputError(
-            f"{path}: D_dt is an even grid, and not samples; name its density pdf{others}"
-        )
-    steps, order = np.diff(ddt), np.argsort(ddt)
-    if len(given) > 1 or not (is_grid(ddt) or (steps > 0).all() or (steps < 0).all()):
-        raise InputError(
-            f"{path}: a column holds a probability or a density (pdf), but D_dt is no grid, or has "
-            "weights as well; name that column weight if it weights the samples, or else delete it"
-        )
-    ddt, values = ddt[order], columns[given.pop()][order]
-    mass = cumulative_trapezoid(values, ddt if "density" in columns else None, initial=0)
-    return np.interp((np.arange(_FROM_DENSITY) + 0.5) / _FROM_DENSITY * mass[-1], mass, ddt)
+def _is_evenly_spaced(values: np.ndarray) -> bool:
+    if len(values) < 10:
+        return False
+    even, step = np.linspace(values[0], values[-1], len(values), retstep=True)
+    tolerance = max(0.3, len(values) / 500) * abs(step)  # for the rounding of printed values
+    return bool(np.abs(values - even).max() < tolerance)
 
 
 def with_convergence(ddt: np.ndarray, kappa_ext: float, error: float) -> np.ndarray:
@@ -167,171 +112,203 @@ def with_convergence(ddt: np.ndarray, kappa_ext: float, error: float) -> np.ndar
 
     The factors are normal quantiles of the golden-ratio sequence, so no seed or order matters.
     """
+    from scipy.special import ndtri  # both are slow to import
+
+    from helpers.simulation.prior import kappa_factor
+
     ranks = np.argsort(np.argsort(ddt, kind="stable"))
     pulls = ndtri((0.5 + ranks * (math.sqrt(5) - 1) / 2) % 1)
     mean, std = kappa_factor(kappa_ext, error)
     return ddt * np.maximum(mean + std * pulls, 0.1)
 
 
-def _role(label: str, column: str) -> str | None:
-    """What a column holds. `column` is the label of D_dt, if the user has named it."""
-    key = column_key(label)
-    role = _ROLES.get(key) or ("density" if re.fullmatch(meanings.DENSITY, key[:100]) else None)
-    if column:
-        return "ddt" if key == column_key(column) else None if role == "ddt" else role
-    return role
+def _starts_with(path: Path, mark: bytes) -> bool:
+    check_file(path, MAX_SAMPLES_BYTES)
+    with path.open("rb") as file:
+        return file.read(len(mark)) == mark
 
 
-def _is_samplers(header: Sequence[str]) -> bool:
-    """Whether the labels are those of a chain of getdist or Cobaya."""
-    return tuple(header[:2]) == mcmc.LEADING_COLUMNS
+def _read_part(path: Path, column: str, burn_in: float | None) -> Chain:
+    """The chain in one file, without its burn-in."""
+    remark = ""
+    if _starts_with(path, mcmc.HDF5):
+        ddt, remark = mcmc.read_emcee(path, column, burn_in)
+        samples = _Samples(ddt, range(1, len(ddt) + 1))
+        burn_in = None  # it has been dropped
+    else:
+        samples = _read_columns(path, column)
+    weights = _checked_weights(path, samples)
+    unused = list(samples.unused)
+    if samples.density is not None or is_grid(samples.ddt):
+        ddt = _quantiles_of_grid(path, samples)
+        return Chain(ddt, np.ones_like(ddt), unused, "the file is a density on a grid")
+    first = round((burn_in or 0) * (len(weights) - 2))
+    ddt, weights = samples.ddt[first:], weights[first:]
+    if not weights.any():
+        raise InputError(f"{path}: every weight after the burn-in is zero")
+    joins_models = any(column_key(label) in ("family", "model", "variant") for label in unused)
+    doubt = "" if joins_models else burn_in_doubt(ddt, weights)
+    return Chain(ddt, weights, unused, remark, doubt)
 
 
-def _roles(header: Sequence[str], column: str) -> list[str | None]:
-    """What each column holds. A sampler's parameter, such as dark energy's w, is never a weight."""
-    roles = [_role(label, column) for label in header]
-    if _is_samplers(header):
-        return [*mcmc.LEADING_COLUMNS, *(role if role == "ddt" else None for role in roles[2:])]
-    return roles
+def _checked_weights(path: Path, samples: _Samples) -> np.ndarray:
+    """The weights (n,) of samples that can be a distribution; else raises InputError."""
+    ddt, rows = samples.ddt, samples.row_numbers
+    if len(ddt) < 2:
+        raise InputError(f"{path}: found {len(ddt)} samples, too few for a distribution")
+    weights = samples.density if samples.weights is None else samples.weights
+    if weights is None:
+        weights = np.ones_like(ddt)
+    for values, valid, rule in (
+        (ddt, ddt > 0, "D_dt must be finite and positive"),
+        (weights, weights >= 0, "a weight must be finite and not negative"),
+    ):
+        bad = np.flatnonzero(~(valid & np.isfinite(values)))
+        if len(bad):
+            raise InputError(f"{path}, row {rows[bad[0]]}: {rule}, but is {values[bad[0]]:g}")
+    if not weights.any():
+        raise InputError(f"{path}: every weight is zero")
+    if len(ddt) > 10 and abs(ddt[-1] / ddt[:-1].sum() - 1) < 0.01:
+        raise InputError(f"{path}, row {rows[-1]}: it is the sum of the rows above; delete it")
+    return weights
 
 
-def _indices(path: Path, header: Sequence[str] | None, width: int, column: str) -> dict[str, int]:
-    """Where the columns ddt, weight, density and format_version stand."""
-    if header is None:
-        if width != 1:
+def _quantiles_of_grid(path: Path, samples: _Samples) -> np.ndarray:
+    """Quantiles (n,) in Mpc of a density on a grid of D_dt, or of weights on an even grid."""
+    from scipy.integrate import cumulative_trapezoid  # slow to import
+
+    order = np.argsort(samples.ddt)
+    ddt = samples.ddt[order]
+    if samples.density is not None:
+        steps = np.diff(samples.ddt)
+        is_sorted = (steps > 0).all() or (steps < 0).all()
+        if samples.weights is not None or not (is_sorted or is_grid(samples.ddt)):
             raise InputError(
-                f"{path}: {width} columns without a header are ambiguous, as the second could be "
-                "a weight, another distance or decimals; name them, as in 'ddt,weight'"
+                f"{path}: a column holds a probability or a density (pdf), but D_dt is no grid, or "
+                "has weights as well; name that column weight if it weights the samples, or else "
+                "delete it"
             )
-        return {"ddt": 0}
-    found: dict[str, int] = {}
-    for index, role in enumerate(_roles(header, column)):
-        if role and found.setdefault(role, index) != index:
-            raise InputError(f"{path}: more than one column holds {role}")
-    if "ddt" not in found:
+        mass = cumulative_trapezoid(samples.density[order], ddt, initial=0)
+    elif samples.weights is not None:
+        mass = cumulative_trapezoid(samples.weights[order], initial=0)
+    else:
+        guess = f" (is it {samples.unused[0]!r}?)" if samples.unused else ""
         raise InputError(
-            f"{path}: no column is named {column or 'ddt'}; the header has {list(header)[:10]}. "
+            f"{path}: D_dt is an even grid, and not samples; name its density pdf{guess}"
+        )
+    shares = (np.arange(_N_QUANTILES) + 0.5) / _N_QUANTILES
+    return np.interp(shares * mass[-1], mass, ddt)
+
+
+def _distance_label(label: str, keys: Sequence[str], titles: Sequence[str]) -> str | None:
+    """_DISTANCE and its unit in brackets, if the label has one of these `keys`; else None.
+
+    The unit may also be part of the name, as in ddt_Gpc, or stand in one of the `titles`.
+    """
+    name, unit = split_unit(label)
+    if column_key(name) not in keys:
+        if column_key(label) not in keys:
+            return None
+        if unit_factor(unit, "Mpc") is None:  # the brackets are part of the name
+            unit = ""
+    stated = _UNIT_OF_DDT.findall("\n".join([*titles, name]))
+    if stated and not unit:
+        unit = stated[-1]
+    return f"{_DISTANCE} [{unit}]"
+
+
+def _marked_labels(
+    path: Path, labels: Sequence[str], column: str, titles: Sequence[str] = ()
+) -> list[str]:
+    """With D_dt and a sampler's weight under our own labels. `column` is the user's for D_dt."""
+    keys = (column_key(column),) if column else _DDT_KEYS
+    marked = [_distance_label(label, keys, titles) or label for label in labels]
+    if not any(label.startswith(_DISTANCE) for label in marked):
+        raise InputError(
+            f"{path}: no column is named {column or 'ddt'}; the header has {list(labels)[:10]}. "
             "Name that of D_dt as samples_column"
         )
-    if _is_samplers(header):
-        return {role: found[role] for role in ("ddt", "weight")}
-    for label in header:
-        if not _role(label, column) and re.fullmatch(meanings.WEIGHT, column_key(label[:100])):
-            cause = "a second column of weights? Multiply them, and give"
-            raise InputError(
-                f"{path}: is {label!r} {cause if 'weight' in found else 'a weight? Give'} linear "
-                "weights as the one column 'weight'"
-            )
-    return found
+    if tuple(labels[:2]) == mcmc.LEADING_COLUMNS:
+        marked[0] = _SAMPLER_WEIGHT
+    return marked
 
 
-def _read_array(path: Path, column: str) -> _Table:
+def _columns(labels: Sequence[str], further: Sequence[str] = ()) -> Columns:
+    """What to read from a file with these `_marked_labels`."""
+    if labels[0] == _SAMPLER_WEIGHT:  # its parameters, such as dark energy's w, are never weights
+        return Columns(
+            exact=(_DISTANCE, _SAMPLER_WEIGHT, "minuslogpost"),
+            units={_DISTANCE: "Mpc", _SAMPLER_WEIGHT: None},
+            headerless=(_DISTANCE,),
+        )
+    units = {_DISTANCE: "Mpc", "weight": None, "pdf": None, "format_version": None}
+    keys = [column_key(split_unit(label)[0]) for label in labels]
+    densities = [key for key in keys if re.fullmatch(meanings.DENSITY, key)]
+    return Columns(
+        exact=(*units, *further),
+        units=units,
+        aliases=dict.fromkeys(_WEIGHT_KEYS, "weight") | dict.fromkeys(densities, "pdf"),
+        refused=meanings.SAMPLES,
+        headerless=(_DISTANCE,),
+    )
+
+
+def _read_columns(path: Path, column: str, further: Sequence[str] = ()) -> _Samples:
+    """From a table or a .npy file. `further` names columns of text to read as well."""
+    families = None
+    row_numbers: Sequence[int]
+    if _starts_with(path, b"\x93NUMPY"):
+        numbers, unused = _read_array(path, column)
+        row_numbers = range(1, len(numbers[_DISTANCE]) + 1)
+    else:
+        mcmc.check_temperature(path)
+        usual = Columns(
+            optional=(column or "ddt",),
+            exact=(
+                split_unit(column)[0] or "ddt",
+                *_DDT_KEYS,
+                *_WEIGHT_KEYS,
+                *mcmc.LEADING_COLUMNS,
+            ),
+            headerless=mcmc.getdist_names(path) or (column or "ddt",),
+        )
+        raw = open_table(path, usual)
+        raw = replace(raw, labels=_marked_labels(path, raw.labels, column, raw.titles))
+        table = raw.table(_columns(raw.labels, further))
+        numbers, row_numbers, unused = table.numbers(), table.row_numbers, table.unused
+        if "family" in table.cells:
+            families = np.array(table.cells["family"])
+    if "format_version" in numbers:
+        version = numbers["format_version"].max(initial=0)
+        check_version(path, "samples file", f"{version:g}", FORMAT_VERSION)
+    weights = numbers.get(_SAMPLER_WEIGHT, numbers.get("weight"))
+    ddt = numbers[_DISTANCE]
+    return _Samples(ddt, row_numbers, weights, numbers.get("pdf"), unused, families)
+
+
+def _read_array(path: Path, column: str) -> tuple[dict[str, np.ndarray], tuple[str, ...]]:
+    """The known columns, each (n,), of a .npy file, and the names of its other fields."""
     try:
         array = np.load(path, mmap_mode="r", allow_pickle=False)
     except Exception as error:  # a damaged header fails in numpy's Python parser, in many ways
         raise InputError(f"{path}: not a .npy array of numbers ({error})") from error
-    names = array.dtype.names
     if array.ndim not in (1, 2):
         raise InputError(f"{path}: expected a list of samples, found the shape {array.shape}")
-    indices = _indices(path, names, math.prod(array.shape[1:]), column)
-    columns = {role: array[names[i]] if names else array for role, i in indices.items()}
-    if any(c.dtype.kind not in "fiu" or c.size != len(array) for c in columns.values()):
-        raise InputError(f"{path}: expected one real number a sample, found {array.dtype}")
-    values = {role: np.array(column, dtype=float).ravel() for role, column in columns.items()}
-    return values, range(1, len(array) + 1), names or ()
-
-
-def _split(line: str, delimiter: str | None) -> list[str]:
-    if '"' in line:
-        cells = next(csv.reader([line], delimiter=delimiter or " ", skipinitialspace=True))
-    else:
-        cells = line.split(delimiter)
-    return [cell.strip() for cell in cells]
-
-
-def _layout(lines: list[str], column: str) -> tuple[int, list[str] | None, str | None]:
-    """The index of the first line of data, the header if any, and the delimiter."""
-    candidates = []
-    start, delimiter = 0, None
-    for start, line in enumerate(lines[:MAX_LINES_ABOVE_HEADER]):  # noqa: B007
-        comment = is_comment(line)
-        line = _LENGTH.sub("", line.lstrip("# "))
-        delimiter = next((mark for mark in ";\t,|" if mark in line), None)
-        cells = _split(line.rstrip(",;"), delimiter)
-        if not any(cells):
-            continue
-        if not comment and all(is_number(c) or c.lower() in ("nan", "inf") for c in cells):
-            break
-        named = _is_samplers(cells) or "ddt" in _roles(cells, column)
-        if comment and not named:
-            continue
-        candidates.append((start + 1, cells, delimiter, comment))
-        if named and not comment and (len(cells) == 1 or delimiter):
-            return start + 1, cells, delimiter
-    else:
-        return len(lines), None, None
-    width = len(cells)
-    for after, header, mark, comment in reversed(candidates):
-        if not comment or len(header) == width:
-            return after, header, delimiter if comment else mark
-    return start, None, delimiter
-
-
-def _read_text(path: Path, by_family: bool, column: str) -> _Table:
-    lines = [line.strip(" ") for line in decode(path.read_bytes(), path).split("\n")]
-    try:
-        start, header, delimiter = _layout(lines, column)
-        records = {
-            number: _split(line.rstrip(",;\t"), delimiter)
-            for number, line in enumerate(lines[start:], start=start + 1)
-            if line.strip(",;\t ") and not is_comment(line)
-        }
-    except csv.Error as error:
-        raise InputError(f"{path}: not a table of samples ({error})") from error
-    if not records:
-        raise InputError(f"{path}: found no samples")
-    number, first = next(iter(records.items()))
-    if header is None and len(first) > 2:
-        header = mcmc.getdist_names(path)
-    width, to_mpc = len(header or first), _to_mpc(lines[:start])
-    indices = _indices(path, header, width, column)
-    if len(first) > indices["ddt"] and not any(map(is_number, first)):
-        unit = first[indices["ddt"]]
-        if unit and (factor := unit_factor(unit, "Mpc")):  # a row of units
-            to_mpc = factor if unit.strip("-") else to_mpc
-            del records[number]
-    for number, cells in records.items():
-        if len(cells) != width:
-            raise InputError(f"{path}, row {number}: found {len(cells)} cells, expected {width}")
-    text = {role: [cells[i] for cells in records.values()] for role, i in indices.items()}
-    rows = list(records)
-    try:
-        columns = {role: np.array(cells, dtype=float) for role, cells in text.items()}
-    except ValueError:
-        decimal = decimal_mark(cell for cells in records.values() for cell in cells)
-        columns = _parse_cells(path, text, rows, decimal)
-    columns["ddt"] *= to_mpc
-    for i, label in enumerate(header or () if by_family else ()):
-        if column_key(label) == "family":
-            columns["family"] = np.array([cells[i] for cells in records.values()])
-    return columns, rows, header or ()
-
-
-def _to_mpc(lines: list[str]) -> float:
-    """The factor from the unit that the lines above the data give D_dt, in a label or as ECSV."""
-    label = r"\bd_?(?:dt|δt|delta_?t)(?:\s*[\[(]|[_/]|, unit: )([kMG]?)pc\b"
-    prefixes = re.findall(label, "\n".join(lines), re.IGNORECASE) or ["M"]
-    return unit_factor(prefixes[-1].upper().replace("K", "k") + "pc", "Mpc") or 1.0
-
-
-def _parse_cells(
-    path: Path, text: dict[str, list[str]], rows: list[int], decimal: str
-) -> dict[str, np.ndarray]:
-    columns = {role: np.empty(len(rows)) for role in text}
-    for role, cells in text.items():
-        for index, cell in enumerate(cells):
-            try:
-                columns[role][index] = parse_number(cell, role, decimal)
-            except InputError as error:
-                raise InputError(f"{path}, row {rows[index]}: {error}") from error
-    return columns
+    names = array.dtype.names
+    if not names and array.size != len(array):
+        raise InputError(
+            f"{path}: {array.shape[1]} columns without names are ambiguous, as the second could be "
+            "a weight or another distance; name the fields ddt and weight"
+        )
+    fields = [array[name] for name in names] if names else [array]
+    labels = _marked_labels(path, names or [column or "ddt"], column)
+    columns = _columns(labels)
+    header = columns.match(labels, str(path))
+    factors = columns.factors(str(path), header.units)
+    numbers = {}
+    for name, index in header.indices.items():
+        values = fields[index]
+        if values.dtype.kind not in "fiu" or values.size != len(array):
+            raise InputError(f"{path}: expected one real number a sample, found {array.dtype}")
+        numbers[name] = np.array(values, dtype=float).ravel() * factors.get(name, 1.0)
+    return numbers, header.unused

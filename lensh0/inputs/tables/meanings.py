@@ -59,3 +59,7 @@ WEIGHT = (
     r"|freq(uency)?|nsamples"
 )
 DENSITY = r"p|p(ddt|kappa(ext)?)|(ddt|kappa(ext)?)?(pdf|density|prob(ability)?(density)?)"
+SAMPLES = ANY_TABLE | {
+    WEIGHT: "is {label} a second column of weights, or their logarithm? Multiply all weights, and "
+    "give linear weights as the one column 'weight'"
+}

@@ -3,10 +3,12 @@
 import math
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import NamedTuple
 
 from helpers.files import InputError
 from lensh0.inputs import kinematics
 from lensh0.inputs.tables import meanings
+from lensh0.inputs.tables.cells import Row
 from lensh0.inputs.tables.columns import Columns
 from lensh0.inputs.tables.convergence import Convergence, sampled_convergence
 from lensh0.inputs.tables.reader import read_table
@@ -14,14 +16,14 @@ from lensh0.inputs.tables.rows import (
     KAPPA_SPELLINGS,
     REDSHIFT_ERRORS,
     REDSHIFT_SPELLINGS,
-    Row,
-    convergence,
+    all_unused,
+    build_entries,
     further_tables,
-    parse_rows,
     redshift_errors,
     redshifts,
-    unused_columns,
+    stated_convergence,
 )
+from lensh0.inputs.tables.uneven import error_sides
 
 SHARED_ERRORS = ("shared_kappa", "shared_distance")
 _UNITS = {
@@ -40,6 +42,7 @@ _COLUMNS = Columns(
     mistaken=KAPPA_SPELLINGS | {"n?burn|nburnin|discard|ignorerows": "burn_in"},
     aliases=REDSHIFT_SPELLINGS,
     refused=meanings.PUBLISHED,
+    uneven_errors=True,
 )
 
 Measured = tuple[float, float]  # a value and its error
@@ -99,17 +102,32 @@ class ChainEntry:
         return tuple(filter(None, (self.samples, self.likelihood, *self.tables)))
 
 
+class _Galaxy(NamedTuple):
+    """A row's dispersions and the model that predicts them, or why they cannot be read."""
+
+    theta_E: Measured | None = None
+    gamma: Measured | None = None
+    r_eff: Measured | None = None
+    dispersions: kinematics.Dispersions | None = None
+    unused: tuple[str, ...] = ()
+    error: str = ""
+
+
 def _distance(row: Row) -> tuple[float, float, float] | None:
+    """The median of D_dt and its 16th and 84th percentiles, in Mpc; None without ddt."""
     if not row.text("ddt"):
         return None
-    median, ends = row.within("ddt", 1e-6, 1e12, "Mpc"), row.text("ddt_p16") or row.text("ddt_p84")
-    if not ends and (sides := row.sides("ddt_err")):
-        if not 0 < sides[0] < median or not sides[1]:
+    median = row.within("ddt", 1e-6, 1e12, "Mpc")
+    has_percentiles = bool(row.text("ddt_p16") or row.text("ddt_p84"))
+    sides = None if has_percentiles else error_sides(row, "ddt_err")
+    if sides:
+        lower, upper = sides
+        if not 0 < lower < median or upper == 0:
             raise InputError("both errors of ddt must be positive, and the lower one less than ddt")
-        return median, median - sides[0], median + sides[1]
-    if bool(ends) == bool(row.text("ddt_err")):
+        return median, median - lower, median + upper
+    if has_percentiles == bool(row.text("ddt_err")):
         raise InputError("give ddt with either ddt_err, or ddt_p16 and ddt_p84")
-    if not ends:
+    if not has_percentiles:
         error = row.within("ddt_err", 1e-5 * median, 0.9 * median, "Mpc")
         return median, median - error, median + error
     low, high = row.number("ddt_p16"), row.number("ddt_p84")
@@ -120,69 +138,89 @@ def _distance(row: Row) -> tuple[float, float, float] | None:
     return median, low, high
 
 
-def _measured(row: Row, name: str, low: float, high: float, most: float) -> Measured | None:
-    """A value from `low` to `high`, with an error of at `most` that share of it."""
-    if (value := row.optional(name, low, high)) is None:
+def _measured(row: Row, name: str, low: float, high: float, max_share: float) -> Measured | None:
+    """A value from `low` to `high`, with an error of at most that share of it."""
+    value = row.optional(name, low, high)
+    if value is None:
         return None
-    return value, row.within(f"{name}_err", 0, most * value)
+    return value, row.within(f"{name}_err", 0, max_share * value)
 
 
-def _with_stars(entry: ChainEntry, row: Row, folder: Path) -> ChainEntry:
+def _galaxy(row: Row, folder: Path) -> _Galaxy:
     try:
-        model = {
-            "theta_E": _measured(row, "theta_E", 0.05, 60, 0.3),
-            "gamma": _measured(row, "gamma", 1.1, 2.9, 0.25),
-            "r_eff": kinematics.half_light_radius(row),
-        }
-        dispersions = kinematics.dispersions_of(row, folder)
-        if dispersions and (missing := [name for name, value in model.items() if not value]):
-            raise InputError(f"a dispersion needs the lens's model; give {' and '.join(missing)}")
+        theta_E = _measured(row, "theta_E", 0.05, 60, 0.3)
+        gamma = _measured(row, "gamma", 1.1, 2.9, 0.25)
+        r_eff = kinematics.half_light_radius(row)
+        dispersions, unused = kinematics.dispersions_of(row, folder)
     except InputError as error:
-        given = row.text("sigma_v") or row.text("kinematics")
-        return replace(entry, kinematics_error=str(error) if given else "")
-    return replace(entry, dispersions=dispersions, **model)  # type: ignore[arg-type]
+        has_dispersions = row.text("sigma_v") or row.text("kinematics")
+        return _Galaxy(error=str(error) if has_dispersions else "")
+    model = {"theta_E": theta_E, "gamma": gamma, "r_eff": r_eff}
+    missing = " and ".join(name for name, value in model.items() if value is None)
+    if dispersions and missing:
+        return _Galaxy(unused=unused, error=f"a dispersion needs the lens's model; give {missing}")
+    return _Galaxy(theta_E, gamma, r_eff, dispersions, unused)
 
 
 def _entry(row: Row, folder: Path) -> ChainEntry:
-    samples = row.path("samples", folder) if row.text("samples") else None
-    entry = ChainEntry(row.text("name"), row.where, None, *redshifts(row), samples)
-    if samples is None:  # beside samples, a column ddt is a summary of them
-        entry = replace(entry, ddt=_distance(row))
-    weight = row.optional("composite_weight", 0, 1)
-    if weight is not None and samples is None:
+    z_lens, z_source = redshifts(row)
+    samples = row.optional_path("samples", folder)
+    ddt = None if samples else _distance(row)  # beside samples, ddt is a mere summary of them
+    likelihood = row.optional_path("likelihood", folder)
+    composite_weight = row.optional("composite_weight", 0, 1)
+    if composite_weight is not None and samples is None:
         raise InputError("composite_weight is given without samples of the two families")
-    entry = replace(entry, composite_weight=weight, tables=further_tables(row, folder))
-    of_kappa, of_distance = (row.within(name, 0, 0.2, default=0.0) for name in SHARED_ERRORS)
-    entry = replace(
-        _with_stars(entry, row, folder),
+    shared_kappa, shared_distance = (
+        row.within(name, 0, 0.2, default=0.0) for name in SHARED_ERRORS
+    )
+    galaxy = _galaxy(row, folder)
+    if not (samples or ddt or galaxy.dispersions or likelihood):
+        raise InputError(galaxy.error or "samples is empty; give it, ddt or a dispersion")
+    kappa = None
+    kappa_samples, unused = sampled_convergence(row, folder)
+    if kappa_samples:
+        kappa = kappa_samples.moments
+    elif row.text("kappa_ext") or row.text("kappa_ext_err"):
+        kappa = stated_convergence(row)
+    return ChainEntry(
+        name=row.text("name"),
+        where=row.where,
+        z_lens=z_lens,
+        z_source=z_source,
+        redshift_errors=redshift_errors(row),
+        samples=samples,
         samples_column=row.text("samples_column"),
         burn_in=row.optional("burn_in", 0, 0.9, "(the share of the chain to drop)"),
+        ddt=ddt,
+        likelihood=likelihood,
+        composite_weight=composite_weight,
+        kappa=kappa,
+        kappa_samples=kappa_samples,
+        shared_errors=(shared_kappa, shared_distance),
+        theta_E=galaxy.theta_E,
+        gamma=galaxy.gamma,
+        r_eff=galaxy.r_eff,
+        dispersions=galaxy.dispersions,
+        kinematics_error=galaxy.error,
+        tables=further_tables(row, folder),
+        unused=(*galaxy.unused, *unused),
         uneven=row.uneven,
-        redshift_errors=redshift_errors(row),
-        shared_errors=(of_kappa, of_distance),
     )
-    if row.text("likelihood"):
-        entry = replace(entry, likelihood=row.path("likelihood", folder))
-    if not (samples or entry.ddt or entry.dispersions or entry.likelihood):
-        raise InputError(entry.kinematics_error or "samples is empty; give it, ddt or a dispersion")
-    if sampled := sampled_convergence(row, folder):
-        return replace(entry, kappa=sampled.moments, kappa_samples=sampled)
-    stated = row.text("kappa_ext") or row.text("kappa_ext_err")
-    return replace(entry, kappa=convergence(row) if stated else None)
 
 
 def read_chain_table(path: str | Path) -> list[ChainEntry]:
     """One entry for each row, in order. Only a problem with the whole file raises."""
-    folder, rows = Path(path).absolute().parent, read_table(path, _COLUMNS)
-    present = set().union(*(row.cells for row in rows))
-    if present.isdisjoint(("samples", "ddt", "sigma_v", "kinematics")):
+    table = read_table(path, _COLUMNS)
+    if table.cells.keys().isdisjoint(("samples", "ddt", "sigma_v", "kinematics")):
         raise InputError(f"{path}: missing required column samples, or ddt in its place")
-    entries = parse_rows(rows, lambda row: _entry(row, folder), ChainEntry)
-    weights = sorted({x.composite_weight for x in entries if x.composite_weight is not None})
-    if weights and weights[-1] - weights[0] > 1e-3:
+    folder = Path(path).absolute().parent
+    entries = build_entries(table.rows, lambda row: _entry(row, folder), ChainEntry)
+    weights = [entry.composite_weight for entry in entries if entry.composite_weight is not None]
+    if weights and max(weights) - min(weights) > 1e-3:
         raise InputError(
-            f"{path}: composite_weight runs from {weights[0]:.3g} to {weights[-1]:.3g}, but it is "
-            "a property of the whole sample; give every row one value, or infer the lenses together"
+            f"{path}: composite_weight runs from {min(weights):.3g} to {max(weights):.3g}, but it "
+            "is a property of the whole sample; give every row one value, or infer the lenses "
+            "together"
         )
-    unused = unused_columns(rows)
+    unused = all_unused(table.unused, (entry.unused for entry in entries))
     return [replace(entry, unused=unused) for entry in entries]

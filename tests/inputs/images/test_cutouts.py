@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
-from lensh0.inputs.images.cutouts import crop, resample
+from lensh0.inputs.images.cutouts import binned, crop, resample
 from lensh0.inputs.observation import Observation
 
 
@@ -79,6 +79,17 @@ def test_mirrors_and_rotations_commute(turn, scale):
     for name in arrays:
         expected = turn(getattr(resample(lens, size=24), name))
         assert_allclose(getattr(turned, name), expected, atol=1e-9)
+
+
+def test_binning_sums_whole_pixels_and_keeps_their_mask():
+    lens = observe(np.random.default_rng(0).normal(size=(7, 11)), 0.02)
+    lens.noise[0, 4] = np.inf
+    coarse = binned(lens, 3)
+    masked = np.array([[False, True, False], [False, False, False]])
+    sums = lens.image[:6, :9].reshape(2, 3, 3, 3).sum((1, 3))
+    assert_allclose(coarse.image, np.where(masked, 0, sums), atol=1e-14)
+    assert_allclose(coarse.noise, np.where(masked, np.inf, 0.3))
+    assert_allclose(coarse.origin, [-0.02, -0.01])
 
 
 def test_a_cutout_beside_the_image_is_all_masked():

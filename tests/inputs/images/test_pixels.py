@@ -18,7 +18,7 @@ from typer.testing import CliRunner
 
 import lensh0
 from helpers.files import InputError
-from lensh0.analysis.batch import analyse
+from lensh0.analysis.batch import Analysis, analyse
 from lensh0.cli import app
 from lensh0.inputs.catalogue import read_catalogue
 from lensh0.inputs.images.cutouts import resample
@@ -29,6 +29,7 @@ from lensh0.inputs.observation import load
 from lensh0.network import posterior
 
 EXAMPLE = Path(__file__).parents[3] / "data/example"
+NETWORK = Analysis(method="bnn")
 Y, X = np.mgrid[:64, :64]
 
 
@@ -163,7 +164,7 @@ def test_one_image_takes_its_cells_as_options(product, scene, tmp_path, monkeypa
     )
     assert "1 of 1 lenses are ready" in check("--pixel-scale", "0.08", "--exposure-time", "2000")
     cells = {"pixel_scale": 0.08, "noise": "noise.fits", "psf": "psf.fits"}
-    (lens,) = lensh0.infer("a.fits", "out", method="bnn", **cells).outcomes
+    (lens,) = lensh0.infer("a.fits", "out", method="bnn", workers=1, **cells).outcomes
     assert "noise.fits" in lens.assumed["noise"] and "psf.fits" in lens.assumed["PSF"]
     assert lensh0.check("out/catalogue.csv").lenses[0].assumed.items() >= lens.assumed.items()
     with pytest.raises(InputError, match="--psf is for one image"):
@@ -265,7 +266,7 @@ def test_a_psf_of_the_wrong_width_is_mended_or_flagged(example):
 def test_a_quad_that_is_listed_as_a_double_is_flagged(example):
     quad = example[2]
     double = replace(quad, positions=quad.positions[[0, 3]], delays=quad.delays[2:])
-    (outcome,) = analyse([replace(double, delay_covariance=np.eye(1))])
+    (outcome,) = analyse([replace(double, delay_covariance=np.eye(1))], NETWORK, workers=1)
     assert outcome.status == "flagged" and "seems to be a quad" in outcome.reason
 
 
@@ -275,11 +276,12 @@ def test_the_network_bins_very_fine_pixels(example, monkeypatch):
     monkeypatch.setattr(
         posterior, "stamp_of", lambda x, k: sizes.append(x.image.size) or stamp_of(x, k)
     )
-    coarse, found = analyse([example[2], fine])
+    coarse, found = analyse([example[2], fine], NETWORK, workers=1)
     assert sizes[-1] == 167**2 and np.abs(found.mean - coarse.mean)[:2].max() < 0.005
     assert (np.abs(found.mean - coarse.mean) < 2 * coarse.std).all()
 
 
+@pytest.mark.long
 def test_no_good_lens_of_other_people_is_doubted_or_changed(reference):
     tables = [*reference.glob("real/[obt]*.csv"), *reference.glob("[hl]*/*/catalogue.csv")]
     tables += [reference / "drizzled/catalogue.csv", reference / "real/sample.csv"]

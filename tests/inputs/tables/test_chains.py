@@ -2,11 +2,12 @@ import io
 
 import numpy as np
 import pytest
+from astropy.table import Table
 from hypothesis import given
 from hypothesis import strategies as st
 
 from helpers.files import InputError
-from lensh0.inputs.tables.chains import read_samples
+from lensh0.inputs.tables.chains import read_chain, read_samples
 from lensh0.inputs.tables.published import read_chain_table
 
 
@@ -35,6 +36,11 @@ def read(tmp_path_factory):
         ("Samples of ddt, final\nddt,weight\n2500.5,2\n3000,3\n", [2, 3]),
         ("# weight  D_dt [Mpc]\n2 2500.5\n3   3000\n", [2, 3]),
         ("ddt [kpc],weight\n2500500,2\n3000000,3\n", [2, 3]),
+        ("ddt_kpc,weight\n2500500,2\n3000000,3\n", [2, 3]),
+        ("Ddt (mpc)\n2500.5\n3000\n", [1, 1]),
+        ("# Our D_dt [kpc], from run 3\n2500500\n3000000\n", [1, 1]),
+        ("# ddt weight\n2500.5,2\n3000,3\n", [2, 3]),
+        ("# ddt,weight\n2500.5 2\n# ddt,weight\n3000 3\n", [2, 3]),
         ("ddt,weight\nkpc,-\n2500500,2\n3000000,3\n", [2, 3]),
         ('```csv\nddt,weight\n"2,500.5",2\n3000,3\n```\n', [2, 3]),
         ("ddt;weight\n2.500,5;2\n3 000,0;3\n", [2, 3]),
@@ -58,17 +64,20 @@ def test_forms_of_one_chain(read, content, weights):
         (np.array([{}, {}]), "not a .npy array of numbers"),
         ("h0\n70\n71\n", "no column is named ddt"),
         ("ddt,log_weight\n2500,1\n3000,2\n", "linear weights"),
-        ("ddt\n2500\nnan\n", "row 3: D_dt must be finite"),
+        ("ddt\n2500\nnan\n", "row 3: the D_dt sample is 'nan', which is not a finite number"),
+        (np.array([2500, np.nan]), "row 2: D_dt must be finite"),
+        ("ddt [km/s]\n2500\n3000\n", "is in km/s, not in Mpc"),
+        ("ddt,Ddt\n2500,1\n3000,2\n", "appears twice"),
         ("-1\n2500\n", "row 1: D_dt must be finite and positive"),
         ("25O0\n2500\n2600\n", "25O0"),
-        ("ddt\n2500\nx\n", "row 3: ddt is 'x'"),
+        ("ddt\n2500\nx\n", "row 3: the D_dt sample is 'x'"),
         ("ddt\n2,500\n3,000\n", "decimals or thousands"),
-        ("ddt,weight\n2500,1\n3000\n", "row 3: found 1 cells"),
+        ("ddt,weight\n2500,1\n3000\n", "row 3: the row has 1 cells"),
         ("ddt,weight\n2500,1\n3000,-1\n", "row 3: a weight"),
         ("ddt,weight\n2500,0\n3000,0\n", "every weight is zero"),
         ("ddt,weight,format_version\n2500,1,2\n3000,1,2\n", "newer than this release"),
-        ("ddt\n", "no samples"),
-        ("ddt\n2500\n#N/A\n2600\n", "row 3: ddt is '#N/A'"),
+        ("ddt\n", "no rows"),
+        ("ddt\n2500\n#N/A\n2600\n", "row 3: the D_dt sample is '#N/A'"),
     ],
 )
 def test_refusals(read, content, cause):
@@ -93,7 +102,17 @@ def test_junk_gives_distances_or_names_the_file(read, junk):
     try:
         assert min(read(junk)[0]) > 0
     except InputError as error:
-        assert "samples" in str(error)
+        assert "/samples" in str(error).replace("\\", "/")
+
+
+@pytest.mark.parametrize("suffix", ["csv", "ecsv", "fits"])
+@pytest.mark.filterwarnings("ignore::astropy.io.fits.verify.VerifyWarning")
+@pytest.mark.parametrize("column", ["model", "model [kpc]"])
+def test_the_named_column_is_read_in_its_unit_from_any_format(tmp_path, suffix, column):
+    table = Table({"ddt": [1.0, 2.0], "model [kpc]": [2500500.0, 3e6]})
+    table.write(path := tmp_path / f"samples.{suffix}")
+    chain = read_chain(path, column)
+    assert chain.ddt == pytest.approx([2500.5, 3000]) and chain.unused == ["ddt"]
 
 
 def test_a_bad_row_of_the_table_fails_alone(tmp_path):

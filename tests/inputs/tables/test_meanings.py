@@ -7,16 +7,17 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.special import ndtri
 
-import lensh0
 from helpers.files import InputError
 from helpers.settings import read_yaml
 from lensh0.analysis.by_published import published_outcomes
 from lensh0.cosmology.apertures import response
 from lensh0.inputs.catalogue import read_catalogue
 from lensh0.inputs.kinematics import Aperture, OffsetAperture, read_kinematics
+from lensh0.inputs.light_curves import read_light_curves
+from lensh0.inputs.tables.chains import read_chain
 from lensh0.inputs.tables.convergence import read_kappa_samples
+from lensh0.inputs.tables.numbers import is_number
 from lensh0.inputs.tables.published import read_chain_table
-from lensh0.inputs.tables.text import is_number
 
 HEADER = "name,z_lens,z_source,ddt,ddt_err"
 ROWS = ["a,0.3,0.66,2389,119", "b,0.45,1.69,2720,136", "c,0.63,1.39,5142,257"]
@@ -74,6 +75,42 @@ def test_and_a_table_of_apertures(write, label):
         read_kinematics(write(SLIT.format(label, 1)))
 
 
+# For each kind of table: its header, two rows, a misspelling, and where it lists unused columns.
+KINDS = {
+    "catalogue": ("name,image", "a,a", "b,b", "zero_piont", lambda x: read_catalogue(x)[0].unused),
+    "combine": (HEADER, *ROWS[:2], "kapa_ext", lambda x: read_chain_table(x)[0].unused),
+    "chain": ("ddt", "2500", "3000", "wieght", lambda x: read_chain(x).unused),
+    "dispersions": (
+        "shape,size_1,size_2,seeing,sigma_v,sigma_v_err",
+        "box,1,1,0.3,200,6",
+        "box,2,2,0.3,190,6",
+        "mofat_beta",
+        lambda x: read_kinematics(x)[1],
+    ),
+    "light curves": (
+        "mjd,image,mag,mag_err",
+        "1,A,19,0.1",
+        "1,B,20,0.1",
+        "telescop",
+        lambda x: [note.removeprefix("unused columns: ") for note in read_light_curves(x).notes],
+    ),
+}
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_every_table_has_the_same_rule_for_unknown_columns(write, kind):
+    header, first, second, misspelt, unused_of = KINDS[kind]
+
+    def unused(label):
+        return list(unused_of(write(f"{header},{label}", f"{first},1", f"{second},1")))
+
+    assert unused("remark") == ["remark"]
+    with pytest.raises(InputError, match="'exclude' would change the result"):
+        unused("exclude")
+    with pytest.raises(InputError, match=f"'{misspelt}' (resembles|would change)"):
+        unused(misspelt)
+
+
 def test_the_unused_columns_of_further_tables_are_listed(write):
     write(SLIT.format("snr", 30), name="slit.csv")
     write("kappa_ext,gamma_ext", "0.01,0.1", "0.03,0.2", name="kappa.csv")
@@ -83,10 +120,10 @@ def test_the_unused_columns_of_further_tables_are_listed(write):
 
 
 def test_apertures_off_the_centre_are_read_along_their_own_sides(write):
-    (plain,) = read_kinematics(write(SLIT.format("center_ra,center_dec", "1,-2"))).apertures
-    (turned,) = read_kinematics(
-        write(SLIT.format("center_x,center_y,rotation", "2,1,90"))
-    ).apertures
+    (plain,) = read_kinematics(write(SLIT.format("center_ra,center_dec", "1,-2")))[0].apertures
+    (turned,) = read_kinematics(write(SLIT.format("center_x,center_y,rotation", "2,1,90")))[
+        0
+    ].apertures
     assert plain[1:] == (1, -2) == pytest.approx(turned[1:])
     with pytest.raises(InputError, match="'angle' turns an aperture"):
         read_kinematics(write(SLIT.format("center_x,angle", "2,1")))
@@ -144,10 +181,11 @@ def test_a_spreadsheets_total_is_no_lens(write, last):
         ("d,0.74,1.79,5685,5", "per cent"),
     ],
 )
-def test_a_repeated_or_impossibly_precise_distance_is_left_out(write, tmp_path, row, cause):
-    clean = lensh0.combine(write(HEADER, *ROWS), tmp_path / "clean").summary
-    found = lensh0.combine(write(HEADER, *ROWS, row), tmp_path / "out")
-    assert cause in found.outcomes[3].reason and found.summary["h0_std"] == clean["h0_std"]
+def test_a_repeated_or_impossibly_precise_distance_is_left_out(write, row, cause):
+    entries = read_chain_table(write(HEADER, *ROWS, row))
+    outcomes, _ = published_outcomes(entries, "normal", False)
+    assert [lens.used for lens in outcomes] == [True, True, True, False]
+    assert cause in outcomes[3].reason
 
 
 @given(values=st.lists(st.floats(-0.3, 0.5), min_size=2, max_size=9))
@@ -158,7 +196,9 @@ def test_samples_of_kappa_need_no_header(tmp_path_factory, values):
         path.write_text(header + "\n".join(f"{value:.5f}" for value in values))
         found.append(read_kappa_samples(path))
     path.write_text("\n".join(f'"{value:.5f}",' for value in values))
-    assert found[0] == found[1] == found[2] == read_kappa_samples(path)
+    found.append(read_kappa_samples(path))
+    path.write_text("\n".join(f"{value:.5f}".replace(".", ",") for value in values))
+    assert found == [read_kappa_samples(path)] * 4
 
 
 def test_samples_of_kappa_have_one_weight_and_are_no_bare_grid(write):

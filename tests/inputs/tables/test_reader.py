@@ -1,5 +1,8 @@
 import csv
 import io
+import subprocess
+import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -10,7 +13,7 @@ from hypothesis import strategies as st
 from helpers.files import InputError
 from lensh0.inputs.tables import reader as tables
 from lensh0.inputs.tables.columns import Columns
-from lensh0.inputs.tables.text import parse_number
+from lensh0.inputs.tables.numbers import parse_number
 
 COLUMNS = Columns(("name", "dt_B"), ("zero_point",), units={"dt_B": "d", "zero_point": ""})
 CLEAN = "name,dt_B,zero_point\n007,-1.5,25.125\nNA,2.25,\n1e5,3,24\nCafé,4,24\n"
@@ -23,7 +26,7 @@ def read(tmp_path_factory):
 
     def rows(content):
         path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return tables.read_table(path, COLUMNS)
+        return tables.read_table(path, COLUMNS).rows
 
     return rows
 
@@ -36,7 +39,6 @@ def values(rows):
 @pytest.mark.parametrize(
     "content",
     [
-        *(CLEAN.encode(e) for e in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252")),
         CLEAN.replace("\n", "\r\n"),
         CLEAN.replace("\n", "\r"),
         CLEAN.replace(",", "\t"),
@@ -65,6 +67,33 @@ def test_text_variants_give_the_clean_values(read, content):
     assert values(read(content)) == VALUES
 
 
+UNICODE = [f"utf-{bits}{order}" for bits in (16, 32) for order in ("", "-le", "-be")]
+
+
+@pytest.mark.parametrize("encoding", ["cp1252", "utf-8", "utf-8-sig", *UNICODE])
+def test_a_short_file_keeps_its_letters_in_every_encoding(read, encoding):
+    names = ["Café", "Señor Ångström", "12°", "Æø", "l’été – ü"]
+    if encoding != "cp1252":
+        names += ["κ", "J1206−4332", "透镜"]
+    for name in names:
+        assert values(read(f"name,dt_B\n{name},1\n".encode(encoding))) == [(name, 1, 0)]
+
+
+def test_plain_text_is_read_without_the_slow_imports(tmp_path):
+    (tmp_path / "t.csv").write_text("name,z_lens,z_source,ddt,ddt_err\na,0.5,2,3000,100\n")
+    script = (
+        "import sys\n"
+        "from lensh0.inputs import entry, light_curves\n"
+        "from lensh0.inputs.images import frames\n"
+        "from lensh0.inputs.tables.published import read_chain_table\n"
+        "assert read_chain_table(sys.argv[1])[0].ddt\n"
+        "print(*sys.modules)"
+    )
+    command = [sys.executable, "-c", script, tmp_path / "t.csv"]
+    imported = subprocess.check_output(command, text=True, cwd=Path(__file__).parents[3]).split()
+    assert not {"torch", "h5py", "scipy", "astropy", "pandas"} & set(imported)
+
+
 @pytest.mark.parametrize("suffix", ["ecsv", "fits", "fits.gz", "votable", "ipac", "mrt"])
 def test_typed_tables_convert_units_and_take_nan_as_empty(tmp_path, suffix):
     table = Table({"NAME": ["007", "NA"], "dt_B": [36.0, -48.0]}, units={"dt_B": "h"})
@@ -73,7 +102,7 @@ def test_typed_tables_convert_units_and_take_nan_as_empty(tmp_path, suffix):
     if suffix == "mrt":  # which has blanks, but no NaN
         table["zero_point"] = np.ma.array([25.9463, 1], mask=[False, True])
     table.write(tmp_path / f"t.{suffix}", format=form)
-    rows = tables.read_table(tmp_path / f"t.{suffix}", COLUMNS)
+    rows = tables.read_table(tmp_path / f"t.{suffix}", COLUMNS).rows
     assert values(rows) == [("007", 1.5, 25.9463), ("NA", -2, 0)]
 
 
@@ -91,7 +120,8 @@ def test_typed_tables_convert_units_and_take_nan_as_empty(tmp_path, suffix):
         ("name dt_B zero_point\n# h %\na 1 2\n", "row 2: the row of units needs a cell"),
         ('<VOTABLE><STREAM href="rows.bin"/></VOTABLE>', "refers to other files"),
         ('name,dt_B\na,1\n"b,2\nc,3\n', "row 3: unbalanced quotes"),
-        ("name,dt_B\nЛинза,1\n".encode("cp1251"), "row 2: unknown text encoding"),
+        (CLEAN.encode("utf-16")[:-1], "damaged text"),
+        (bytes(range(256)), "not a text file"),
         (b"PK\x03\x04rest", "save the table as CSV"),
         ("# %ECSV 1.0\nname\n", "not a readable ECSV"),
     ],
@@ -136,7 +166,9 @@ def test_only_finite_numbers_parse(cell):
 @given(
     st.lists(
         st.tuples(
-            st.from_regex(r'[a-z0-9é星][a-z ,;"\t\n]{0,6}[a-z0-9]', fullmatch=True),
+            st.tuples(
+                st.sampled_from("a7é星"), st.text('an ,;"\t\n', max_size=6), st.sampled_from("z0")
+            ).map("".join),
             st.floats(allow_nan=False, allow_infinity=False),
         ),
         min_size=1,

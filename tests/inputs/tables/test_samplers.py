@@ -11,8 +11,10 @@ from scipy import signal
 
 import lensh0
 from helpers.files import InputError
+from lensh0.inputs.tables.burn_in import burn_in_doubt
 from lensh0.inputs.tables.chains import read_chain
-from lensh0.inputs.tables.mcmc import HDF5, burn_in_doubt
+from lensh0.inputs.tables.mcmc import HDF5
+from lensh0.inputs.tables.published import read_chain_table
 
 
 def moments(chain):
@@ -115,8 +117,8 @@ def test_cobayas_root_is_read_as_getdist_reads_it(tmp_path, prefix, given):
     assert len(chain.ddt) == 600
     assert moments(chain) == pytest.approx((theirs.mean("ddt"), theirs.std("ddt")))
     (table := tmp_path / "t.csv").write_text(f"name,z_lens,z_source,samples\na,0.5,2,{given}")
-    (lens,) = lensh0.combine(table, tmp_path / "out").lenses.to_dict("records")
-    assert lens["ddt_median"] == pytest.approx(theirs.confidence("ddt", 0.5), abs=10)
+    (entry,) = read_chain_table(table)
+    assert read_chain(entry.samples).ddt.tolist() == chain.ddt.tolist()
 
 
 def test_cobayas_parameters_are_listed_if_none_is_named_ddt(tmp_path):
