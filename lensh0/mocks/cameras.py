@@ -10,6 +10,11 @@ from helpers.compilation import f4
 FINE = 4  # samples of a true PSF across a pixel
 _HALF = 43  # pixels of a kernel on each side of its centre
 _SIDE = 384  # samples of the transforms
+_WAVELENGTHS = (0.93, 1.0, 1.07)  # across a broad band, over its central one
+# The state of the optics: defocus, two astigmatisms and two comas in wavelengths (rms), and then
+# the size of a blur over the PSF's width, and the blur's two ellipticities.
+_STATE_MEAN = np.array([0, 0, 0, 0, 0, 0.12, 0, 0])
+_STATE_SCATTER = np.array([0.025, 0.02, 0.02, 0.016, 0.016, 0.12, 0.5, 0.5])
 
 
 class Telescope(NamedTuple):
@@ -32,7 +37,7 @@ CAMERAS = {
 
 
 class MockCamera(NamedTuple):
-    """One draw."""
+    """One camera, drawn within the ranges of a telescope."""
 
     pixel_scale: float  # arcsec
     orbits: float
@@ -55,7 +60,7 @@ def _diffracted(pupil: str, width: float, angle: float, aberrations: np.ndarray)
     `aberrations` (5,) are the rms defocus, astigmatism and coma, in wavelengths.
     """
     total = np.zeros((_SIDE, _SIDE), f4)
-    for colour in (0.93, 1.0, 1.07):
+    for colour in _WAVELENGTHS:
         radius = _SIDE / (2 * width * colour)
         axis = (np.arange(-int(radius) - 2, int(radius) + 3) / radius).astype(f4)
         z = (axis + 1j * axis[:, None]) * np.complex64(np.exp(1j * angle))
@@ -66,7 +71,8 @@ def _diffracted(pupil: str, width: float, angle: float, aberrations: np.ndarray)
         else:
             turns = np.exp(1j * np.pi / 3 * np.arange(3))[:, None, None]
             across = np.abs((z * turns).real).max(0)
-            inside, vanes = np.minimum(0.92 - across, across - 0.2), np.abs(z.imag)
+            inside = np.minimum(0.92 - across, across - 0.2)
+            vanes = np.abs(z.imag)
         phase = (
             aberrations[0] * 3**0.5 * (2 * r**2 - 1)
             + 6**0.5 * (complex(*aberrations[1:3]) * z**2).real
@@ -82,22 +88,42 @@ def _diffracted(pupil: str, width: float, angle: float, aberrations: np.ndarray)
 def _fine_psf(
     kind: Telescope, width: float, pixel: float, angle: float, state: np.ndarray
 ) -> np.ndarray:
-    """A PSF (_SIDE, _SIDE). `state` (8,) holds five aberrations and a blur's size and shape."""
+    """A PSF (_SIDE, _SIDE) of this `width` on pixels of `pixel` arcsec, for a `state` (8,)."""
     step = pixel / FINE
-    fx, fy = fft.rfftfreq(_SIDE, step).astype(f4), fft.fftfreq(_SIDE, step).astype(f4)[:, None]
+    fx = fft.rfftfreq(_SIDE, step).astype(f4)
+    fy = fft.fftfreq(_SIDE, step).astype(f4)[:, None]
     e1, e2 = (0.5 * np.tanh(state[6:])).tolist()
     squares = fx**2 + fy**2
     stretched = squares + e1 * (fx**2 - fy**2) + 2 * e2 * fx * fy
     if kind.pupil == "air":  # Kolmogorov
         squares = (0.7 * squares + 0.3 * stretched) * float(width * (1 + state[5] / 3)) ** 2
         transfer = np.exp(-3.58 * squares ** (5 / 6))
+        boxes = [pixel]
     else:
         transfer = _diffracted(kind.pupil, max(width / step, 2.2), angle, state[:5])
         transfer *= np.exp(-2 * np.pi**2 * stretched * float(state[5] * width) ** 2)
-    for box in (pixel,) if kind.pupil == "air" else (kind.detector, 0.7 * kind.detector, pixel):
+        boxes = [kind.detector, 0.7 * kind.detector, pixel]  # the second is drizzle's drop
+    for box in boxes:
         transfer *= np.sinc(box * fx) * np.sinc(box * fy)
     psf = fft.fftshift(fft.irfft2(transfer)).clip(0)
     return psf / psf.sum()
+
+
+def _with_flaws(
+    kernel: np.ndarray, kind: Telescope, wrong: float, rng: np.random.Generator
+) -> np.ndarray:
+    """A kernel with speckled wings. Some are also noisy, and some are trimmed."""
+    speckle = ndimage.gaussian_filter(rng.normal(size=kernel.shape), rng.uniform(0.6, 1.5))
+    error = rng.uniform(0.05, 0.3) * speckle / speckle.std() + rng.normal(0, 0.12)
+    if kind.pupil == "air":
+        error *= 0.2
+    kernel = kernel * np.exp(wrong * error / (1 + kernel / (0.05 * kernel.max())))
+    if rng.uniform() < 0.3:  # taken from a few stars
+        kernel += rng.normal(0, kernel.max() * 10 ** rng.uniform(-4.5, -3), kernel.shape)
+    if rng.uniform() < 0.5 or kernel.min() < 0:
+        trim = rng.integers(12, 28)
+        kernel = kernel[trim:-trim, trim:-trim]
+    return kernel
 
 
 def mock_camera(name: str, finest: float, wrong: float, rng: np.random.Generator) -> MockCamera:
@@ -106,23 +132,16 @@ def mock_camera(name: str, finest: float, wrong: float, rng: np.random.Generator
     At `wrong` = 1 the guess misses the PSF's peak by about 10%, and its wings by 20%.
     """
     kind = CAMERAS[name]
-    width, pixel = rng.uniform(*kind.diffraction), max(rng.uniform(*kind.pixels), finest)
-    scatter = np.array([0.025, 0.02, 0.02, 0.016, 0.016, 0.12, 0.5, 0.5])
-    angle, state = rng.uniform(0, np.pi), rng.normal([0] * 5 + [0.12, 0, 0], scatter)
+    width = rng.uniform(*kind.diffraction)
+    pixel = max(rng.uniform(*kind.pixels), finest)
+    angle = rng.uniform(0, np.pi)
+    state = rng.normal(_STATE_MEAN, _STATE_SCATTER)
     fine = _fine_psf(kind, width, pixel, angle, state)
     guess = _kernel(fine, 0, 0)
     if wrong:
-        width, angle = width * rng.lognormal(0, 0.03 * wrong), angle + rng.normal(0, 0.05 * wrong)
-        other = _fine_psf(kind, width, pixel, angle, rng.normal(state, wrong * scatter))
-        guess = _kernel(other, 0, 0)
-        speckle = ndimage.gaussian_filter(rng.normal(size=guess.shape), rng.uniform(0.6, 1.5))
-        error = rng.uniform(0.05, 0.3) * speckle / speckle.std() + rng.normal(0, 0.12)
-        error *= 0.2 if kind.pupil == "air" else 1
-        guess = guess * np.exp(wrong * error / (1 + guess / (0.05 * guess.max())))
-        if rng.uniform() < 0.3:  # taken from a few stars
-            guess += rng.normal(0, guess.max() * 10 ** rng.uniform(-4.5, -3), guess.shape)
-        if rng.uniform() < 0.5 or guess.min() < 0:
-            trim = rng.integers(12, 28)
-            guess = guess[trim:-trim, trim:-trim]
+        width *= rng.lognormal(0, 0.03 * wrong)
+        angle += rng.normal(0, 0.05 * wrong)
+        other = _fine_psf(kind, width, pixel, angle, rng.normal(state, wrong * _STATE_SCATTER))
+        guess = _with_flaws(_kernel(other, 0, 0), kind, wrong, rng)
     orbits = float(np.exp(rng.uniform(*np.log(kind.orbits))))
     return MockCamera(pixel, orbits, fine, guess / guess.sum())

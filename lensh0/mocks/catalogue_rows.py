@@ -16,8 +16,7 @@ from lensh0.mocks.dispersions import with_galaxies
 from lensh0.mocks.drizzle import observe_drizzled
 from lensh0.mocks.galaxies import Galaxies, render_composites
 from lensh0.mocks.light_curves import Monitoring, simulate_light_curves
-from lensh0.mocks.observations import as_observations, write_observation
-from lensh0.mocks.realistic import H0
+from lensh0.mocks.observations import H0, as_observations, write_observation
 from lensh0.run.csv_files import csv_text
 
 
@@ -39,22 +38,25 @@ def draw_truth(
 def _write_images(
     out: Path, lenses: pd.DataFrame, simulation: Simulation, drizzled: bool
 ) -> pd.DataFrame:
-    instrument, psfs = simulation.instrument, None
+    """Write the lenses' FITS files under `out`, and return their rows of the catalogue."""
+    instrument = simulation.instrument
     if drizzled:
         sample, psfs = observe_drizzled(lenses, instrument)
     else:
         draw = render_composites if "r_s" in lenses else render
         sample = observe(lenses, draw(lenses, instrument), instrument)
-    shared = None if drizzled or instrument.varied else "psf.fits"
+        psfs = None
+    shared_psf = None if drizzled or instrument.varied else "psf.fits"
     observations = as_observations(sample, simulation, psfs)
-    return pd.DataFrame(write_observation(each, out, shared) for each in observations)
+    return pd.DataFrame(write_observation(lens, out, shared_psf) for lens in observations)
 
 
 def _write_light_curves(out: Path, lens: Mapping[Any, Any], monitoring: Monitoring) -> str:
-    """Those of one row of the truth. Returns their path within `out`."""
+    """Write the light curves of one row of the truth, and return their path within `out`."""
     labels = LABELS[: int(lens["n_images"])]
-    arrival = (1 - lens["kappa_ext"]) * np.array([0, *(lens[f"dt_{x}"] for x in labels[1:])])
-    gains = np.abs([lens[f"mu_{x}"] * lens[f"microlensing_{x}"] for x in labels])
+    delays = [lens[f"dt_{label}"] for label in labels[1:]]
+    arrival = (1 - lens["kappa_ext"]) * np.array([0, *delays])
+    gains = np.abs([lens[f"mu_{label}"] * lens[f"microlensing_{label}"] for label in labels])
     magnitudes = lens["mag_quasar"] - 2.5 * np.log10(gains)
     rng = np.random.default_rng([int(lens["seed"]), 12])
     curves = simulate_light_curves(arrival, magnitudes, rng, monitoring)

@@ -11,12 +11,14 @@ from lensh0.mocks.galaxies import Galaxies, as_composite, composite_of
 
 
 def _true_j(lens: dict, galaxies: Galaxies) -> float:
+    """The model's dispersion in the aperture, as J = (sigma_v / c)^2 D_ds / D_s."""
     tracer = jeans.Tracer.sersic(np.array([[lens["R_light"], lens["n_light"], 1]]))
     aperture = Aperture("box", galaxies.aperture, galaxies.aperture, galaxies.seeing)
     weights = jeans.jeans_weights(tracer, (aperture,), "constant", np.array([galaxies.anisotropy]))
     if galaxies.mass == "composite":
         part, values = composite_of(lens)
-        speeds = np.sum([jeans.cored_speeds(*each[:2]) for each in part.terms(values[None])], 0)
+        terms = part.terms(values[None])
+        speeds = np.sum([jeans.cored_speeds(amounts, cores) for amounts, cores, *_ in terms], 0)
     else:
         speeds = jeans.power_law_speeds(lens["theta_E"], lens["gamma"])
     return float(weights[0, 0] @ speeds[0])
@@ -42,8 +44,8 @@ def with_galaxies(lenses: pd.DataFrame, galaxies: Galaxies, prior: Prior) -> pd.
             geometry = Geometry(np.array([lens["z_lens"]]), np.array([lens["z_source"]]))
             ratio = geometry.distances(*np.array([[prior.omega_m], [-1], [0]]))[1].item()
             j = sheet * (1 - lens["kappa_ext"]) * _true_j(lens, galaxies)
-            lens["sigma_v"] = sigma_v = jeans.C * (ratio * j) ** 0.5
-            lens["sigma_v_err"] = error = galaxies.dispersion_error * sigma_v
-            lens["sigma_v_measured"] = rng.normal(sigma_v, error)
+            lens["sigma_v"] = jeans.C * (ratio * j) ** 0.5
+            lens["sigma_v_err"] = galaxies.dispersion_error * lens["sigma_v"]
+            lens["sigma_v_measured"] = rng.normal(lens["sigma_v"], lens["sigma_v_err"])
         rows.append(lens)
     return pd.DataFrame(rows, index=lenses.index)

@@ -17,6 +17,7 @@ def log_uniform(rng: Generator, low: float, high: float) -> float:
 
 def shape(rng: Generator, q: float, scatter: float = 0.15) -> complex:
     """e1 + i e2, for an axis ratio drawn about q between 0.3 and 1, and any angle."""
-    while not 0.3 < (drawn := rng.normal(q, scatter)) < 1:
-        pass
+    drawn = rng.normal(q, scatter)
+    while not 0.3 < drawn < 1:
+        drawn = rng.normal(q, scatter)
     return complex((1 - drawn) / (1 + drawn) * np.exp(2j * np.pi * rng.uniform()))

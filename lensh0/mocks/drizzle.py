@@ -5,6 +5,8 @@ are drizzled onto the output grid. That correlates the noise, and gives each qua
 different shape. The PSF handed to the observer is a star, seen through other optics and dithers.
 """
 
+from functools import lru_cache
+
 import numpy as np
 import pandas as pd
 
@@ -13,22 +15,28 @@ from helpers.simulation.datasets import Sample
 from helpers.simulation.instrument import Instrument
 from helpers.simulation.psf import DETECTOR_PIXEL, Optics, f160w
 from helpers.simulation.render import render_scenes, scenes
+from lensh0.inputs.images.grids import rebinning
 
 _FINE = 4  # sky samples along a detector pixel
-_STEP = DETECTOR_PIXEL / _FINE
-_DITHERS = np.array([(0, 0), (2, 0), (0, 2), (2, 2), (1, 1), (3, 1), (1, 3), (3, 3)])
-_DROP = 0.8
-_PSF_SIZE = 81
+_STEP = DETECTOR_PIXEL / _FINE  # arcsec
+_DITHERS = np.array([(0, 0), (2, 0), (0, 2), (2, 2), (1, 1), (3, 1), (1, 3), (3, 3)])  # samples
+_MISSED_DITHERS = 0.15  # the share that land one sample off, so that the coverage is uneven
+_DROP = 0.8 * DETECTOR_PIXEL  # arcsec
+_PSF_SIZE = 81  # pixels
 
 
-def _axis(n_fine: int, start: int, size: int, scale: float) -> tuple[np.ndarray, np.ndarray]:
-    """Matrices that bin fine samples into detector pixels, and drop those onto output pixels."""
-    firsts = np.arange(start, n_fine - _FINE + 1, _FINE)
-    offsets = np.arange(n_fine) - firsts[:, None]
-    centres = (firsts + (_FINE - n_fine) / 2) * _STEP
-    edges = (np.arange(size + 1) - size / 2) * scale
-    covered = ((edges[:, None] - centres) / (_DROP * DETECTOR_PIXEL)).clip(-0.5, 0.5)
-    return ((offsets >= 0) & (offsets < _FINE)).astype(float), np.diff(covered, axis=0)
+@lru_cache(maxsize=16)
+def _resampling(n_fine: int, start: int, size: int, scale: float) -> tuple[np.ndarray, np.ndarray]:
+    """Two matrices for one axis of an exposure whose first pixel begins at the sample `start`.
+
+    The first bins `n_fine` samples into detector pixels. The second drops those onto `size` output
+    pixels of `scale` arcsec.
+    """
+    edges = np.arange(start, n_fine + 1, _FINE)
+    centres = (edges[:-1] + (_FINE - n_fine) / 2) * _STEP
+    drop_edges = np.add.outer(centres, [-_DROP / 2, _DROP / 2]).ravel() / scale + size / 2
+    overlaps = rebinning(size, drop_edges, order=1)[::2]  # the odd rows lie between the drops
+    return rebinning(n_fine, edges, order=1), overlaps.T * scale / _DROP
 
 
 def _drizzle(
@@ -37,11 +45,10 @@ def _drizzle(
     """An image (size, size) in e-/s of a finely sampled sky."""
     detector = instrument.replace(pixel_scale=DETECTOR_PIXEL)
     total, weight = np.zeros((2, size, size))
-    # Real dithers miss the ideal pattern, so the coverage varies from pixel to pixel.
-    for starts in (_DITHERS + (rng.uniform(size=_DITHERS.shape) < 0.15)) % _FINE:
-        (bin_x, drop_x), (bin_y, drop_y) = (
-            _axis(len(sky), start, size, instrument.pixel_scale) for start in starts
-        )
+    dithers = (_DITHERS + (rng.uniform(size=_DITHERS.shape) < _MISSED_DITHERS)) % _FINE
+    for start_x, start_y in dithers.tolist():
+        bin_x, drop_x = _resampling(len(sky), start_x, size, instrument.pixel_scale)
+        bin_y, drop_y = _resampling(len(sky), start_y, size, instrument.pixel_scale)
         exposure = bin_y @ sky @ bin_x.T
         if noisy:
             time = instrument.exposure_time / len(_DITHERS)
@@ -62,12 +69,14 @@ def observe_drizzled(
     """
     instrument = instrument or Instrument()
     size = round(instrument.size * instrument.pixel_scale / _STEP) + 4 * _FINE
-    grid, images, psfs = quadrature.Grid(size, _STEP, margin=12), [], []
+    grid = quadrature.Grid(size, _STEP, margin=12)
+    images, psfs = [], []
     for i, seed in enumerate(lenses["seed"]):
         rng = np.random.default_rng([int(seed), 2])
         true = Optics(angle=rng.uniform(0, np.pi)).disturbed(rng, 1.0)
         guess = true.disturbed(rng, psf_error / 2)
-        kernel, star = (f160w(_STEP, optics, drizzled=False) for optics in (true, guess))
+        kernel = f160w(_STEP, true, drizzled=False)
+        star = f160w(_STEP, guess, drizzled=False)
         transfer = quadrature.transfer(kernel[None], grid)
         sky = render_scenes(scenes(lenses.iloc[i : i + 1]), transfer, np.zeros(1, int), grid)[0]
         images.append(_drizzle(sky, instrument.size, instrument, rng, noisy=True))

@@ -10,12 +10,11 @@ from helpers.lensing.distances import DAYS_PER_MPC_ARCSEC2
 from helpers.settings import Settings
 from helpers.simulation.instrument import Instrument, flux
 from helpers.simulation.prior import LABELS
-from lensh0.mocks.realistic import noticed_images
+from lensh0.mocks.mock_lens import MockLens, parameters_of
 from lensh0.mocks.rendering import Renderer, Sersic
 from lensh0.model.composite import Composite
 from lensh0.model.deflectors import CENTRE, POWER_LAW, SHEAR, SOURCE, Deflector, Deflectors
 from lensh0.model.mass import Shear
-from lensh0.model.parameters import Parameter, Parameters
 
 
 class Galaxies(Settings):
@@ -42,17 +41,16 @@ def composite_of(lens: Any) -> tuple[Composite, np.ndarray]:
     return Composite(POWER_LAW, ((radius, n, e.real, e.imag, total),)), np.array(values, float)
 
 
-def _mass(lens: Any) -> tuple[Deflectors, Parameters]:
-    (part, values), p = composite_of(lens), Parameters()
+def _mock_lens(lens: Any) -> MockLens:
+    """A row that has `r_s`, as a lens that can be traced."""
+    part, values = composite_of(lens)
     blocks = {
         CENTRE: {"x": lens["center_x"], "y": lens["center_y"]},
         SOURCE: {"x": lens["source_x"], "y": lens["source_y"]},
         POWER_LAW: dict(zip(("theta_E", "gamma", "e1", "e2", "ln_r_s"), values, strict=True)),
         SHEAR: {name: lens[name] for name in ("gamma1", "gamma2")},
     }
-    for block, named in blocks.items():
-        p = p.add(block, **{name: Parameter(float(value), 1) for name, value in named.items()})
-    return Deflectors((Deflector(CENTRE, (part, Shear(SHEAR))),)), p
+    return MockLens(Deflectors((Deflector(CENTRE, (part, Shear(SHEAR))),)), parameters_of(blocks))
 
 
 def as_composite(lens: dict[str, Any], delay_error: float, rng: np.random.Generator) -> dict:
@@ -62,45 +60,47 @@ def as_composite(lens: dict[str, Any], delay_error: float, rng: np.random.Genera
     neither two images nor four is moved.
     """
     lens = lens | {"r_s": lens["theta_E"] * rng.uniform(4, 10)}
-    (part, values), dark = composite_of(lens), rng.uniform(0.25, 0.6)
-    lens |= {
-        "gamma": float(np.dot(part.slope_range(values), [dark, 1 - dark])),
-        "dark_fraction": dark,
-    }
-    while len((found := noticed_images(*_mass(lens)))[0]) not in (2, 4) or found[1].min() < 0.3:
-        lens["source_x"], lens["source_y"] = rng.normal(
-            [lens["source_x"], lens["source_y"]], 0.03
-        ) * np.array(0.9)
-    (places, mu, fermat), lens["n_images"] = found, len(found[0])
+    part, values = composite_of(lens)
+    dark = rng.uniform(0.25, 0.6)
+    lens["gamma"] = float(np.dot(part.slope_range(values), [dark, 1 - dark]))
+    lens["dark_fraction"] = dark
+    images = _mock_lens(lens).images()
+    while not images.is_double_or_quad:
+        source = rng.normal([lens["source_x"], lens["source_y"]], 0.03)
+        lens["source_x"], lens["source_y"] = 0.9 * source
+        images = _mock_lens(lens).images()
+    places, mu, fermat = images
+    lens["n_images"] = len(places)
     padded = np.full((4, len(LABELS)), np.nan)
-    padded[:, : len(mu)] = places.real, places.imag, mu, fermat
+    padded[:, : len(places)] = places.real, places.imag, mu, fermat
     for label, (x, y, magnification, potential) in zip(LABELS, padded.T, strict=True):
-        lens |= {f"x_{label}": x, f"y_{label}": y, f"mu_{label}": magnification}
-        lens |= {f"fermat_{label}": potential, f"microlensing_{label}": rng.normal(1, 0.1) + 0 * x}
+        microlensing = rng.normal(1, 0.1)
+        lens[f"x_{label}"], lens[f"y_{label}"] = x, y
+        lens[f"mu_{label}"] = magnification
+        lens[f"fermat_{label}"] = potential
+        lens[f"microlensing_{label}"] = microlensing if np.isfinite(x) else np.nan
         if label != LABELS[0]:
-            lens[f"dt_{label}"] = delay = (
-                DAYS_PER_MPC_ARCSEC2 * lens["ddt"] * (potential - fermat[0])
-            )
+            delay = DAYS_PER_MPC_ARCSEC2 * lens["ddt"] * (potential - fermat[0])
+            lens[f"dt_{label}"] = delay
             lens[f"dt_measured_{label}"] = rng.normal((1 - lens["kappa_ext"]) * delay, delay_error)
     return lens
 
 
 def _rendered(lens: Any, renderer: Renderer) -> np.ndarray:
-    (mass, p), labels = _mass(lens), LABELS[: int(lens["n_images"])]
-    places = np.array([complex(lens[f"x_{k}"], lens[f"y_{k}"]) for k in labels])
-    fluxes = flux(lens["mag_quasar"]) * np.array(
-        [lens[f"mu_{k}"] * lens[f"microlensing_{k}"] for k in labels]
-    )
-    layer = np.tensordot(fluxes, renderer.point_sources(places), 1)
-    points = renderer.host_points(lambda z: mass.trace(p, z[None]).miss[0])
+    labels = LABELS[: int(lens["n_images"])]
+    places = np.array([complex(lens[f"x_{label}"], lens[f"y_{label}"]) for label in labels])
+    gains = np.array([lens[f"mu_{label}"] * lens[f"microlensing_{label}"] for label in labels])
+    layer = np.tensordot(flux(lens["mag_quasar"]) * gains, renderer.point_sources(places), 1)
+    points = _mock_lens(lens).source_points(renderer)
     layer += renderer.layer(points, _sersic(lens, "source").light(points))
-    layer += renderer.galaxy(p.point(CENTRE), _sersic(lens, "light"))
+    layer += renderer.galaxy(complex(lens["center_x"], lens["center_y"]), _sersic(lens, "light"))
     return renderer.image(layer)
 
 
 def render_composites(lenses: pd.DataFrame, instrument: Instrument) -> np.ndarray:
     """Noiseless images (n, size, size) in e-/s of rows from `as_composite`."""
-    kernels, images = instrument.kernels(), []
+    kernels = instrument.kernels()
+    images = []
     for lens in lenses.to_dict("records"):
         kernel = kernels[int(lens["seed"]) % len(kernels)]
         renderer = Renderer.precise(instrument.size, instrument.pixel_scale, kernel)

@@ -44,9 +44,11 @@ class Monitoring(Settings):
 
 
 def draw_quasar(
-    time: np.ndarray, spectrum: Callable[[np.ndarray], np.ndarray], rms: float,
+    time: np.ndarray,
+    spectrum: Callable[[np.ndarray], np.ndarray],
+    rms: float,
     rng: np.random.Generator,
-) -> np.ndarray:  # fmt: skip
+) -> np.ndarray:
     """A Gaussian process at `time` (days), of `rms` magnitudes in the long run.
 
     `spectrum` gives its power, in any unit, at angular frequencies in radians a day.
@@ -68,21 +70,21 @@ def draw_microlensing(time: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     flux = np.exp(np.polynomial.legendre.legval(phase, rng.normal(0, [0, 0.2, 0.1, 0.05])))
     for _ in range(rng.poisson(len(grid) / _CAUSTIC_EVERY)):
         inside = rng.choice([-1, 1]) * (grid - rng.uniform(0, len(grid)))
-        spike = (inside > 0) * np.sqrt(rng.uniform(10, 60) / (abs(inside) + 1))
+        spike = np.where(inside > 0, np.sqrt(rng.uniform(10, 60) / (abs(inside) + 1)), 0)
         flux += gaussian_filter1d(spike, rng.uniform(30, 180) / 2.355, mode="nearest")
     magnitude = -np.log(flux)
     start = rng.uniform(0, grid[-1] - np.ptp(time))
-    return (
-        np.interp(time - time.min() + start, grid, magnitude - magnitude.mean()) / magnitude.std()
-    )
+    change = np.interp(time - time.min() + start, grid, magnitude - magnitude.mean())
+    return change / magnitude.std()
 
 
 def _visits(monitoring: Monitoring, rng: np.random.Generator) -> np.ndarray:
     """The MJD of each visit. Weather takes whole weeks, and the Moon a few nights of each month."""
     night = np.arange(int(monitoring.years * _YEAR))
-    clear = (rng.random(len(night) // 7 + 1) > 0.15)[night // 7] & (night % 29.53 > 3)
-    chance = 1 / monitoring.cadence / (0.85 * 0.9)
-    taken = clear & (night % _YEAR < monitoring.season) & (rng.random(len(night)) < chance)
+    clear_weeks = rng.random(len(night) // 7 + 1) > 0.15
+    usable = clear_weeks[night // 7] & (night % 29.53 > 3)
+    chance = 1 / monitoring.cadence / (0.85 * 0.9)  # makes up for the weather and the Moon
+    taken = usable & (night % _YEAR < monitoring.season) & (rng.random(len(night)) < chance)
     return FIRST_NIGHT + night[taken] + rng.uniform(0.05, 0.35, taken.sum())
 
 
@@ -104,9 +106,10 @@ def simulate_light_curves(
     time = _visits(monitoring, rng)
     names = np.array(list(labels[: len(arrival)]))
     band = rng.choice(list(monitoring.filters), len(time))
-    depth, wavelength = np.transpose([_FILTERS[each] for each in band])
+    depth, wavelength = np.transpose([_FILTERS[name] for name in band])
     depth = depth + rng.normal(0, 0.3, len(time))
-    timescale, slope = 300 * np.exp(rng.normal(0, 0.5)), rng.uniform(2, 3)
+    timescale = 300 * np.exp(rng.normal(0, 0.5))  # days
+    slope = rng.uniform(2, 3)
     bend = np.exp(rng.uniform(np.log(3), np.log(30)))  # days, below which the slope is `slope`
 
     def spectrum(frequency: np.ndarray) -> np.ndarray:
@@ -139,7 +142,11 @@ def _fitted_walk(
     time: np.ndarray, rms: float, slow: float, fast: float, rng: np.random.Generator
 ) -> np.ndarray:
     """A damped random walk of the timescale `slow`, smoothed over `fast` days."""
-    return draw_quasar(time, lambda x: 1 / (1 + (x * slow) ** 2) / (1 + (x * fast) ** 2), rms, rng)
+
+    def spectrum(frequency: np.ndarray) -> np.ndarray:
+        return 1 / (1 + (frequency * slow) ** 2) / (1 + (frequency * fast) ** 2)
+
+    return draw_quasar(time, spectrum, rms, rng)
 
 
 def _noise(lens: LensDelays, quasar: tuple[float, ...], rng: np.random.Generator) -> np.ndarray:
@@ -149,21 +156,26 @@ def _noise(lens: LensDelays, quasar: tuple[float, ...], rng: np.random.Generator
     the lens's delays. That would push any mock's delays away from those. So the part is put back,
     as the error that the same fit makes of a simulated quasar.
     """
-    points, (rms, slow, fast), k = lens.points, quasar, len(lens.labels)
-    time, gain, error = (points[x].to_numpy() for x in ("shifted_time", "gain", "mag_err"))
+    points = lens.points
+    n_images = len(lens.labels)
+    rms, slow, fast = quasar
+    time, gain, error = (points[name].to_numpy() for name in ("shifted_time", "gain", "mag_err"))
     image = np.searchsorted(lens.labels, points["image"].to_numpy(str))
-    red, (brief,) = (np.array(lens.parameters[f"red_noise_{x}"]) for x in ("rms", "timescale"))
+    red_rms = np.array(lens.parameters["red_noise_rms"])
+    (red_timescale,) = lens.parameters["red_noise_timescale"]
     truth = gain * _fitted_walk(time, rms, slow, fast, rng)
     values = truth + error * rng.normal(size=len(time))
-    for i in range(k):
-        values[image == i] += _fitted_walk(time[image == i], red[i], brief, 0, rng)
+    for i in range(n_images):
+        values[image == i] += _fitted_walk(time[image == i], red_rms[i], red_timescale, 0, rng)
+    # Terms 0 and 1 are the quasar's, and the rest each image's red noise.
+    terms = np.column_stack([np.zeros_like(image), np.ones_like(image), 2 + image])
     process = kalman.Process(
-        time.copy(),
-        error**2,
-        np.column_stack([0 * image, 0 * image + 1, 2 + image]).astype(np.uint32),
-        np.column_stack([gain, gain, np.ones(len(time))]),
-        np.append(rms**2 * np.array([slow, -fast]) / (slow - fast), red**2),
-        1 / np.array([slow, fast, *[brief] * k]),
+        time=time.copy(),
+        noise=error**2,
+        term=terms.astype(np.uint32),
+        coefficient=np.column_stack([gain, gain, np.ones(len(time))]),
+        amplitude=np.append(rms**2 * np.array([slow, -fast]) / (slow - fast), red_rms**2),
+        rate=1 / np.r_[slow, fast, np.full(n_images, red_timescale)],
     )
     fitted = kalman.conditional_means(process, kalman.solve(process, values)[0])[:, :2].sum(axis=1)
     return (points["residual"] + points["red_noise"]).to_numpy() + gain * fitted - truth
@@ -180,10 +192,12 @@ def mock_with_residuals(
     """
     points, parameters = lens.points, lens.parameters
     time = points["time"].to_numpy()
-    labels, telescope, band = (points[x].to_numpy(str) for x in ("image", "telescope", "filter"))
+    labels = points["image"].to_numpy(str)
     image = np.searchsorted(lens.labels, labels)
-    rms, timescale, fast = (parameters[f"quasar_{x}"][0] for x in ("rms", "timescale", "smoothing"))
-    quasar = rms, timescale + 2 * fast, fast
+    (rms,) = parameters["quasar_rms"]
+    (timescale,) = parameters["quasar_timescale"]
+    (smoothing,) = parameters["quasar_smoothing"]
+    quasar = rms, timescale + 2 * smoothing, smoothing
     value = points["gain"].to_numpy() * _fitted_walk(time - np.take(arrival, image), *quasar, rng)
     for k, amplitude in enumerate(parameters["microlensing_rms"]):
         value[image == k] += amplitude * draw_microlensing(time[image == k], rng)
@@ -191,4 +205,5 @@ def mock_with_residuals(
     starts = nights[1:][np.diff(nights) > _SEASONAL_GAP]
     sign = rng.choice([-1, 1], len(starts) + 1)[np.searchsorted(starts, time, side="right")]
     value += sign * _noise(lens, quasar, rng)
+    telescope, band = points["telescope"].to_numpy(str), points["filter"].to_numpy(str)
     return LightCurves(time, labels, value, points["mag_err"].to_numpy(), False, telescope, band)

@@ -1,17 +1,55 @@
 """Simulated lenses as an observer would have them: in memory, or as a catalogue with FITS files."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from astropy.io import fits
 
 from helpers.files import atomic
 from helpers.h0.delays import Delays
+from helpers.lensing.distances import DAYS_PER_MPC_ARCSEC2, time_delay_distance
 from helpers.simulation.datasets import Sample, Simulation
-from helpers.simulation.prior import LABELS
+from helpers.simulation.prior import LABELS, kappa_factor
 from lensh0.inputs.observation import Observation
 
 FORMAT_VERSION = 1
+H0 = 70.0  # km/s/Mpc, of all the mocks beyond the paper's
+DELAY_ERROR = 0.25  # days, as in the paper
+KAPPA_ERROR = 0.025  # the scatter of kappa_ext about 0, as in the paper
+
+
+def true_delays(
+    redshifts: tuple[float, float], fermat: np.ndarray, h0: float
+) -> tuple[float, np.ndarray]:
+    """D_dt in Mpc, and the delays (k - 1,) in days, of Fermat potentials (k,) in arcsec^2."""
+    ddt = float(time_delay_distance(*redshifts, h0))
+    return ddt, DAYS_PER_MPC_ARCSEC2 * ddt * (fermat[1:] - fermat[0])
+
+
+def through_kappa_ext(delays: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """True delays in days, as a random kappa_ext changes them."""
+    return delays / rng.normal(*kappa_factor(0, KAPPA_ERROR))
+
+
+def mock_observation(
+    name: str,
+    redshifts: tuple[float, float],
+    delays: np.ndarray,
+    delay_error: float = DELAY_ERROR,
+    kappa_error: float = KAPPA_ERROR,
+    **fields: Any,
+) -> Observation:
+    """An observation with independent delays (days), a kappa_ext about 0, and other `fields`."""
+    return Observation(
+        name,
+        *redshifts,
+        delays=delays,
+        delay_covariance=delay_error**2 * np.eye(len(delays)),
+        kappa_ext=0.0,
+        kappa_ext_err=kappa_error,
+        **fields,
+    )
 
 
 def as_observations(
@@ -21,7 +59,8 @@ def as_observations(
 
     `psfs`, (n, k, k), replaces the instrument's kernels.
     """
-    simulation, observations = simulation or Simulation(), []
+    simulation = simulation or Simulation()
+    observations = []
     kernels = simulation.instrument.kernels()
     for i, (number, lens) in enumerate(sample.lenses.to_dict("index").items()):
         delays = Delays.of(lens, simulation.prior)
@@ -47,12 +86,13 @@ def as_observations(
 def write_fits(path: Path, data: np.ndarray, pixel_scale: float, unit: str = "ELECTRONS/S") -> None:
     """Write one image atomically, with its pixel scale (arcsec) as a WCS."""
     header = fits.Header({"BUNIT": unit, "LENSH0FV": FORMAT_VERSION})
-    for axis, (kind, size) in enumerate(
-        zip(("RA---TAN", "DEC--TAN"), data.shape[::-1], strict=True), 1
-    ):
-        header[f"CTYPE{axis}"], header[f"CUNIT{axis}"] = kind, "deg"
-        header[f"CRPIX{axis}"], header[f"CRVAL{axis}"] = (size + 1) / 2, 0.0
-        header[f"CDELT{axis}"] = (-1) ** axis * pixel_scale / 3600
+    height, width = data.shape
+    for axis, kind, size, sign in ((1, "RA---TAN", width, -1), (2, "DEC--TAN", height, 1)):
+        header[f"CTYPE{axis}"] = kind
+        header[f"CUNIT{axis}"] = "deg"
+        header[f"CRPIX{axis}"] = (size + 1) / 2
+        header[f"CRVAL{axis}"] = 0.0
+        header[f"CDELT{axis}"] = sign * pixel_scale / 3600
     with atomic(path) as scratch:
         fits.writeto(scratch, data.astype(np.float32), header)
 
@@ -60,15 +100,13 @@ def write_fits(path: Path, data: np.ndarray, pixel_scale: float, unit: str = "EL
 def write_observation(observation: Observation, out: Path, psf: str | None) -> dict[str, object]:
     """Write a lens's FITS files, and return its catalogue row. `psf` names a shared kernel."""
     row: dict[str, object] = {"name": observation.name}
-    for role in ("image", "noise", "psf"):
-        row[role] = f"images/{observation.name}_{role}.fits"
+    for role, unit in (("image", "ELECTRONS/S"), ("noise", "ELECTRONS/S"), ("psf", "")):
         if role == "psf" and psf:
             row[role] = psf
-        else:
-            unit = "" if role == "psf" else "ELECTRONS/S"
-            write_fits(
-                out / str(row[role]), getattr(observation, role), observation.pixel_scale, unit
-            )
+            continue
+        file = f"images/{observation.name}_{role}.fits"
+        write_fits(out / file, getattr(observation, role), observation.pixel_scale, unit)
+        row[role] = file
     row |= {key: getattr(observation, key) for key in ("pixel_scale", "z_lens", "z_source")}
     positions = np.r_[observation.positions, np.full((2, 2), np.nan)]
     delays = np.r_[observation.delays, np.nan, np.nan]

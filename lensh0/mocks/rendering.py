@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterable
 from typing import NamedTuple, Self
 
 import numpy as np
+from scipy import ndimage
 
 from helpers.compilation import f4
 from helpers.simulation import quadrature
@@ -18,6 +19,7 @@ from lensh0.model.light import lensed_samples, point_layers, unlensed_samples
 
 _PSF_RADIUS = 3.9  # arcsec; the wings beyond it are dropped
 _SAMPLE_SPACING = 0.05  # arcsec, of the regular lattice in coarse pixels
+_NOISE_BLUR = 0.4  # pixels, which correlates neighbours as drizzling does
 
 
 class Sersic(NamedTuple):
@@ -39,7 +41,8 @@ class Renderer:
     """A square image on a `grid`, seen through a centred, odd PSF `kernel` (k, k) of unit sum."""
 
     def __init__(self, grid: Grid, kernel: np.ndarray) -> None:
-        self.grid, self._transfer = grid, quadrature.transfer(kernel, grid)
+        self.grid = grid
+        self._transfer = quadrature.transfer(kernel, grid)
 
     @classmethod
     def precise(cls, size: int, pixel_scale: float, kernel: np.ndarray) -> Self:
@@ -59,7 +62,7 @@ class Renderer:
     def galaxy(self, centre: complex, *profiles: Sersic, depth: int = 6) -> np.ndarray:
         """The layer of unlensed profiles about one `centre` (arcsec), refined `depth` times."""
         points = unlensed_samples(centre, self.grid, depth)
-        return self.layer(points, np.sum([each.light(points) for each in profiles], 0))
+        return self.layer(points, np.sum([profile.light(points) for profile in profiles], 0))
 
     def host_points(self, trace: Callable[[np.ndarray], np.ndarray], depth: int = 5) -> Samples:
         """The quadrature of a lensed galaxy, refined `depth` times where its centre is imaged.
@@ -76,6 +79,13 @@ class Renderer:
         """The noiseless image (size, size) of a layer, in e-/s."""
         layers = layer[None].astype(f4, copy=False)
         return quadrature.convolve(layers, self._transfer, self.grid)[0].contiguous().numpy()
+
+
+def with_correlated_noise(
+    clean: np.ndarray, noise: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """An image with noise that matches the map `noise` over large areas, and is less in a pixel."""
+    return clean + noise * ndimage.gaussian_filter(rng.standard_normal(clean.shape), _NOISE_BLUR)
 
 
 def add_cosmic_rays(

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from numpy.random import Generator
 
 from helpers.failure import LensFailure
 from helpers.lensing import model as m
@@ -11,7 +12,6 @@ from lensh0.mocks.draws import in_annulus, shape
 from lensh0.mocks.lens_equation import Iterate, newton
 from lensh0.model import whole_lens as whole
 
-Generator = np.random.Generator
 _QUADS = 0.55  # they are favoured, as they are among the lenses that people study
 _ATTEMPTS = 20_000
 
@@ -34,28 +34,48 @@ def images_near(model: np.ndarray, start: np.ndarray) -> tuple[np.ndarray, np.nd
 
     def evaluate(z: np.ndarray) -> Iterate:
         miss, fermat, kappa, shear = whole.follow(model, z)
-        step = np.array([m.newton_step(*each) for each in zip(miss, kappa, shear, strict=True)])
+        step = np.array([m.newton_step(*image) for image in zip(miss, kappa, shear, strict=True)])
         return Iterate(miss, step, 1 / ((1 - kappa) ** 2 - np.abs(shear) ** 2), fermat)
 
     longest = 0.1 * model[m.THETA_E]
-    z, last = newton(evaluate, start, 20, longest, tolerance := 1e-8 * longest)
-    lost = 1.0 if np.abs(last.miss).max() < tolerance else np.nan
-    return lost * z, lost * last.magnification, lost * last.fermat
+    tolerance = 1e-8 * longest
+    places, last = newton(evaluate, start, 20, longest, tolerance)
+    if np.abs(last.miss).max() < tolerance:
+        return places, last.magnification, last.fermat
+    missing = np.full(len(start), np.nan)
+    return missing.astype(complex), missing, missing
 
 
 def _candidate(
     rng: Generator, radius: float, gamma: float, stretch: float, aligned: bool
 ) -> np.ndarray:
-    model, e = np.zeros(whole.SIZE), shape(rng, 0.72, 0.17)
+    """A power law with shear. An `aligned` source is as near the centre as the paper's are."""
+    model = np.zeros(whole.SIZE)
+    e = shape(rng, 0.72, 0.17)
     strength = rng.uniform(0, 0.06) if rng.uniform() < 0.55 else rng.lognormal(np.log(0.07), 0.7)
     shear = min(strength, 0.4) * np.exp(2j * np.pi * rng.uniform())
     if aligned:
         source = complex(*rng.uniform(-0.19, 0.19, 2))
     else:
         source = in_annulus(rng, 0, rng.uniform(0.25, 0.65))
-    model[m.GAMMA1 : m.THETA_E] = np.array([shear, e, source * radius * stretch]).view(float)
+    source = source * radius * stretch
+    model[[m.GAMMA1, m.GAMMA2]] = shear.real, shear.imag
+    model[[m.E1, m.E2]] = e.real, e.imag
+    model[[m.SOURCE_X, m.SOURCE_Y]] = source.real, source.imag
     model[[m.THETA_E, m.GAMMA]] = radius, gamma
     return model
+
+
+def _add_companion(model: np.ndarray, rng: Generator, radius: float, ratio: float) -> None:
+    """Add a sphere of `ratio` times the main theta_E, and keep the ring about where it was."""
+    nearest, furthest = (0.25, 0.8) if ratio > 0.3 else (0.45, 2.3)
+    place = radius * in_annulus(rng, nearest, furthest)
+    if abs(place) < radius:
+        model[m.THETA_E] /= 1 + ratio
+    model[whole.SATELLITE_X :] = place.real, place.imag, ratio * model[m.THETA_E]
+    ring = radius * np.exp(2j * np.pi * np.arange(16) / 16) - place
+    deflection = model[whole.SATELLITE] * (ring / np.abs(ring)).mean()
+    model[[m.SOURCE_X, m.SOURCE_Y]] -= deflection.real, deflection.imag
 
 
 def mock_mass(
@@ -75,12 +95,7 @@ def mock_mass(
         if multipoles:
             model[whole.A3 : whole.SATELLITE_X] = radius * rng.normal(0, [0.005, 0.005, 0.01, 0.01])
         if companion:
-            place = radius * in_annulus(rng, *((0.25, 0.8) if companion > 0.3 else (0.45, 2.3)))
-            ring = radius * np.exp(2j * np.pi * np.arange(16) / 16) - place
-            model[m.THETA_E] /= 1 + companion * (abs(place) < radius)
-            model[whole.SATELLITE_X :] = place.real, place.imag, companion * model[m.THETA_E]
-            pull = model[whole.SATELLITE] * (ring / np.abs(ring)).mean()
-            model[[m.SOURCE_X, m.SOURCE_Y]] -= pull.real, pull.imag
+            _add_companion(model, rng, radius, companion)
         places, mu, fermat = images_near(model, images.positions[0, :k] @ [1, 1j])
         gaps = np.abs(places - places[:, None]) + radius * np.eye(k)
         if gaps.min() > 0.12 * radius and np.abs(mu).min() > 0.15 and np.sign(mu).sum() == 0:
