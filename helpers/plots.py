@@ -71,7 +71,8 @@ def corner_figure(side: float) -> plt.Figure:
 
 def show_image(ax: Any, image: np.ndarray, top: float | None = None) -> Any:
     """Draw a cutout of 0.08" pixels in e-/s on an asinh scale, with axes in arcsec."""
-    half, norm = 0.04 * len(image), AsinhNorm(0.1, vmin=0, vmax=top or image.max())
+    half = 0.04 * len(image)
+    norm = AsinhNorm(0.1, vmin=0, vmax=top or image.max())
     ax.set(xticks=[], yticks=[])
     return ax.imshow(image, "magma", norm, origin="lower", extent=(-half, half, -half, half))
 

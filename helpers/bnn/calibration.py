@@ -46,7 +46,8 @@ def fermat_ranks(
 
     Calibrated ranks are uniform. NaN marks a lens with no draw of the true number of images.
     """
-    images, ranks = solve(truth), np.full(len(truth), np.nan)
+    images = solve(truth)
+    ranks = np.full(len(truth), np.nan)
     for i, k in enumerate(images.number):
         models = np.vstack([truth[i], posteriors[i].sample(draws, rng)])
         fermat = fermat_differences(models, images.positions[i, :k])[:, -1]

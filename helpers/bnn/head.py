@@ -9,7 +9,9 @@ from helpers.bnn.loss import negative_log_density, unpack
 from helpers.bnn.network import Network, P
 
 Batch = tuple[list[torch.Tensor], torch.Tensor]  # inputs, and targets in the frame
-_EPOCHS, _RATE = 6, 5e-4  # of settling
+_EPOCHS = 6  # of settling
+_RATE = 5e-4  # Adam's, at the start of settling
+_DEAD = 0.01  # the mean weight below which a Gaussian no longer learns
 
 
 @torch.no_grad()
@@ -18,13 +20,15 @@ def revive(network: Network, batch: Batch) -> None:
 
     Without weight it gets no gradient, and the second alone has too wide a core and thin tails.
     """
-    weights = network.eval()([each[:64] for each in batch[0]])[0].log_weights.exp()
+    inputs = [tensor[:64] for tensor in batch[0]]
+    weights = network.eval()(inputs)[0].log_weights.exp()
     network.train()
-    if weights[:, 0].mean() > 0.01:
+    if weights[:, 0].mean() > _DEAD:
         return
     size = network.head.out_features // 2
     for values in (network.head.weight, network.head.bias):
-        values[:size], values[-1] = values[size:-1], 0
+        values[:size] = values[size:-1]
+        values[-1] = 0  # the logit of the first Gaussian's weight
     network.head.bias[P : 2 * P] -= math.log(1.5)
 
 
@@ -34,7 +38,8 @@ def settle(network: Network, batches: Iterable[Batch]) -> None:
     In training they also had to cover rounding, the optimiser's jitter and dropout. The first two
     are now gone, and the passes of `predict` add the third, which would then count twice.
     """
-    shape, head = network.config.architecture, network.eval().head
+    network.eval()
+    shape, head = network.config.architecture, network.head
     network.dropout.rate = 0
     with torch.no_grad():
         seen = [
@@ -42,7 +47,8 @@ def settle(network: Network, batches: Iterable[Batch]) -> None:
             for inputs, targets in batches
         ]
     network.dropout.rate = shape.dropout
-    size, steps = head.out_features // shape.components, _EPOCHS * len(seen)
+    size = head.out_features // shape.components
+    steps = _EPOCHS * len(seen)
     means = [i * size + j for i in range(shape.components) for j in range(P)]
     optimiser = torch.optim.Adam(head.parameters(), _RATE, betas=(0.9, 0.98))
     for step, (features, targets) in enumerate(seen * _EPOCHS):

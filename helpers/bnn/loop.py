@@ -33,7 +33,9 @@ def resume(path: Path, network: Any, optimisers: list) -> dict:
 
     def under(prefix: str) -> dict[str, torch.Tensor]:
         return {
-            k.removeprefix(prefix): v.clone() for k, v in tensors.items() if k.startswith(prefix)
+            name.removeprefix(prefix): tensor.clone()
+            for name, tensor in tensors.items()
+            if name.startswith(prefix)
         }
 
     network.load_state_dict(under("now/"))
@@ -65,19 +67,24 @@ def run_training(
     From a given step on, `losses` yields the loss to record and the objective to minimise.
     `validate` returns scores, among them "validation". A second call resumes an interrupted one.
     """
-    config, (rank, ranks) = network.config, rank_and_ranks()
+    config = network.config
+    rank, ranks = rank_and_ranks()
     rates = [optimiser.param_groups[0]["lr"] for optimiser in optimisers]
     checkpoint = out.with_name(f"{out.name}.checkpoint")
     best = resume(checkpoint, network, optimisers) if checkpoint.exists() else {}
     last = network.history[-1] if network.history else {"step": 0, "seconds": 0.0}
-    start, began, recent = int(last["step"]), time.perf_counter() - last["seconds"], []
-    bar = tqdm(losses(start), "training", config.steps, initial=start, disable=rank > 0 or None)
+    start = int(last["step"])
+    began = time.perf_counter() - last["seconds"]
+    recent = []  # the losses since the last validation
+    hidden = None if rank == 0 else True  # with None, the bar shows only in a terminal
+    bar = tqdm(losses(start), "training", config.steps, initial=start, disable=hidden)
     for step, (loss, objective) in enumerate(bar, start):
         network.zero_grad()
         (objective / ranks).backward()
-        for parameter in network.parameters() if ranks > 1 else ():
-            if parameter.grad is not None:
-                distributed.all_reduce(parameter.grad)
+        if ranks > 1:
+            for parameter in network.parameters():
+                if parameter.grad is not None:
+                    distributed.all_reduce(parameter.grad)
         torch.nn.utils.clip_grad_norm_(network.parameters(), 1.0, error_if_nonfinite=True)
         for optimiser, rate in zip(optimisers, rates, strict=True):
             optimiser.param_groups[0]["lr"] = rate * rate_factor(step)
@@ -85,8 +92,9 @@ def run_training(
         recent.append(loss.item())
         if (step + 1) % config.validate_every and step + 1 < config.steps:
             continue
-        for buffer in network.buffers() if ranks > 1 else ():
-            distributed.broadcast(buffer, 0)
+        if ranks > 1:
+            for buffer in network.buffers():
+                distributed.broadcast(buffer, 0)
         record = {"step": step + 1, "training": float(np.mean(recent)), **validate()}
         if all(record["validation"] < earlier["validation"] for earlier in network.history):
             best = {name: tensor.clone() for name, tensor in network.state_dict().items()}

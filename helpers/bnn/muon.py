@@ -9,7 +9,8 @@ from typing import Any
 
 import torch
 
-_MOMENTUM, _ITERATIONS = 0.93, 4
+_MOMENTUM = 0.93
+_ITERATIONS = 4
 _QUINTIC = 3.4445, -4.7750, 2.0315  # pushes every singular value in (0, 1] towards 1
 
 
@@ -17,7 +18,8 @@ def orthogonalised(matrix: torch.Tensor) -> torch.Tensor:
     """The matrix with its larger singular values brought near 1, by Newton-Schulz iteration."""
     if len(matrix) > matrix.shape[1]:
         return orthogonalised(matrix.T).T
-    x, (linear, cubic, quintic) = matrix / (matrix.norm() + 1e-7), _QUINTIC
+    linear, cubic, quintic = _QUINTIC
+    x = matrix / (matrix.norm() + 1e-7)
     for _ in range(_ITERATIONS):
         square = x @ x.T
         x = x.addmm(square.addmm(square, square, beta=cubic, alpha=quintic), x, beta=linear)

@@ -21,7 +21,7 @@ from helpers.mixture import Mixture
 
 FORMAT_VERSION = 1
 SHIPPED = Path(__file__).parent / "networks"
-PASSES = 12
+PASSES = 12  # with different dropout masks, whose Gaussians make one posterior
 P = len(PARAMETERS)
 
 
@@ -33,7 +33,8 @@ class Network(nn.Module):
 
     def __init__(self, config: Training) -> None:
         super().__init__()
-        self.config, shape = config, config.architecture
+        self.config = config
+        shape = config.architecture
         self.history: list[dict[str, float]] = []
         self.dropout = dropout = Dropout(shape.dropout)
         with torch.random.fork_rng(devices=[]):
@@ -68,31 +69,32 @@ class Network(nn.Module):
         """Posteriors over PARAMETERS for images (n, 64, 64) of 0.08" pixels in e-/s.
 
         The seed fixes the dropout masks. Each lens goes through alone, with the same masks, so
-        its posterior does not depend on the others.
+        its posterior does not depend on the others. Raises LensFailure if a pixel is NaN, infinite
+        or too large to compute with.
         """
-        images = np.ascontiguousarray(images, np.float32)
-        if images.shape[1:] != (polar.SIZE,) * 2 or not np.isfinite(images).all():
-            raise ValueError(f"images must be finite and of shape (n, 64, 64); got {images.shape}")
+        images = polar.checked_images(images)
         if self.training:
             self.eval()
-        passes = passes if self.config.architecture.dropout else 1
-        mean, std = (t[:P].double().cpu().numpy() for t in (self.target_mean, self.target_std))
-        results = []
-        for image in images:
-            seed_dropout(seed)
-            arrays, frame = self.body.prepare(image[None])
-            inputs = [
-                torch.from_numpy(a.repeat(passes, 0)).to(self.target_std.device) for a in arrays
-            ]
-            log_weights, means, factors = (
-                t.flatten(0, 1).double().cpu().numpy() for t in self(inputs)[0]
-            )
-            matrix, offset = to_sky(frame)
-            turn, weights = matrix[0, :P, :P], np.exp(log_weights) + 1e-30
-            roots = turn * std @ np.linalg.inv(factors)
-            means = (means * std + mean) @ turn.T + offset[0, :P]
-            results.append((weights / weights.sum(), means, roots @ roots.mT))
+        if not self.config.architecture.dropout:
+            passes = 1
+        results = [self._posterior(image, seed, passes) for image in images]
         return Mixture(*map(np.array, zip(*results, strict=True)))
+
+    def _posterior(self, image: np.ndarray, seed: int, passes: int) -> tuple:
+        """One image's weights (k,), means (k, P) and covariances (k, P, P), on the sky."""
+        seed_dropout(seed)
+        arrays, frame = self.body.prepare(image[None])
+        device = self.target_std.device
+        inputs = [torch.from_numpy(array.repeat(passes, 0)).to(device) for array in arrays]
+        mixture, _ = self(inputs)
+        log_weights, means, factors = (t.flatten(0, 1).double().cpu().numpy() for t in mixture)
+        mean, std = (t[:P].double().cpu().numpy() for t in (self.target_mean, self.target_std))
+        matrix, offset = to_sky(frame)
+        turn = matrix[0, :P, :P]
+        weights = np.exp(log_weights) + 1e-30
+        roots = turn * std @ np.linalg.inv(factors)
+        means = (means * std + mean) @ turn.T + offset[0, :P]
+        return weights / weights.sum(), means, roots @ roots.mT
 
 
 def write_tensors(path: Path, tensors: dict[str, torch.Tensor], **metadata: Any) -> None:
@@ -127,7 +129,8 @@ def save_network(network: Any, path: str | Path) -> None:
 
 def network_path(name: str | Path, *folders: Path) -> Path:
     """The file of a network that is shipped, or in `folders`; any other name is itself a path."""
-    shipped = {x.stem: x for folder in (SHIPPED, *folders) for x in folder.glob("*.safetensors")}
+    files = (file for folder in (SHIPPED, *folders) for file in folder.glob("*.safetensors"))
+    shipped = {file.stem: file for file in files}
     path = shipped.get(str(name), Path(name))
     if not path.is_file():
         raise InputError(
@@ -142,14 +145,16 @@ def restore(network: Any, path: Path, tensors: dict[str, torch.Tensor], metadata
         network.load_state_dict(tensors)
     except RuntimeError as error:
         raise InputError(f"{path}: the weights do not fit the stored settings") from error
-    network.eval().history = metadata.get("history", [])
+    network.history = metadata.get("history", [])
+    network.eval()
 
 
 def load_network(name: str | Path = "general") -> Network:
     """Open a shipped network by name, or a file from `lensh0 train`."""
     path = network_path(name)
     tensors, metadata = read_tensors(path)
-    if isinstance(settings := metadata.get("settings"), dict) and "kind" in settings:
+    settings = metadata.get("settings")
+    if isinstance(settings, dict) and "kind" in settings:
         raise InputError(f"{path}: not a network of the paper's kind, which is needed here")
     network = Network(Training.checked(settings, str(path)))
     restore(network, path, tensors, metadata)

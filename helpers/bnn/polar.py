@@ -10,18 +10,39 @@ import math
 import numpy as np
 
 from helpers.compilation import f4, inlined, vectorised
+from helpers.failure import LensFailure
 from helpers.simulation.rays import log
 
-SIZE, PIXEL_SCALE = 64, 0.08
+SIZE = 64  # pixels
+PIXEL_SCALE = 0.08  # arcsec
 ANGLES, RADII, CHANNELS, SCALARS = 96, 32, 3, 4
 _RING = 1.15  # arcsec: the ring radius that has a scale of 1
 _FLOOR = 0.01  # e-/s, about the noise
+_BRIGHTEST = 1e15  # e-/s: far above any real pixel, and its square still fits single precision
+
+
+def checked_images(images: np.ndarray) -> np.ndarray:
+    """Images (n, 64, 64) in e-/s as the kernels need them: contiguous, and in single precision.
+
+    Raises ValueError for another shape, and LensFailure for a pixel that is NaN, infinite or huge.
+    """
+    images = np.asarray(images)
+    if images.shape[1:] != (SIZE, SIZE):
+        raise ValueError(f"images must be of shape (n, {SIZE}, {SIZE}); got {images.shape}")
+    largest = float(np.abs(images).max(initial=0))  # NaN if any pixel is
+    if not largest < _BRIGHTEST:
+        raise LensFailure(
+            f"the network's image has a pixel of {largest:.3g} e-/s in size, and all must be "
+            f"finite and below {_BRIGHTEST:g}; mask that pixel, or check the image's units"
+        )
+    return np.ascontiguousarray(images, f4)
 
 
 @inlined
 def _cubic(t: float) -> tuple:
     """Catmull-Rom weights of the pixels from -1 to 2."""
-    s, half = f4(1) - t, f4(0.5)
+    s = f4(1) - t
+    half = f4(0.5)
     return (
         -half * t * s * s,
         s + t * s * (f4(1) - f4(1.5) * t),
@@ -32,17 +53,22 @@ def _cubic(t: float) -> tuple:
 
 @vectorised
 def _unwrap(image: np.ndarray, centre: complex, rays: np.ndarray, radii: np.ndarray) -> np.ndarray:
-    """The image at centre + ray * radius, in arcsec: (rays, radii)."""
+    """The image at centre + ray * radius, in arcsec: (rays, radii). Its edge extends outwards."""
     out = np.empty((len(rays), len(radii)), f4)
-    middle, steps = (SIZE - 1) / 2, (radii / PIXEL_SCALE).astype(f4)
+    middle = (SIZE - 1) / 2
+    steps = (radii / PIXEL_SCALE).astype(f4)
+    last = np.uint64(SIZE - 4)  # the last pixel at which a patch of four can begin
     x0, y0 = f4(centre.real / PIXEL_SCALE + middle), f4(centre.imag / PIXEL_SCALE + middle)
     for a, ray in enumerate(rays):
         for r, step in enumerate(steps):
             u = min(max(x0 + f4(ray.real) * step, f4(1)), f4(SIZE - 2.0001))
             v = min(max(y0 + f4(ray.imag) * step, f4(1)), f4(SIZE - 2.0001))
             column, row = np.floor(u), np.floor(v)
-            wx, wy, total = _cubic(u - column), _cubic(v - row), f4(0)
-            left, top = np.uint64(np.int32(column) - 1), np.uint64(np.int32(row) - 1)
+            wx, wy = _cubic(u - column), _cubic(v - row)
+            # The limits above do not hold a NaN, so the indices have limits of their own.
+            left = min(np.uint64(np.int32(column) - 1), last)
+            top = min(np.uint64(np.int32(row) - 1), last)
+            total = f4(0)
             for j in range(4):
                 line = f4(0)
                 for i in range(4):
@@ -55,7 +81,8 @@ def _unwrap(image: np.ndarray, centre: complex, rays: np.ndarray, radii: np.ndar
 @vectorised
 def _above_faintest(polar: np.ndarray) -> np.ndarray:
     """Take from each radius its faintest value, which is mostly lens light."""
-    faintest, out = polar[0].copy(), np.empty_like(polar)
+    faintest = polar[0].copy()
+    out = np.empty_like(polar)
     for a in range(len(polar)):
         for r in range(len(faintest)):
             faintest[r] = min(faintest[r], polar[a, r])
@@ -66,7 +93,7 @@ def _above_faintest(polar: np.ndarray) -> np.ndarray:
 
 
 @vectorised
-def light_centre(image: np.ndarray) -> complex:
+def _light_centre(image: np.ndarray) -> complex:
     """The peak nearest the middle of an image (64, 64), in arcsec, by a windowed centroid."""
     axis = (np.arange(24, 40) - (SIZE - 1) / 2) * PIXEL_SCALE
     x = y = 0.0
@@ -76,7 +103,9 @@ def light_centre(image: np.ndarray) -> complex:
         for j in range(16):
             for i in range(16):
                 weight = max(image[24 + j, 24 + i], 0) ** 2 * along_x[i] * along_y[j]
-                total, x, y = total + weight, x + weight * axis[i], y + weight * axis[j]
+                total += weight
+                x += weight * axis[i]
+                y += weight * axis[j]
         x, y = x / total, y / total
     return complex(x, y)
 
@@ -84,22 +113,22 @@ def light_centre(image: np.ndarray) -> complex:
 @vectorised
 def _frame(image: np.ndarray, centre: complex) -> tuple[complex, float, float]:
     """The ring's direction (a unit number), handedness (+1 or -1) and scale."""
-    rays, radii = np.exp(2j * math.pi / 32 * np.arange(32)), np.linspace(0.45, 2.25, 19)
+    rays = np.exp(2j * math.pi / 32 * np.arange(32))
+    radii = np.linspace(0.45, 2.25, 19)
     ring = _above_faintest(_unwrap(image, centre, rays, radii))
     inverse = f4(1 / (ring.mean() + _FLOOR))
-    dipole, quadrupole, total, radius = 1e-9 + 0j, 0j, 1e-9, 1e-9
+    dipole, quadrupole = 1e-9 + 0j, 0j  # a blank image still gets a direction and a scale
+    total = radius = 1e-9
     for a, ray in enumerate(rays):
         for r in range(len(radii)):
             weight = log(f4(1) + (ring[a, r] * inverse) ** 2) * radii[r]
-            total, radius = total + weight, radius + weight * radii[r]
+            total += weight
+            radius += weight * radii[r]
             dipole += weight * radii[r] * ray
             quadrupole += weight * radii[r] * ray * ray
     turn = dipole / abs(dipole)
-    return (
-        turn,
-        1.0 if (quadrupole * turn.conjugate() ** 2).imag >= 0 else -1.0,
-        radius / total / _RING,
-    )
+    hand = 1.0 if (quadrupole * turn.conjugate() ** 2).imag >= 0 else -1.0
+    return turn, hand, radius / total / _RING
 
 
 @inlined
@@ -108,31 +137,38 @@ def _signed_log(x: float) -> float:
     return size if x > 0 else -size
 
 
-@vectorised
 def polar_views(images: np.ndarray, recentre: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Views (n, ANGLES, CHANNELS, RADII), scalars (n, SCALARS) and frames of images (n, 64, 64).
 
     The channels hold the light above each radius's faintest, the difference from the opposite
     point, which cancels the lens light, and the radial curvature, which shows thin arcs. All are
     relative to the ring's brightness, which is among the scalars. A frame (n, 5) is x, y, angle,
-    handedness and scale.
+    handedness and scale. Raises the errors of `checked_images`.
     """
+    return _polar_views(checked_images(images), recentre)
+
+
+@vectorised
+def _polar_views(images: np.ndarray, recentre: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     views = np.zeros((len(images), ANGLES, CHANNELS, RADII), f4)
-    scalars, frames = np.empty((len(images), SCALARS), f4), np.empty((len(images), 5))
-    circle, radii = np.exp(2j * math.pi / ANGLES * np.arange(ANGLES)), np.linspace(0.15, 2.2, RADII)
+    scalars = np.empty((len(images), SCALARS), f4)
+    frames = np.empty((len(images), 5))
+    circle = np.exp(2j * math.pi / ANGLES * np.arange(ANGLES))
+    radii = np.linspace(0.15, 2.2, RADII)
     for n, image in enumerate(images):
-        centre = light_centre(image) if recentre else 0j
+        centre = _light_centre(image) if recentre else 0j
         turn, hand, scale = _frame(image, centre)
-        polar = _unwrap(
-            image, centre, turn * (circle if hand > 0 else np.conj(circle)), radii * scale
-        )
-        ring, level = _above_faintest(polar), f4(0)
+        rays = turn * (circle if hand > 0 else np.conj(circle))
+        polar = _unwrap(image, centre, rays, radii * scale)
+        ring = _above_faintest(polar)
+        level = f4(0)  # the mean logarithm of the ring's brightness
         for a in range(ANGLES):
             for r in range(8, 24):
                 level += log(ring[a, r] + f4(_FLOOR)) * f4(1 / (16 * ANGLES))
         inverse = f4(math.exp(-level))
         for a in range(ANGLES):
-            here, opposite, out = polar[a], polar[(a + ANGLES // 2) % ANGLES], views[n, a]
+            here, opposite = polar[a], polar[(a + ANGLES // 2) % ANGLES]
+            out = views[n, a]
             for r in range(RADII):
                 out[0, r] = log(f4(1) + ring[a, r] * inverse) - f4(0.7)
             for r in range(RADII):

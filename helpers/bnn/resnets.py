@@ -48,8 +48,11 @@ class Block(nn.Module):
 
     def __init__(self, width: int, dropout: Dropout, ring: bool) -> None:
         super().__init__()
-        self.ring, self.dropout, self.norm = ring, dropout, nn.LayerNorm(width)
-        self.first, self.second = nn.Linear(width * (1 + 2 * ring), width), nn.Linear(width, width)
+        self.ring = ring
+        self.dropout = dropout
+        self.norm = nn.LayerNorm(width)
+        self.first = nn.Linear(3 * width if ring else width, width)
+        self.second = nn.Linear(width, width)
         nn.init.zeros_(self.second.weight)
 
     def forward(self, x: torch.Tensor) -> torch.Tensor:
@@ -66,7 +69,8 @@ class CompactResNet(nn.Module):
         self, widths: tuple[int, int], depths: tuple[int, int], dropout: Dropout, recentre: bool
     ) -> None:
         super().__init__()
-        (width, self.features), sectors = widths, polar.ANGLES // _SECTOR
+        width, self.features = widths
+        sectors = polar.ANGLES // _SECTOR
         self.recentre = recentre
         self.stem = nn.Linear(_SECTOR * polar.CHANNELS * polar.RADII, width)
         self.place = nn.Parameter(torch.zeros(1, sectors, width))
@@ -110,10 +114,10 @@ class PaperResNet(nn.Module):
 
     def prepare(self, images: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
         """log(1 + pixels), scaled to [0, 1] in each image, in the frame of the sky."""
-        x = np.log1p(images.clip(min=-0.99))[:, None]
-        x -= x.min((2, 3), keepdims=True)
-        x /= x.max((2, 3), keepdims=True) + 1e-12
-        return [x], np.tile([0.0, 0, 0, 1, 1], (len(images), 1))
+        scaled = np.log1p(images.clip(min=-0.99))[:, None]
+        scaled -= scaled.min((2, 3), keepdims=True)
+        scaled /= scaled.max((2, 3), keepdims=True) + 1e-12
+        return [scaled], np.tile([0.0, 0, 0, 1, 1], (len(images), 1))
 
     def forward(self, images: torch.Tensor) -> torch.Tensor:
         return self.resnet(images)

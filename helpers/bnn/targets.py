@@ -21,7 +21,8 @@ def to_sky(frames: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     x, y, angle, hand, scale = frames.T
     matrix = np.tile(np.eye(len(TARGETS)), (len(frames), 1, 1))
     for name, spin in _SPINS.items():
-        i, cos, sin = TARGETS.index(name), np.cos(spin * angle), np.sin(spin * angle)
+        i = TARGETS.index(name)
+        cos, sin = np.cos(spin * angle), np.sin(spin * angle)
         matrix[:, i : i + 2, i : i + 2] = np.transpose([[cos, sin], [-sin * hand, cos * hand]])
     matrix[:, _SCALED] *= scale[:, None, None]
     offset = np.zeros(matrix.shape[:2])

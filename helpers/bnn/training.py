@@ -26,7 +26,9 @@ from helpers.simulation.render import default_device
 
 _VALIDATION_STREAM = 2**20  # beyond the number of any shard
 _SETTLING = 160  # batches
-_PATIENCE, _LEAST_RATE = 50, 1e-5  # of the paper's Adam schedule: steps, and learning rate
+# The paper's schedule for Adam.
+_PATIENCE = 50  # steps without a better validation loss, after which the rate is halved
+_LEAST_RATE = 1e-5
 
 
 def _has_bfloat16(device: torch.device) -> bool:
@@ -37,8 +39,10 @@ def _has_bfloat16(device: torch.device) -> bool:
 
 def _batch(network: Network, lenses: object, images: np.ndarray) -> Batch:
     arrays, frames = network.body.prepare(images)
-    device, targets = network.target_std.device, in_frames(lenses, frames).astype(np.float32)
-    return [torch.from_numpy(a).to(device) for a in arrays], torch.from_numpy(targets).to(device)
+    targets = in_frames(lenses, frames).astype(np.float32)
+    device = network.target_std.device
+    inputs = [torch.from_numpy(array).to(device) for array in arrays]
+    return inputs, torch.from_numpy(targets).to(device)
 
 
 def _batches(
@@ -54,9 +58,8 @@ def _batches(
     device = network.target_std.device
     for step in range(start, config.steps):
         epoch, index = divmod(step, len(places))
-        shard, row = places[
-            np.random.default_rng([config.seed, epoch]).permutation(len(places))[index]
-        ]
+        order = np.random.default_rng([config.seed, epoch]).permutation(len(places))
+        shard, row = places[order[index]]
         lenses, clean = read_shard(shard, slice(row, row + size))
         seed = int(np.random.default_rng([config.seed, step, 1]).integers(2**62))
         generator = torch.Generator(device).manual_seed(seed)
@@ -101,7 +104,8 @@ def _validate(network: Network, batch: Batch) -> float:
 
 def _optimisers(network: Network) -> list[torch.optim.Optimizer]:
     """Muon for the body's matrices and Adam, at a fifth of the rate, for the rest; or Adam."""
-    config, everything = network.config, list(network.parameters())
+    config = network.config
+    everything = list(network.parameters())
     if config.optimiser == "adam":
         return [
             torch.optim.Adam(everything, config.learning_rate, weight_decay=config.weight_decay)
@@ -123,12 +127,14 @@ def rate_factor(config: Training, step: int, history: list[dict[str, float]]) ->
     """
     if config.optimiser == "muon":
         return min(1, (step + 1) / 20) * min(1, (1 - step / config.steps) / 0.8)
-    factor, best, since = 1.0, math.inf, 0.0
+    factor = 1.0
+    best, since = math.inf, 0.0  # the least loss, and the step of that or of the last halving
     for record in history:
         if record["validation"] < best:
             best, since = record["validation"], record["step"]
         elif record["step"] - since >= _PATIENCE:
-            factor, since = factor / 2, record["step"]
+            factor /= 2
+            since = record["step"]
     return max(factor, min(1, _LEAST_RATE / config.learning_rate))
 
 

@@ -49,7 +49,8 @@ class Instrument(Settings):
             kernel = np.asarray(fits.getdata(self.psf), float)
         except (OSError, IndexError, TypeError) as error:
             raise InputError(f"{self.psf}: cannot read a PSF: {error}") from error
-        if kernel.shape != (len(kernel) | 1,) * 2 or not 0 < kernel.sum() < np.inf:
+        is_odd_square = kernel.shape == (len(kernel), len(kernel)) and len(kernel) % 2 == 1
+        if not is_odd_square or not 0 < kernel.sum() < np.inf:
             raise InputError(f"{self.psf}: the PSF must be an odd square with a positive sum")
         return kernel[None] / kernel.sum()
 
@@ -78,7 +79,8 @@ class Instrument(Settings):
 @lru_cache(maxsize=1)
 def _psf_bank(pixel_scale: float) -> np.ndarray:
     """PSFs from sharper than a typical drizzle to nearly twice as wide, with uneven wings."""
-    rng, bank = np.random.default_rng(0), []
+    rng = np.random.default_rng(0)
+    bank = []
     for _ in range(_BANK):
         optics = Optics(angle=rng.uniform(0, np.pi), drop=rng.uniform(0.3, 1.2)).disturbed(rng, 1.0)
         blur = max(rng.uniform(-0.08, 0.1), 0)

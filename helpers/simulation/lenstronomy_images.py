@@ -36,6 +36,12 @@ def lenstronomy_scene(lens: Any) -> dict[str, list[dict[str, float]]]:
     return scene
 
 
+def _square(axis: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """x and y (n^2,) of the square lattice with this `axis` (n,)."""
+    x, y = np.meshgrid(axis, axis)
+    return x.ravel(), y.ravel()
+
+
 def render_with_lenstronomy(
     lens: Any, instrument: Instrument | None = None, samples: int = 5, cusp: int = 15
 ) -> np.ndarray:
@@ -43,26 +49,25 @@ def render_with_lenstronomy(
 
     Each pixel has samples^2 cells, and each cell near a cusp has cusp^2 points. `samples` is odd.
     """
-    instrument, scene = instrument or Instrument(), lenstronomy_scene(lens)
-    scale, size, kernel = instrument.pixel_scale, instrument.size, instrument.kernels()[0]
-    labels, step, n = (
-        LABELS[: int(lens["n_images"])],
-        scale / samples,
-        (size + 2 * _MARGIN) * samples,
-    )
+    instrument = instrument or Instrument()
+    scale, size = instrument.pixel_scale, instrument.size
+    kernel = instrument.kernels()[0]
+    scene = lenstronomy_scene(lens)
+    labels = LABELS[: int(lens["n_images"])]
+    step = scale / samples  # arcsec between the n cells of a side
+    n = (size + 2 * _MARGIN) * samples
 
     def brightness(x: np.ndarray, y: np.ndarray) -> np.ndarray:
         source = _LENS.ray_shooting(x, y, scene["kwargs_lens"])
         host = _SERSIC.surface_brightness(*source, scene["kwargs_source"])
         return host + _SERSIC.surface_brightness(x, y, scene["kwargs_lens_light"])
 
-    x, y = (axis.ravel() for axis in np.meshgrid(*[(np.arange(n) - (n - 1) / 2) * step] * 2))
+    x, y = _square((np.arange(n) - (n - 1) / 2) * step)
     sky = brightness(x, y)
-    cusps = [(lens[f"x_{k}"], lens[f"y_{k}"]) for k in labels] + [
-        (lens["center_x"], lens["center_y"])
-    ]
+    cusps = [(lens[f"x_{label}"], lens[f"y_{label}"]) for label in labels]
+    cusps.append((lens["center_x"], lens["center_y"]))
     near = np.any([(x - a) ** 2 + (y - b) ** 2 < (4 * step) ** 2 for a, b in cusps], axis=0)
-    dx, dy = (a.ravel() for a in np.meshgrid(*[((np.arange(cusp) + 0.5) / cusp - 0.5) * step] * 2))
+    dx, dy = _square(((np.arange(cusp) + 0.5) / cusp - 0.5) * step)
     points = (x[near, None] + dx).ravel(), (y[near, None] + dy).ravel()
     sky[near] = brightness(*points).reshape(-1, cusp**2).mean(1)
     # The kernel already holds the pixel's response, so the image is read at the pixels' centres.

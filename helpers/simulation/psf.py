@@ -60,23 +60,21 @@ def _autocorrelation(optics: Optics) -> np.ndarray:
 
 @lru_cache(maxsize=8)
 def f160w(
-    pixel_scale: float = 0.08,
-    optics: Optics | None = None,
-    oversample: int = 1,
-    drizzled: bool = True,
+    pixel_scale: float = 0.08, optics: Optics | None = None, drizzled: bool = True
 ) -> np.ndarray:
     """A read-only, centred, odd kernel about 7.9" wide, with unit sum.
 
-    Samples are pixel_scale / oversample apart (arcsec). With `drizzled` they hold the response of
-    the detector, the drop and one whole output pixel; without, that of none of them.
+    Samples are `pixel_scale` arcsec apart. With `drizzled` they hold the response of the detector,
+    the drop and one whole output pixel; without, that of none of them.
     """
     optics = optics or Optics()
-    half = round(3.92 / pixel_scale) * oversample
-    fine = int(np.ceil(pixel_scale / oversample / 0.055))  # samples the band limit
+    half = round(3.92 / pixel_scale)
+    fine = int(np.ceil(pixel_scale / 0.055))  # samples the band limit
     size = fft.next_fast_len(int(2.6 * half * fine))
-    fx = fft.rfftfreq(size, pixel_scale / oversample / fine)
-    fy = fft.fftfreq(size, pixel_scale / oversample / fine)[:, None]
-    table, grid = _autocorrelation(optics), np.array(np.broadcast_arrays(fy, fx))
+    fx = fft.rfftfreq(size, pixel_scale / fine)
+    fy = fft.fftfreq(size, pixel_scale / fine)[:, None]
+    table = _autocorrelation(optics)
+    grid = np.array(np.broadcast_arrays(fy, fx))
     transfer = sum(
         ndimage.map_coordinates(table, _PUPIL * (1 + grid * w / _ARCSEC / _DIAMETER), order=1)
         for w in _WAVELENGTHS
@@ -86,8 +84,9 @@ def f160w(
     transfer = transfer * np.exp(-2 * np.pi**2 * blur)
     neighbours = np.cos(2 * np.pi * DETECTOR_PIXEL * fx) + np.cos(2 * np.pi * DETECTOR_PIXEL * fy)
     transfer *= 1 - _COUPLING * (4 - 2 * neighbours)
-    for width in (DETECTOR_PIXEL, optics.drop * DETECTOR_PIXEL, pixel_scale) if drizzled else ():
-        transfer *= np.sinc(width * fx) * np.sinc(width * fy)
+    if drizzled:
+        for width in (DETECTOR_PIXEL, optics.drop * DETECTOR_PIXEL, pixel_scale):
+            transfer *= np.sinc(width * fx) * np.sinc(width * fy)
     index = np.arange(-half, half + 1) * fine
     kernel = np.maximum(fft.irfft2(transfer, (size, size))[np.ix_(index, index)], 0)
     kernel /= kernel.sum()

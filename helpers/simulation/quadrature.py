@@ -8,6 +8,7 @@ Samples lie on a regular lattice. Smooth windows around the profile's centre han
 to lattices twice as fine, one inside the other, wherever the lens images that centre.
 """
 
+import math
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -53,11 +54,13 @@ def _window(x: float, y: float, inverse_radius2: float) -> float:
 def children(points: tuple, window: float, step: float) -> tuple:
     """Split into four each cell of side `step` that the window may reach."""
     x, y, sx, sy = points
-    reach, quarter = f4(((window + 0.3) * step) ** 2), f4(step / 4)
+    reach = f4(((window + 0.3) * step) ** 2)
+    quarter = f4(step / 4)
     n = 0
     for i in range(len(x)):
         n += sx[i] * sx[i] + sy[i] * sy[i] < reach
-    cx, cy, k = np.empty(4 * n + 4, f4), np.empty(4 * n + 4, f4), 0
+    cx, cy = np.empty(4 * n + 4, f4), np.empty(4 * n + 4, f4)
+    k = 0
     for i in range(len(x)):
         if sx[i] * sx[i] + sy[i] * sy[i] < reach and k < 4 * n:
             cx[k] = cx[k + 2] = x[i] - quarter
@@ -72,8 +75,10 @@ def children(points: tuple, window: float, step: float) -> tuple:
 def areas(points: tuple, window: float, step: float, coarsest: bool, finest: bool) -> np.ndarray:
     """The area (arcsec^2) of each cell of side `step`, less the share that other lattices take."""
     sx, sy = points[2], points[3]
-    inner, cell = f4((window * step) ** -2), f4(step * step)
-    outer, handed = f4(0) if coarsest else inner / f4(4), f4(not finest)
+    cell = f4(step * step)
+    inner = f4((window * step) ** -2)
+    outer = f4(0) if coarsest else inner / f4(4)
+    handed = f4(0) if finest else f4(1)  # of the inner window, to the next lattice
     area = np.empty_like(sx)
     for i in range(len(sx)):
         area[i] = cell * (_window(sx[i], sy[i], outer) - handed * _window(sx[i], sy[i], inner))
@@ -102,7 +107,8 @@ def sample(model: np.ndarray, grid: Grid, depth: int) -> Samples:
     core = 1e-4 if grid.samples == 1 and depth == 0 else step / 6
     if depth == 0:  # there is nothing to join
         return Samples(x, y, sx, sy, area, core)
-    out, start = np.empty((5, sum([len(level[0]) for level in levels])), f4), 0
+    out = np.empty((5, sum([len(level[0]) for level in levels])), f4)
+    start = 0
     for arrays in levels:
         for k in range(5):
             source, target = arrays[k], out[k, start:]
@@ -115,7 +121,8 @@ def sample(model: np.ndarray, grid: Grid, depth: int) -> Samples:
 @inlined
 def spline_weights(t: float) -> tuple:
     """Quintic B-spline weights of the six pixels from -2 to 3, for a point at 0 <= t < 1."""
-    s, scale = f4(1) - t, f4(1 / 120)
+    s = f4(1) - t
+    scale = f4(1 / 120)
     a, b, c = s**5, (s + f4(1)) ** 5, (s + f4(2)) ** 5
     d, e, f = t**5, (t + f4(1)) ** 5, (t + f4(2)) ** 5
     return (
@@ -135,14 +142,23 @@ def blank(grid: Grid, layers: int) -> np.ndarray:
     return np.zeros((layers, side, side), f4)
 
 
+@inlined
+def _is_inside(left: np.uint64, top: np.uint64, width: int, side: int) -> np.bool_:
+    """Whether a square patch that begins at these unsigned indices lies within a square grid.
+
+    Fast arithmetic may let a NaN pass a test of the position itself, but not this one.
+    """
+    return max(left, top) <= np.uint64(side - width)
+
+
 @vectorised
 def spread_point(x: float, y: float, flux: float, grid: Grid, out: np.ndarray) -> None:
-    """Add a point source to one grid (side, side). A point off the grid adds nothing."""
+    """Add a point source to one grid (side, side). A point off the grid or at NaN adds nothing."""
     side = len(out)
     u, v = x / grid.pixel_scale + (side - 1) / 2, y / grid.pixel_scale + (side - 1) / 2
-    if 2 <= u < side - 3 and 2 <= v < side - 3:
+    left, top = np.uint64(int(u) - 2), np.uint64(int(v) - 2)
+    if 2 <= u < side - 3 and 2 <= v < side - 3 and _is_inside(left, top, 6, side):
         wx, wy = spline_weights(f4(u - int(u))), spline_weights(f4(v - int(v)))
-        left, top = np.uint64(int(u) - 2), np.uint64(int(v) - 2)
         for j in range(6):
             for i in range(6):
                 out[top + np.uint64(j), left + np.uint64(i)] += f4(flux) * wy[j] * wx[i]
@@ -151,11 +167,12 @@ def spread_point(x: float, y: float, flux: float, grid: Grid, out: np.ndarray) -
 @vectorised
 def read_point(x: float, y: float, grid: Grid, layer: np.ndarray) -> float:
     """The transpose of `spread_point`: a grid (side, side) summed with that point's weights."""
-    side, total = len(layer), f4(0)
+    side = len(layer)
     u, v = x / grid.pixel_scale + (side - 1) / 2, y / grid.pixel_scale + (side - 1) / 2
-    if 2 <= u < side - 3 and 2 <= v < side - 3:
+    left, top = np.uint64(int(u) - 2), np.uint64(int(v) - 2)
+    total = f4(0)
+    if 2 <= u < side - 3 and 2 <= v < side - 3 and _is_inside(left, top, 6, side):
         wx, wy = spline_weights(f4(u - int(u))), spline_weights(f4(v - int(v)))
-        left, top = np.uint64(int(u) - 2), np.uint64(int(v) - 2)
         for j in range(6):
             for i in range(6):
                 total += layer[top + np.uint64(j), left + np.uint64(i)] * wy[j] * wx[i]
@@ -171,13 +188,16 @@ def _parabola(t: float) -> tuple:
 def _gather(x: np.ndarray, y: np.ndarray, flux: np.ndarray, step: float, out: np.ndarray) -> None:
     """Move fine samples to their nine nearest lattice points, keeping moments to second order."""
     n = len(out)
-    inverse, middle = f4(1 / step), f4((n - 1) / 2)
+    inverse = f4(1 / step)
+    middle = f4((n - 1) / 2)
     for k in range(len(x)):
         u, v = x[k] * inverse + middle, y[k] * inverse + middle
         column, row = np.floor(u + f4(0.5)), np.floor(v + f4(0.5))
         if flux[k] != 0 and 1 <= column < n - 1 and 1 <= row < n - 1:
             wx, wy = _parabola(u - column), _parabola(v - row)
             left, top = np.uint64(column - f4(1)), np.uint64(row - f4(1))
+            if not _is_inside(left, top, 3, n):
+                continue
             for j in range(3):
                 for i in range(3):
                     out[top + np.uint64(j), left + np.uint64(i)] += flux[k] * wy[j] * wx[i]
@@ -186,7 +206,8 @@ def _gather(x: np.ndarray, y: np.ndarray, flux: np.ndarray, step: float, out: np
 @vectorised
 def _spread_rows(values: np.ndarray, samples: int, out: np.ndarray) -> None:
     for j in range(len(values)):
-        weights, source = spline_weights(f4(j % samples / samples)), values[j]
+        weights = spline_weights(f4(j % samples / samples))
+        source = values[j]
         for k in range(6 if j % samples else 5):  # on a pixel's centre the last weight is zero
             weight, target = weights[k], out[j // samples + _SUPPORT - 2 + k]
             for i in range(len(source)):
@@ -196,21 +217,23 @@ def _spread_rows(values: np.ndarray, samples: int, out: np.ndarray) -> None:
 @inlined
 def _transposed(matrix: np.ndarray) -> np.ndarray:
     """A copy. Four rows are read at a time, and unsigned indices need no test of their sign."""
-    (rows, columns), u = matrix.shape, np.uint64
+    rows, columns = matrix.shape
     out = np.empty((columns, rows), f4)
     for top in range(0, rows, 4):
-        i = u(min(top, rows - 4))
-        for j in range(u(columns)):
+        i = np.uint64(min(top, rows - 4))
+        for j in range(np.uint64(columns)):
             for k in range(4):
-                out[j, i + u(k)] = matrix[i + u(k), j]
+                out[j, i + np.uint64(k)] = matrix[i + np.uint64(k), j]
     return out
 
 
 @vectorised
 def spread(points: Samples, flux: np.ndarray, grid: Grid, out: np.ndarray) -> None:
     """Add the fluxes (n,) of a quadrature's points to one grid (side, side). Overwrites `flux`."""
-    n, side = (grid.size + 2 * grid.margin - 1) * grid.samples + 1, len(out)
-    lattice, fine = flux[: n * n].reshape(n, n), slice(n * n, len(flux))
+    side = len(out)
+    n = (grid.size + 2 * grid.margin - 1) * grid.samples + 1
+    lattice = flux[: n * n].reshape(n, n)
+    fine = slice(n * n, len(flux))
     x, y, values = points.x[fine], points.y[fine], flux[fine]
     if grid.quick:
         _gather(x, y, values, grid.pixel_scale / grid.samples, lattice)
@@ -229,7 +252,7 @@ def spread(points: Samples, flux: np.ndarray, grid: Grid, out: np.ndarray) -> No
 
 @lru_cache(maxsize=32)
 def _fft_size(least: int) -> int:
-    return fft.next_fast_len(-(-least // 16), real=True) * 16
+    return fft.next_fast_len(math.ceil(least / 16), real=True) * 16
 
 
 def transfer(kernel: np.ndarray, grid: Grid) -> torch.Tensor:

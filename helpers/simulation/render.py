@@ -21,7 +21,7 @@ from helpers.simulation.rays import exp, sersic
 
 PARTS = ("light", "host", "quasar")
 _CHUNK = 16  # images whose Fourier transforms fit the cache together
-_CLUMPS = 6
+_CLUMPS = 6  # in a clumpy host
 _DRIZZLE_SHIFT = 0.002  # arcsec rms by which a varied instrument misplaces each quasar
 
 
@@ -37,7 +37,8 @@ class Scenes(NamedTuple):
 
 def default_device() -> torch.device:
     """The device that LENSH0_DEVICE names, or else the GPU if there is one that torch can use."""
-    return _working(os.environ.get("LENSH0_DEVICE") or ("cpu", "cuda")[torch.cuda.is_available()])
+    name = os.environ.get("LENSH0_DEVICE") or ("cuda" if torch.cuda.is_available() else "cpu")
+    return _working(name)
 
 
 @cache
@@ -52,27 +53,30 @@ def _working(name: str) -> torch.device:
     return torch.device(name)
 
 
+def _galaxies(lenses: pd.DataFrame, suffix: str) -> np.ndarray:
+    """(n, 5): R, n, e1, e2 and the flux of each lens's "light" or "source"."""
+    shape = [lenses[f"{name}_{suffix}"] for name in ("R", "n", "e1", "e2")]
+    return np.column_stack([*shape, flux(lenses[f"mag_{suffix}"].to_numpy())])
+
+
 def scenes(lenses: pd.DataFrame, parts: tuple[str, ...] = PARTS) -> Scenes:
     """The arrays that describe rows of `draw_lenses`, with only the named parts alight."""
     if not set(parts) <= set(PARTS):
         raise ValueError(f"parts must be among {PARTS}, not {parts}")
-    light, host = (
-        np.column_stack(
-            [lenses[f"{name}_{suffix}"] for name in ("R", "n", "e1", "e2")]
-            + [flux(lenses[f"mag_{suffix}"].to_numpy()) * (part in parts)]
-        )
-        for suffix, part in (("light", "light"), ("source", "host"))
-    )
+    light, host = _galaxies(lenses, "light"), _galaxies(lenses, "source")
+    brightness = np.abs(per_image(lenses, "mu")) * per_image(lenses, "microlensing")
+    brightness *= flux(lenses["mag_quasar"].to_numpy())[:, None]
+    for part, fluxes in (("light", light[:, 4]), ("host", host[:, 4]), ("quasar", brightness)):
+        if part not in parts:
+            fluxes[:] = 0
     share = lenses["clumpiness"].to_numpy().clip(0, 1)
-    clumps = np.zeros((len(lenses), _CLUMPS * share.any(), 4))
+    clumps = np.zeros((len(lenses), _CLUMPS if share.any() else 0, 4))
     for i in np.flatnonzero(share):
         rng = np.random.default_rng(int(lenses["seed"].iat[i]))
         clumps[i, :, :2] = rng.normal(0, 0.7 * host[i, 0], (_CLUMPS, 2))
         clumps[i, :, 2] = rng.uniform(0.03, 0.15, _CLUMPS)
         clumps[i, :, 3] = rng.dirichlet(np.ones(_CLUMPS)) * share[i] * host[i, 4]
     host[:, 4] *= 1 - share
-    brightness = np.abs(per_image(lenses, "mu")) * per_image(lenses, "microlensing")
-    brightness *= flux(lenses["mag_quasar"].to_numpy())[:, None] * ("quasar" in parts)
     quasars = np.stack([per_image(lenses, "x"), per_image(lenses, "y"), brightness], -1)
     models = np.column_stack([lenses[name] for name in m.PARAMETERS])
     return Scenes(models, light, host, clumps, np.nan_to_num(quasars))
@@ -97,12 +101,14 @@ def _galaxy(model: np.ndarray, galaxy: np.ndarray, clumps: np.ndarray, grid: Gri
     """Its quadrature, and the flux (e-/s) at each point."""
     points = quadrature.sample(model, grid, depth_for(galaxy[4]) if grid.samples > 1 else 0)
     x, y, area = points.source_x, points.source_y, points.area
-    values, total = sersic(galaxy, x, y, points.core), f4(galaxy[4])
+    values = sersic(galaxy, x, y, points.core)
+    total = f4(galaxy[4])
     for i in range(len(x)):
         values[i] *= total * area[i]
     for clump in clumps:
         if clump[3] > 0:
-            x0, y0, rate = f4(clump[0]), f4(clump[1]), f4(-0.5 / clump[2] ** 2)
+            x0, y0 = f4(clump[0]), f4(clump[1])
+            rate = f4(-0.5 / clump[2] ** 2)
             peak = f4(clump[3] / (2 * math.pi * clump[2] ** 2))
             for i in range(len(x)):
                 values[i] += peak * area[i] * exp(rate * ((x[i] - x0) ** 2 + (y[i] - y0) ** 2))
@@ -168,8 +174,12 @@ def render(
     """Noiseless images (n, size, size) in e-/s of rows of `draw_lenses`."""
     instrument = instrument or Instrument()
     grid = Grid(instrument.size, instrument.pixel_scale, 2 if instrument.sampling == "fine" else 1)
-    transfers = _computed_transfers.__wrapped__ if instrument.psf else _computed_transfers
-    psfs, sky = transfers(instrument, grid).to(default_device()), scenes(lenses, parts)
+    if instrument.psf:  # the file may have changed, so it is read each time
+        psfs = quadrature.transfer(instrument.kernels(), grid)
+    else:
+        psfs = _computed_transfers(instrument, grid)
+    psfs = psfs.to(default_device())
+    sky = scenes(lenses, parts)
     seeds = lenses["seed"].to_numpy().astype(np.int64)
     if instrument.varied:
         for quasars, seed in zip(sky.quasars, seeds, strict=True):

@@ -11,6 +11,7 @@ from helpers.lensing.model import PARAMETERS
 from helpers.simulation.datasets import simulate
 
 
+@pytest.mark.long
 def test_the_one_orbit_network_beats_the_paper_and_is_calibrated():
     sample = simulate(2000, seed=11)
     truth = sample.lenses[list(PARAMETERS)].to_numpy()
@@ -20,6 +21,15 @@ def test_the_one_orbit_network_beats_the_paper_and_is_calibrated():
     assert table["pull_std"].between(0.9, 1.1).all()
     curve = calibration_curve(posteriors, truth, np.random.default_rng(0))
     assert np.abs(curve - LEVELS).max() < 0.04
+
+
+def test_the_one_orbit_network_measures_a_few_lenses():
+    sample = simulate(100, seed=11)
+    truth = sample.lenses[list(PARAMETERS)].to_numpy()
+    table = parameter_table(load_network("A2").predict(sample.images, passes=4), truth)
+    # Each bound is four standard errors for 100 lenses.
+    assert (table["error"] <= 1.5 * np.asarray(PAPER_ERRORS)).all()
+    assert table["pull_std"].between(0.7, 1.3).all()
 
 
 def test_every_shipped_network_opens_and_is_small():

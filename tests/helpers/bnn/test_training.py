@@ -23,7 +23,7 @@ TINY = Training(
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):
     folder = tmp_path_factory.mktemp("training")
-    train(folder / "whole.safetensors", TINY, data=folder)
+    train(folder / "whole.safetensors", TINY, data=folder, workers=1)
     return folder
 
 
@@ -32,7 +32,7 @@ def test_training_lowers_the_loss_and_stores_its_settings(folder):
     assert network.config == TINY
     assert network.history[-1]["validation"] < network.history[0]["validation"] - 1
     with pytest.raises(InputError, match="exists"):
-        train(folder / "whole.safetensors", TINY, data=folder)
+        train(folder / "whole.safetensors", TINY, data=folder, workers=1)
 
 
 def test_an_interrupted_run_ends_with_the_same_weights(folder, monkeypatch):
@@ -45,10 +45,10 @@ def test_an_interrupted_run_ends_with_the_same_weights(folder, monkeypatch):
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(training, "rate_factor", killed)
-        train(out, TINY, data=folder)
+        train(out, TINY, data=folder, workers=1)
     with pytest.raises(InputError, match="other settings"):
-        train(out, TINY.replace(epochs=5), data=folder)
-    train(out, TINY, data=folder)
+        train(out, TINY.replace(epochs=5), data=folder, workers=1)
+    train(out, TINY, data=folder, workers=1)
     whole = load_network(folder / "whole.safetensors").state_dict()
     torch.testing.assert_close(load_network(out).state_dict(), whole, rtol=0, atol=0)
 
@@ -56,21 +56,11 @@ def test_an_interrupted_run_ends_with_the_same_weights(folder, monkeypatch):
 def test_two_ranks_under_torchrun_follow_one_process(folder):
     (folder / "tiny.yaml").write_text(yaml.safe_dump(TINY.model_dump(mode="json")))
     launcher = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node", "2"]
-    launcher += [
-        "--rdzv-backend",
-        "c10d",
-        "--rdzv-endpoint",
-        "127.0.0.1:0",
-        "--local-addr",
-        "127.0.0.1",
-    ]
+    launcher += ["--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0", "--local-addr=127.0.0.1"]
     options = [
-        "--out",
-        folder / "two.safetensors",
-        "--config",
-        folder / "tiny.yaml",
-        "--data",
-        folder,
+        f"--out={folder}/two.safetensors",
+        f"--config={folder}/tiny.yaml",
+        f"--data={folder}",
     ]
     subprocess.run([*launcher, "-m", "lensh0.cli", "train", *options], check=True, timeout=600)
     one, two = (load_network(folder / f"{name}.safetensors").history for name in ("whole", "two"))
@@ -87,7 +77,7 @@ def test_the_papers_schedule_halves_the_rate_on_a_plateau():
 @pytest.mark.parametrize("form", [{"components": 1}, {"rank": 2}])
 def test_other_posteriors_train(folder, tmp_path, form):
     config = TINY.replace(architecture=TINY.architecture.replace(**form), epochs=1)
-    train(tmp_path / "net.safetensors", config, data=folder)
+    train(tmp_path / "net.safetensors", config, data=folder, workers=1)
     posterior = load_network(tmp_path / "net.safetensors").predict(simulate(1, 0).images)[0]
     assert len(posterior.weights) == 12 * config.architecture.components
     assert np.linalg.eigvalsh(posterior.covariance).min() > 0
