@@ -1,5 +1,7 @@
 """The figure of one lens's light curves, their model, and the posterior of each delay."""
 
+import math
+
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
@@ -18,7 +20,8 @@ _RESIDUAL_RANGE = 5.0  # σ
 
 def _plain(label: str) -> str:
     """A user's label as text that matplotlib neither parses nor hides."""
-    return "\u200b" * label.startswith("_") + label[:20].replace("$", r"\$")
+    text = label[:20].replace("$", r"\$")
+    return f"\u200b{text}" if label.startswith("_") else text
 
 
 def _line(axes: Axes, time: pd.Series, values: pd.Series, **style: object) -> None:
@@ -33,29 +36,31 @@ def _draw_curves(panels: np.ndarray, lens: LensDelays) -> None:
     observed, shifted, microlensing, residuals = panels
     points, quasars = lens.points, lens.quasars[0]
     matched = np.array(lens.labels)[quasars == np.bincount(quasars).argmax()].tolist()
-    step, size = 3 * points["mag"].std() / 2, 3.0 if len(points) < 600 else 1.8
+    step = 3 * points["mag"].std() / 2  # mag between two curves
+    size = 3.0 if len(points) < 600 else 1.8
     for k, label in enumerate(lens.labels):
-        own, colour = points[points["image"] == label], _COLOURS[k]
-        good, bad = own[~own["outlier"]], own[own["outlier"]]
+        colour = _COLOURS[k]
+        curve = points[points["image"] == label]
+        good, bad = curve[~curve["outlier"]], curve[curve["outlier"]]
         dots = {"color": colour, "marker": _MARKERS[k], "markersize": size, "linestyle": ""}
         dots |= {"markeredgewidth": 0}
-        level = k * step - own["mag"].median()
+        level = k * step - curve["mag"].median()
         observed.plot(good["time"], good["mag"] + level, label=_plain(label), **dots)
         observed.scatter(bad["time"], bad["mag"] + level, 14, colour, marker="x", linewidths=0.7)
         alone = good["quasar"] + good["residual"] / good["gain"]
         if label in matched:
             shifted.plot(good["shifted_time"], alone, alpha=0.8, **dots)
-        slow = own["microlensing"] - own["microlensing"].mean()
-        _line(microlensing, own["time"], slow + own["red_noise"], color=colour, linewidth=0.6)
-        _line(microlensing, own["time"], slow, color=colour, linewidth=1.8, alpha=0.5)
-        pulls = (own["residual"] / own["mag_err"]).clip(-_RESIDUAL_RANGE, _RESIDUAL_RANGE)
-        residuals.plot(own["time"], pulls, **dots)
+        slow = curve["microlensing"] - curve["microlensing"].mean()
+        _line(microlensing, curve["time"], slow + curve["red_noise"], color=colour, linewidth=0.6)
+        _line(microlensing, curve["time"], slow, color=colour, linewidth=1.8, alpha=0.5)
+        pulls = (curve["residual"] / curve["mag_err"]).clip(-_RESIDUAL_RANGE, _RESIDUAL_RANGE)
+        residuals.plot(curve["time"], pulls, **dots)
     joined = points[points["image"].isin(matched)]
     _line(shifted, joined["shifted_time"], joined["quasar"], color="k", linewidth=0.6)
     unmatched = ", ".join(_plain(label) for label in lens.labels if label not in matched)
     kept = points[~points["outlier"]]  # which alone set the scale
     levels = kept["mag"] - points.groupby("image")["mag"].transform("median")
-    levels += step * kept["image"].map({x: k for k, x in enumerate(lens.labels)})
+    levels += step * kept["image"].map({label: k for k, label in enumerate(lens.labels)})
     margin = 0.08 * (levels.max() - levels.min()) + 1e-3
     observed.set_ylim(levels.min() - margin, levels.max() + margin)
     observed.legend(
@@ -69,9 +74,9 @@ def _draw_curves(panels: np.ndarray, lens: LensDelays) -> None:
         "Microlensing (thick), and with the red noise (thin)",
         "Residuals",
     )
-    for axes, title, unit in zip(panels, titles, ("mag", "mag", "mag", "σ"), strict=True):
+    for axes, title in zip(panels, titles, strict=True):
         axes.set_title(title, loc="left", fontsize=10)
-        axes.set_ylabel(f"Change ({unit})" if unit == "mag" else "Residual (σ)")
+        axes.set_ylabel("Residual (σ)" if axes is residuals else "Change (mag)")
         axes.ticklabel_format(useOffset=False)
         axes.invert_yaxis()
     residuals.set(xlabel="Time (days)", ylim=(1.05 * _RESIDUAL_RANGE, -1.05 * _RESIDUAL_RANGE))
@@ -80,7 +85,8 @@ def _draw_curves(panels: np.ndarray, lens: LensDelays) -> None:
 def _draw_posterior(axes: Axes, lens: LensDelays, pair: Delay) -> None:
     """An `ok` delay's peak, or all of a flagged one's samples on a logarithmic scale."""
     first, second = (lens.labels.index(label) for label in (pair.first, pair.second))
-    samples, ok = lens.samples[:, second] - lens.samples[:, first], pair.status == "ok"
+    samples = lens.samples[:, second] - lens.samples[:, first]
+    ok = pair.status == "ok"
     low, high = pair.dt - 4.5 * pair.dt_err, pair.dt + 4.5 * pair.dt_err
     if not ok:
         low, high = min(low, samples.min()), max(high, samples.max())
@@ -98,13 +104,14 @@ def draw_delays(lens: LensDelays) -> Plot:
     if lens.failure:
         raise InputError(f"{lens.name}: has nothing to plot: {lens.failure}")
     pairs = [pair for pair in lens.pairs if pair.status != "failed"]
-    rows = -(-len(pairs) // _ACROSS)
+    rows = math.ceil(len(pairs) / _ACROSS)
     figure = Plot(figsize=(10, 7.4 + 1.8 * rows), layout="constrained")
     halves = figure.add_gridspec(2, height_ratios=(7.4, 1.8 * rows))
     upper, lower = figure.add_subfigure(halves[0]), figure.add_subfigure(halves[1])
     _draw_curves(upper.subplots(4, sharex=True, height_ratios=(3, 3, 1.6, 1.3)), lens)
     grid = lower.add_gridspec(rows, _ACROSS)
     for i, pair in enumerate(pairs):
-        _draw_posterior(axes := lower.add_subplot(grid[divmod(i, _ACROSS)]), lens, pair)
+        axes = lower.add_subplot(grid[divmod(i, _ACROSS)])
+        _draw_posterior(axes, lens, pair)
         axes.set_ylabel("" if i % _ACROSS else "Density (per day)")
     return figure

@@ -20,7 +20,7 @@ _LISTED = 1e-3  # the least probability of a delay's further peaks
 
 def _visited(fit: Fit, start: Fit, chain: np.ndarray) -> bool:
     """Whether a chain from another peak has been all round this one, and so stands for both."""
-    if not len(chain) or fit.model.quasars != start.model.quasars:
+    if fit.model.quasars != start.model.quasars:
         return False
     low, high = np.quantile(chain, [0.01, 0.99], axis=0)
     return bool(((low <= fit.delays) & (fit.delays <= high)).all())
@@ -48,16 +48,19 @@ class Posterior:
     def sample(cls, unrelated: Fit, max_delay: float, rng: np.random.Generator) -> Self:
         """Search all delays up to `max_delay` days, from the fit of `fit_noise`."""
         search = Search(unrelated, max_delay)
-        found, fits, evidences = search.peaks(), list[Fit](), list[float]()
-        chains, parts, curvatures = list[tuple[Fit, np.ndarray]](), [], []
-        weights = softmax(list(map(search.log_evidence, found)))
+        found = search.peaks()
+        weights = softmax([search.log_evidence(fit) for fit in found])
         rivals = [fit for fit, weight in zip(found, weights, strict=True) if weight > _LISTED]
+        fits: list[Fit] = []
+        chains: dict[int, np.ndarray] = {}  # of the probable peaks, by their place in `fits`
+        evidences: list[float] = []
+        parts, curvatures = [], []
         for fit, weight in zip(found, weights, strict=True):
-            model, evidence = fit.model, search.log_evidence(fit)
-            if (
-                i := next((i for i, x in enumerate(chains) if _visited(fit, *x)), None)
-            ) is not None:
-                evidences[i] = np.logaddexp(evidences[i], evidence)
+            model = fit.model
+            evidence = search.log_evidence(fit)
+            visitors = [i for i, chain in chains.items() if _visited(fit, fits[i], chain)]
+            if visitors:
+                evidences[visitors[0]] = np.logaddexp(evidences[visitors[0]], evidence)
                 continue
             if len(model.free_delays) and (weight > _CHAINED or not fits):
                 free = np.concatenate([model.indices("shared_noise"), fit.free])
@@ -66,15 +69,17 @@ class Posterior:
                 allowance = red_noise_allowance(fit)
             else:
                 arrival = laplace_samples(fit, _LAPLACE_SAMPLES, rng)
-                allowance = 0 * fit.delay_covariance
-            extra = rng.multivariate_normal(0 * fit.delays, allowance, len(arrival), method="eigh")
-            curvatures.append(fit.delay_covariance + allowance)
-            shifts = rng.uniform(-max_delay, max_delay, arrival.shape)
+                allowance = np.zeros_like(fit.delay_covariance)
+            zero = np.zeros_like(fit.delays)
+            extra = rng.multivariate_normal(zero, allowance, len(arrival), method="eigh")
+            shifts = rng.uniform(-max_delay, max_delay, arrival.shape)  # of each further quasar
             shifts[:, 0] = 0
+            if weight > _CHAINED:
+                chains[len(fits)] = arrival
             fits.append(fit)
             evidences.append(evidence)
+            curvatures.append(fit.delay_covariance + allowance)
             parts.append(arrival + extra + shifts[:, list(model.quasars)])
-            chains.append((fit, arrival if weight > _CHAINED else arrival[:0]))
         weights = softmax(evidences)
         counts = np.array([len(part) for part in parts])
         source = np.arange(len(fits)).repeat(counts)
@@ -93,7 +98,8 @@ class Posterior:
 
     def peaks(self, first: int, second: int) -> list[np.ndarray]:
         """A mask (n,) of the samples in each peak of one delay, the most probable peak first."""
-        delay, left = self.arrival[:, second] - self.arrival[:, first], self.related(first, second)
+        delay = self.arrival[:, second] - self.arrival[:, first]
+        left = self.related(first, second)  # the samples that no peak has taken yet
         sources = np.unique(self.source[left])
         means, widths = np.transpose([self.moments(delay, self.source == i) for i in sources])
         found: list[np.ndarray] = []
@@ -108,4 +114,4 @@ class Posterior:
             found.append(members)
             left = left & ~members
         found.sort(key=lambda members: -self.weight[members].sum())
-        return found[:1] + [x for x in found[1:] if self.weight[x].sum() > _LISTED]
+        return found[:1] + [mask for mask in found[1:] if self.weight[mask].sum() > _LISTED]

@@ -53,20 +53,18 @@ def _card(lens: LensDelays, drawn: bool) -> dict[str, Any]:
         details["Curves"] = ", ".join(lens.labels)
         details["Nightly points"] = ", ".join(map(str, counts["size"]))
         details["Outliers"] = ", ".join(map(str, counts["sum"]))
-    details |= {
-        title: ", ".join(f"{float(f'{x:.2g}'):g}" for x in lens.parameters[name])
-        for name, title in _SHOWN.items()
-        if name in lens.parameters
-    }
-    rows = [
-        {
-            "pair": pair,
-            "delay": _days(pair.dt, pair.dt_err),
-            "peaks": [f"{_days(x.dt, x.dt_err)} ({x.probability:.1%})" for x in pair.peaks[:4]],
-        }
-        for pair in lens.pairs
-    ]
-    return {"lens": lens, "rows": rows, "details": details, "figure": drawn and _figure_uri(lens)}
+    for name, title in _SHOWN.items():
+        if name in lens.parameters:
+            rounded = [float(f"{value:.2g}") for value in lens.parameters[name]]
+            details[title] = ", ".join(f"{value:g}" for value in rounded)
+    rows = []
+    for pair in lens.pairs:
+        peaks = [
+            f"{_days(peak.dt, peak.dt_err)} ({peak.probability:.1%})" for peak in pair.peaks[:4]
+        ]
+        rows.append({"pair": pair, "delay": _days(pair.dt, pair.dt_err), "peaks": peaks})
+    figure = _figure_uri(lens) if drawn else None
+    return {"lens": lens, "rows": rows, "details": details, "figure": figure}
 
 
 def delay_report_text(results: TimeDelays, summary: Mapping[str, Any]) -> str:
@@ -77,5 +75,5 @@ def delay_report_text(results: TimeDelays, summary: Mapping[str, Any]) -> str:
         format_version=FORMAT_VERSION,
         summary=summary,
         cards=[_card(lens, lens in drawn) for lens in results],
-        abridged=len(fitted) > MOST_DRAWN and MOST_DRAWN,
+        abridged=MOST_DRAWN if len(fitted) > MOST_DRAWN else None,
     )

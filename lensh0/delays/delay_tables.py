@@ -30,8 +30,9 @@ def _cells(lens: LensDelays) -> dict[str, Any]:
     """A catalogue's cells for the `ok` delays after image A. A blend stands for its first image."""
     if lens.failure:
         return {"name": lens.name}
-    labels = default_labels(sorted({x for pair in lens.pairs for x in (pair.first, pair.second)}))
-    cells: dict[str, Any] = {"name": lens.name} | {f"curve_{k}": x for k, x in labels.items()}
+    labels = default_labels(lens.file_labels)
+    cells: dict[str, Any] = {"name": lens.name}
+    cells |= {f"curve_{image}": label for image, label in labels.items()}
     if "A" not in labels:
         return cells
     secure = {
@@ -39,7 +40,10 @@ def _cells(lens: LensDelays) -> dict[str, Any]:
         for image, label in labels.items()
         if label == labels["A"] or lens.delay(labels["A"], label).status == "ok"
     }
-    if len(set(secure.values())) > 1 and (found := image_delays(lens, secure)).curves[0][0] == "A":
+    if len(set(secure.values())) < 2:
+        return cells
+    found = image_delays(lens, secure)
+    if found.curves[0].startswith("A"):
         images = [curve[0] for curve in found.curves[1:]]
         for i, image in enumerate(images):
             cells[f"dt_{image}"] = found.delays[i]
@@ -80,26 +84,28 @@ class TimeDelays:
 
     def _one(self, name: str | None) -> LensDelays:
         names = [lens.name for lens in self.lenses]
-        if name not in names and (name is not None or len(names) > 1):
+        if name is None and len(names) == 1:
+            return self.lenses[0]
+        if name is None or name not in names:
             raise InputError(f"name one of the lenses: {', '.join(map(repr, names[:10]))}")
-        return self.lenses[0] if name is None else self[name]
+        return self[name]
 
     @property
     def counts(self) -> Mapping[str, int]:
         """The number of rows of `table` with each status."""
-        status = self.table["status"]
-        return {each: int((status == each).sum()) for each in ("ok", "flagged", "failed")}
+        column = self.table["status"]
+        return {status: int((column == status).sum()) for status in ("ok", "flagged", "failed")}
 
     @property
     def table(self) -> pd.DataFrame:
         """delays.csv: the days by which `second` arrives after `first`, for each pair of curves."""
         rows = []
         for lens in self.lenses:
-            rows += [(lens.name, "", "", np.nan, np.nan, "failed", lens.failure)] * (not lens.pairs)
-            rows += [
-                (lens.name, x.first, x.second, x.dt, x.dt_err, x.status, x.reason)
-                for x in lens.pairs
-            ]
+            if not lens.pairs:
+                rows.append((lens.name, "", "", np.nan, np.nan, "failed", lens.failure))
+            for pair in lens.pairs:
+                delay = pair.dt, pair.dt_err, pair.status, pair.reason
+                rows.append((lens.name, pair.first, pair.second, *delay))
         columns = ["name", "first", "second", "dt", "dt_err", "status", "reason"]
         return pd.DataFrame(rows, columns=columns)
 
@@ -107,10 +113,10 @@ class TimeDelays:
     def peaks(self) -> pd.DataFrame:
         """delay_peaks.csv: every peak of each delay, with its probability."""
         rows = [
-            (lens.name, pair.first, pair.second, x.dt, x.dt_err, x.probability)
+            (lens.name, pair.first, pair.second, peak.dt, peak.dt_err, peak.probability)
             for lens in self.lenses
             for pair in lens.pairs
-            for x in pair.peaks
+            for peak in pair.peaks
         ]
         return pd.DataFrame(
             rows, columns=["name", "first", "second", "dt", "dt_err", "probability"]
@@ -124,10 +130,11 @@ class TimeDelays:
     def covariance(self, name: str | None = None) -> pd.DataFrame:
         """The covariance in days² of a lens's `ok` delays, indexed by (first, second) both ways."""
         lens = self._one(name)
-        pairs = [(x.first, x.second) for x in lens.pairs if x.status == "ok"]
+        pairs = [(pair.first, pair.second) for pair in lens.pairs if pair.status == "ok"]
         rows = np.zeros((len(pairs), len(lens.labels)))
-        for row, pair in zip(rows, pairs, strict=True):
-            row[list(map(lens.labels.index, pair))] = -1, 1
+        for row, (first, second) in zip(rows, pairs, strict=True):
+            row[lens.labels.index(first)] = -1
+            row[lens.labels.index(second)] = 1
         index = pd.MultiIndex.from_tuples(pairs, names=("first", "second"))
         return pd.DataFrame(rows @ lens.covariance @ rows.T, index, index)
 
@@ -159,4 +166,5 @@ class TimeDelays:
         table = self.table
         table["file_stem"] = table["name"].map(file_stem)
         tables = (table, self.peaks, pd.DataFrame(rows, columns=columns), self.cells)
-        yield from zip(TABLES, (csv_text(each, "%.8g") for each in tables), strict=True)
+        for name, frame in zip(TABLES, tables, strict=True):
+            yield name, csv_text(frame, "%.8g")

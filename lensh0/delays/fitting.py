@@ -37,7 +37,8 @@ class Fit:
     @property
     def delay_covariance(self) -> np.ndarray:
         """Their covariance, (images, images), in days²."""
-        whole, at = np.zeros((len(self.parameters),) * 2), self.model.at["delay"]
+        at = self.model.at["delay"]
+        whole = np.zeros((len(self.parameters), len(self.parameters)))
         whole[np.ix_(self.free, self.free)] = np.linalg.inv(self.information)
         return whole[at, at]
 
@@ -62,7 +63,8 @@ def _derivatives(model: Model, parameters: np.ndarray, free: np.ndarray) -> tupl
         changes[:, row] = model.innovations(moved, reorder=False)
     of_mean = (changes[0] - innovation) / (_STEP * np.sqrt(variance))
     of_variance = (changes[1] / variance - 1) / _STEP
-    pulls, std = innovation / np.sqrt(variance), model.prior_std[free]
+    pulls = innovation / np.sqrt(variance)
+    std = model.prior_std[free]
     gradient = 0.5 * of_variance @ (pulls**2 - 1) - of_mean @ pulls
     gradient -= (parameters - model.prior_mean)[free] / std**2
     information = of_mean @ of_mean.T + 0.5 * of_variance @ of_variance.T
@@ -79,8 +81,8 @@ def red_noise_allowance(fit: Fit) -> np.ndarray:
     parameters = fit.parameters.copy()
     parameters[fit.model.at["red_noise_rms"]] += 0.5 * np.log(_RED_NOISE_FACTOR)
     before, after = (
-        replace(fit, information=_derivatives(fit.model, x, fit.free)[1]).delay_covariance
-        for x in (fit.parameters, parameters)
+        replace(fit, information=_derivatives(fit.model, point, fit.free)[1]).delay_covariance
+        for point in (fit.parameters, parameters)
     )
     values, vectors = np.linalg.eigh(after - before)
     return vectors * values.clip(0) @ vectors.T
@@ -93,7 +95,9 @@ def maximise(
 
     The climb ends early once it has no prospect of reaching the log probability `give_up`.
     """
-    parameters, best, damping = start, model.log_probability(start), 0.0
+    parameters = start
+    best = model.log_probability(start)
+    damping = 0.0
     reach = _LONGEST_STEP * np.minimum(model.prior_std[free], 5.0)
     for _ in range(steps):
         gradient, information = _derivatives(model, parameters, free)
@@ -108,8 +112,10 @@ def maximise(
                 step = np.linalg.solve(information + damping * np.diag(reach**-2), gradient)
             trial = parameters.copy()
             trial[free] += step
-            if (value := model.log_probability(trial)) > best:
-                parameters, best, damping = trial, value, damping / 5
+            value = model.log_probability(trial)
+            if value > best:
+                parameters, best = trial, value
+                damping /= 5
                 break
             damping = 5 * damping + 5
         if best - before < _CONVERGED / 2:

@@ -10,7 +10,9 @@ from lensh0.delays.result import Delay
 SECURE = 0.99  # the probability that a delay's peak must hold
 # A peak is wide beyond this many days and this share of its delay. A wide peak is trusted only
 # up to _WIDEST days, if it is nearly normal, and if both curves vary well beyond their noise.
-_WIDE, _WIDE_SHARE, _WIDEST = 2.0, 0.1, 10.0
+_WIDE = 2.0
+_WIDE_SHARE = 0.1
+_WIDEST = 10.0
 _NOT_NORMAL = 1.5  # a peak's width over the width that the curvature at its top gives
 _LEAST_OVERLAP = 0.1  # of the points of the curve that has fewer
 _SEASONAL_GAP = 40.0  # days without a point, or four typical steps if that is longer
@@ -27,7 +29,7 @@ def _covered(time: np.ndarray, by: np.ndarray) -> int:
 def overlap_groups(fit: Fit) -> np.ndarray:
     """A label for each image. Equal ones overlap after shifting, directly or through others."""
     data = fit.model.data
-    times = [np.unique(data.time[data.image == k]) - x for k, x in enumerate(fit.delays)]
+    times = [np.unique(data.time[data.image == k]) - delay for k, delay in enumerate(fit.delays)]
     covered = np.array([[_covered(a, b) for b in times] for a in times])
     counts = np.array([len(time) for time in times])
     needed = np.maximum(_LEAST_OVERLAP * np.minimum.outer(counts, counts), MIN_NIGHTS / 2)
@@ -37,7 +39,8 @@ def overlap_groups(fit: Fit) -> np.ndarray:
 
 def hardly_vary(fit: Fit) -> np.ndarray:
     """For each image, whether its curve scatters little more than its noise does."""
-    data, process = fit.model.data, fit.model.process(fit.parameters)
+    data = fit.model.data
+    process = fit.model.process(fit.parameters)
     shared = process.coefficient[:, process.term.shape[1] - fit.model.n_shared :]
     chi2 = data.value**2 / (process.noise + (shared**2).sum(axis=1))
     return np.bincount(data.image, chi2) / np.bincount(data.image) < _QUIET

@@ -53,7 +53,8 @@ class ImageDelays:
         weighted mean, which holds while its own delay is short beside the quasar's variations.
         """
         weights = abs(np.asarray(fluxes, float))
-        rows = np.array([[x in curve for x in IMAGES[: len(weights)]] for curve in self.curves])
+        images = IMAGES[: len(weights)]
+        rows = np.array([[image in curve for image in images] for curve in self.curves])
         shares = rows * weights / (rows @ weights)[:, None]
         return shares[1:] - shares[0]
 
@@ -71,9 +72,11 @@ def _joint_peaks(samples: np.ndarray, peak: np.ndarray) -> tuple[JointPeak, ...]
 
     Peaks that differ only in a curve that is not used coincide here, and become one.
     """
+    if not samples.size:
+        return ()
     parts = [samples[peak == i] for i in np.unique(peak[peak >= 0])]
     merged: list[np.ndarray] = []
-    for part in sorted(parts, key=len, reverse=True) if samples.size else ():
+    for part in sorted(parts, key=len, reverse=True):
         for i, other in enumerate(merged):
             spread = np.sqrt(np.mean((part - other.mean(axis=0)) ** 2, axis=0))
             if (spread < _SAME_PEAK * other.std(axis=0)).all():
@@ -82,10 +85,39 @@ def _joint_peaks(samples: np.ndarray, peak: np.ndarray) -> tuple[JointPeak, ...]
         else:
             merged.append(part)
     return tuple(
-        JointPeak(len(x) / len(samples), x.mean(axis=0), np.atleast_2d(np.cov(x.T)))
-        for x in sorted(merged, key=len, reverse=True)
-        if len(x) >= _LEAST_SAMPLES
+        JointPeak(len(part) / len(samples), part.mean(axis=0), np.atleast_2d(np.cov(part.T)))
+        for part in sorted(merged, key=len, reverse=True)
+        if len(part) >= _LEAST_SAMPLES
     )
+
+
+def _images_by_label(lens: LensDelays, labels: Mapping[str, str | None]) -> dict[str, str]:
+    """The letters of the images in each curve, from each image's label."""
+    names: dict[str, str] = {}
+    for image, label in sorted(labels.items()):
+        if image not in tuple(IMAGES):
+            raise InputError(f"{lens.name}: the images are A to D, not {image!r}")
+        if not label:
+            continue
+        if label not in lens.file_labels:
+            raise InputError(
+                f"{lens.name}: image {image}'s curve {label!r} is not among the file's: "
+                + ", ".join(lens.file_labels)
+            )
+        names[label] = names.get(label, "") + image
+    if len(names) < 2:
+        raise InputError(f"{lens.name}: a delay needs two curves, but the images name {len(names)}")
+    return names
+
+
+def _usable_curves(lens: LensDelays, labels: list[str]) -> tuple[str, ...]:
+    """The largest group of curves whose delays are all `ok`; or else one, if possible fitted."""
+    for size in range(len(labels), 1, -1):
+        for group in combinations(labels, size):
+            if all(lens.delay(a, b).status == "ok" for a, b in combinations(group, 2)):
+                return group
+    fitted = [label for label in labels if label in lens.labels]
+    return (fitted[0] if fitted else labels[0],)
 
 
 def image_delays(lens: LensDelays, labels: Mapping[str, str | None] | None = None) -> ImageDelays:
@@ -100,41 +132,23 @@ def image_delays(lens: LensDelays, labels: Mapping[str, str | None] | None = Non
     """
     if lens.failure:
         raise LensFailure(lens.failure)
-    known = sorted({label for pair in lens.pairs for label in (pair.first, pair.second)})
-    names: dict[str, str] = {}
-    for image, label in sorted((default_labels(known) if labels is None else labels).items()):
-        if image not in tuple(IMAGES):
-            raise InputError(f"{lens.name}: the images are A to D, not {image!r}")
-        if label and label not in known:
-            raise InputError(
-                f"{lens.name}: image {image}'s curve {label!r} is not among the file's: "
-                + ", ".join(known)
-            )
-        if label:
-            names[label] = names.get(label, "") + image
-    if len(names) < 2:
-        raise InputError(f"{lens.name}: a delay needs two curves, but the images name {len(names)}")
-    usable = next(
-        group
-        for size in range(len(names), 0, -1)
-        for group in combinations(names, size)
-        if all(lens.delay(a, b).status == "ok" for a, b in combinations(group, 2))
-        and (size > 1 or group[0] in lens.labels or not set(names) & set(lens.labels))
-    )
-    left_out = {
-        names[label]: next(x.reason for x in (lens.delay(a, label) for a in usable) if x.reason)
-        for label in names
-        if label not in usable
-    }
-    fitted = [x for x in (*usable, *(x for x in names if x not in usable)) if x in lens.labels]
+    names = _images_by_label(lens, default_labels(lens.file_labels) if labels is None else labels)
+    usable = _usable_curves(lens, list(names))
+    others = [label for label in names if label not in usable]
+    left_out = {}
+    for label in others:
+        reasons = [lens.delay(reference, label).reason for reference in usable]
+        left_out[names[label]] = next(reason for reason in reasons if reason)
+    fitted = [label for label in (*usable, *others) if label in lens.labels]
     columns = np.eye(len(lens.labels))[[lens.labels.index(label) for label in fitted]]
-    after = columns[1:] - columns[:1]
-    m, quasars = len(usable) - 1, lens.quasars[lens.peak] @ after.T
+    after = columns[1:] - columns[:1]  # takes arrival times to delays after the first curve
+    to_usable = after[: len(usable) - 1]
+    unrelated = (lens.quasars[lens.peak] @ after.T).any(axis=1)
     return ImageDelays(
-        tuple(names[label] for label in usable),
-        np.array([lens.delay(usable[0], label).dt for label in usable[1:]]),
-        after[:m] @ lens.covariance @ after[:m].T,
-        left_out,
-        tuple(names[label] for label in fitted),
-        _joint_peaks(lens.samples @ after.T, np.where(quasars.any(axis=1), -1, lens.peak)),
+        curves=tuple(names[label] for label in usable),
+        delays=np.array([lens.delay(usable[0], label).dt for label in usable[1:]]),
+        covariance=to_usable @ lens.covariance @ to_usable.T,
+        left_out=left_out,
+        all_curves=tuple(names[label] for label in fitted),
+        peaks=_joint_peaks(lens.samples @ after.T, np.where(unrelated, -1, lens.peak)),
     )

@@ -56,13 +56,16 @@ class Schedule(NamedTuple):
 
 @compiled
 def _allocate(order: np.ndarray, term: np.ndarray, n_terms: int) -> tuple:
+    """The `slot`, `first` and `size` of a Schedule. A new term takes the lowest free slot."""
     first, last = np.full(n_terms, -1), np.full(n_terms, -1)
     n, m = term.shape
     for step in range(n):
         for j in range(m):
             last[term[order[step], j]] = step
-    slot, size = np.zeros(n_terms, np.uint32), np.empty(n, np.uint32)
-    taken, top, lowest = np.zeros(n_terms + 1, np.bool_), 0, 0
+    slot = np.zeros(n_terms, np.uint32)
+    size = np.empty(n, np.uint32)
+    taken = np.zeros(n_terms + 1, np.bool_)
+    lowest = top = 0  # no slot below `lowest` is free, and none from `top` on is taken
     for step in range(n):
         i = order[step]
         for j in range(m):
@@ -70,7 +73,9 @@ def _allocate(order: np.ndarray, term: np.ndarray, n_terms: int) -> tuple:
             if first[k] < 0:
                 while taken[lowest]:
                     lowest += 1
-                first[k], slot[k], taken[lowest] = step, lowest, True
+                first[k] = step
+                slot[k] = lowest
+                taken[lowest] = True
                 top = max(top, lowest + 1)
         size[step] = top
         for j in range(m):
@@ -98,13 +103,18 @@ def _filter(process: Process, plan: Schedule, values: np.ndarray, gains: np.ndar
     """
     time, noise, term, coefficient, amplitude, rate = process
     order, slot, first, size = plan
-    room, m = (np.int64(size.max()) + 7) // 8 * 8, term.shape[1]
-    explained, recent = np.zeros((room, room)), np.zeros((4, room))
-    mean, scale, seen, gain = np.zeros(room), np.ones(room), np.zeros(room), np.zeros(room)
+    m = term.shape[1]
+    room = (np.int64(size.max()) + 7) // 8 * 8  # whole vectors of eight
+    explained = np.zeros((room, room))  # the state's prior covariance minus its present one
+    recent = np.zeros((4, room))
+    mean, gain = np.zeros(room), np.zeros(room)
+    scale = np.ones(room)
+    seen = np.zeros(room)  # the time of each term's last point
     innovation, variance = np.empty(len(order)), np.empty(len(order))
     slots, factors = np.empty(m, np.uint32), np.empty(m)
     for step, i in enumerate(order):
-        n, residual = np.uint64((size[step] + 7) // 8 * 8), values[i]
+        n = np.uint64((size[step] + 7) // 8 * 8)
+        residual = values[i]
         w0 = w1 = w2 = 0.0
         for j in range(m):
             k = term[i, j]
@@ -115,7 +125,8 @@ def _filter(process: Process, plan: Schedule, values: np.ndarray, gains: np.ndar
                 scale[s] *= np.exp(rate[k] * (seen[s] - time[i]))
             seen[s] = time[i]
             if scale[s] < _RESCALE:
-                decay, scale[s] = scale[s] if scale[s] > _RESCALE**2 else 0.0, 1.0
+                decay = scale[s] if scale[s] > _RESCALE**2 else 0.0
+                scale[s] = 1.0
                 mean[s] *= decay
                 for a in range(4):
                     recent[a, s] *= decay
@@ -125,7 +136,9 @@ def _filter(process: Process, plan: Schedule, values: np.ndarray, gains: np.ndar
                     explained[b, s] *= decay
             c = factors[j] = coefficient[i, j] * scale[s]
             residual -= c * mean[s]
-            w0, w1, w2 = w0 + c * recent[0, s], w1 + c * recent[1, s], w2 + c * recent[2, s]
+            w0 += c * recent[0, s]
+            w1 += c * recent[1, s]
+            w2 += c * recent[2, s]
         for b in range(n):
             gain[b] = -(w0 * recent[0, b] + w1 * recent[1, b] + w2 * recent[2, b])
         for j in range(m):
@@ -138,7 +151,9 @@ def _filter(process: Process, plan: Schedule, values: np.ndarray, gains: np.ndar
             gain[s] += coefficient[i, j] * amplitude[term[i, j]] / scale[s]
             total += factors[j] * gain[s]
         innovation[step], variance[step] = residual, total
-        root, pull, row = 1 / np.sqrt(total), residual / total, np.uint64(step % 4)
+        root = 1 / np.sqrt(total)
+        pull = residual / total
+        row = np.uint64(step % 4)
         for b in range(n):
             mean[b] += pull * gain[b]
             recent[row, b] = root * gain[b]
@@ -172,8 +187,10 @@ def log_density(innovation: np.ndarray, variance: np.ndarray) -> float:
 
 
 @vectorised
-def _backwards(process: Process, plan: Schedule, gains: np.ndarray, pulls: np.ndarray,
-               precisions: np.ndarray) -> tuple:  # fmt: skip
+def _backwards(
+    process: Process, plan: Schedule, gains: np.ndarray, pulls: np.ndarray, precisions: np.ndarray
+) -> tuple:
+    """The smoother's pass from the last step to the first, which gives the results of `solve`."""
     time, _, term, coefficient, _, rate = process
     order, slot, first, size = plan
     room, m = gains.shape[1], term.shape[1]

@@ -20,9 +20,11 @@ N_SAMPLES = 2000
 
 def _decomposed(fit: Fit, table: pd.DataFrame) -> pd.DataFrame:
     """The points with the fit's parts, which add up: mag = gain × quasar + … + residual."""
-    data, process = fit.model.data, fit.model.process(fit.parameters)
+    data = fit.model.data
+    process = fit.model.process(fit.parameters)
     means = kalman.conditional_means(process, kalman.solve(process, data.value)[0])
-    parts, shared = means * process.coefficient, process.coefficient[:, ZERO_POINT + 1 :]
+    parts = means * process.coefficient
+    shared = process.coefficient[:, ZERO_POINT + 1 :]
     return table[["time", "image", "telescope", "filter"]].assign(
         shifted_time=process.time,
         mag=data.value - parts[:, ZERO_POINT],
@@ -37,27 +39,37 @@ def _decomposed(fit: Fit, table: pd.DataFrame) -> pd.DataFrame:
 
 
 def _parameters(fit: Fit) -> dict[str, list[float]]:
-    linear = ("filter_lag", "shared_noise")
-    values = {name: fit.parameters[at] for name, at in fit.model.at.items() if name != "delay"}
-    return {k: (x if k in linear else np.exp(x)).tolist() for k, x in values.items() if len(x)}
+    """All but the delays, by name and in their own units. The fit holds most as logarithms."""
+    found = {}
+    for name, at in fit.model.at.items():
+        values = fit.parameters[at]
+        if name == "delay" or not len(values):
+            continue
+        is_linear = name in ("filter_lag", "shared_noise")
+        found[name] = (values if is_linear else np.exp(values)).tolist()
+    return found
 
 
 def _judged(
     posterior: Posterior, labels: tuple[str, ...], max_delay: float
 ) -> tuple[dict[tuple[str, str], Delay], np.ndarray]:
     """Each pair's delay, and the mask (n,) of the samples within the peak of every `ok` one."""
-    quiet, secure = flags.hardly_vary(posterior.fits[0]), np.ones(len(posterior.weight), bool)
+    quiet = flags.hardly_vary(posterior.fits[0])
+    secure = np.ones(len(posterior.weight), bool)
     found, values = {}, {}
     for i, j in combinations(range(len(labels)), 2):
-        pair, masks = (labels[i], labels[j]), posterior.peaks(i, j)
-        values[pair] = dt = posterior.arrival[:, j] - posterior.arrival[:, i]
+        pair = labels[i], labels[j]
+        masks = posterior.peaks(i, j)
+        values[pair] = posterior.arrival[:, j] - posterior.arrival[:, i]
         peaks = tuple(
-            Peak(*posterior.moments(dt, x), float(posterior.weight[x].sum())) for x in masks
+            Peak(*posterior.moments(values[pair], mask), float(posterior.weight[mask].sum()))
+            for mask in masks
         )
         unrelated = float(posterior.weight[~posterior.related(i, j)].sum())
         delay = Delay(*pair, peaks[0].dt, peaks[0].dt_err, "ok", "", peaks, unrelated)
         best = np.bincount(posterior.source, posterior.weight * masks[0]).argmax()
-        groups, covariance = flags.overlap_groups(posterior.fits[best]), posterior.curvatures[best]
+        groups = flags.overlap_groups(posterior.fits[best])
+        covariance = posterior.curvatures[best]
         top = (covariance[i, i] + covariance[j, j] - 2 * covariance[i, j]) ** 0.5
         still = [labels[k] for k in (i, j) if quiet[k]]
         if reason := flags.doubt(delay, top, groups[i] == groups[j], still, max_delay):
@@ -86,7 +98,8 @@ def measure_lens(
         for label, n in nights.items()
         if n < MIN_NIGHTS
     }
-    if len(labels := tuple(x for x in curves.labels if x not in short)) < 2:
+    labels = tuple(label for label in curves.labels if label not in short)
+    if len(labels) < 2:
         raise LensFailure(f"too few nights: {'; '.join(short.values()) or 'there is one curve'}")
     table = table[table["image"].isin(labels)].reset_index(drop=True)
     unrelated = fit_noise(table, curves.is_flux)
@@ -96,7 +109,8 @@ def measure_lens(
         found.get((a, b)) or Delay(a, b, np.nan, np.nan, "failed", short.get(a) or short[b])
         for a, b in combinations(curves.labels, 2)
     ]
-    arrival, weight = posterior.arrival - posterior.arrival[:, :1], posterior.weight
+    arrival = posterior.arrival - posterior.arrival[:, :1]
+    weight = posterior.weight
     steps = (np.arange(N_SAMPLES) + rng.random()) / N_SAMPLES
     drawn = rng.permutation(np.searchsorted(np.cumsum(weight), steps).clip(max=len(weight) - 1))
     notes = list(curves.notes)
@@ -106,13 +120,13 @@ def measure_lens(
         notes.append("the fluxes are taken as differences from a template, and scaled to one rms")
     return LensDelays(
         name,
-        labels,
-        tuple(pairs),
-        arrival[drawn],
-        posterior.source[drawn],
-        np.array([fit.model.quasars for fit in posterior.fits]),
-        np.cov(arrival[secure].T, aweights=weight[secure], ddof=0),
-        _decomposed(posterior.fits[0], table),
-        _parameters(posterior.fits[0]),
-        tuple(notes),
+        labels=labels,
+        pairs=tuple(pairs),
+        samples=arrival[drawn],
+        peak=posterior.source[drawn],
+        quasars=np.array([fit.model.quasars for fit in posterior.fits]),
+        covariance=np.cov(arrival[secure].T, aweights=weight[secure], ddof=0),
+        points=_decomposed(posterior.fits[0], table),
+        parameters=_parameters(posterior.fits[0]),
+        notes=tuple(notes),
     )

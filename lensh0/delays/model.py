@@ -38,7 +38,10 @@ _ZERO_POINT_RMS = 1.0  # mag, about the median of an image's points with one tel
 _SEEING_RMS = 0.03  # mag for one standard deviation of the seeing
 _FREE_GAIN = 1.0  # the width of the gain's prior where the images' total fluxes are unknown
 # The columns of a process's terms.
-QUASAR, MICROLENSING, RED_NOISE, ZERO_POINT = slice(0, 2), slice(2, 4), 4, 5
+QUASAR = slice(0, 2)
+MICROLENSING = slice(2, 4)
+RED_NOISE = 4
+ZERO_POINT = 5  # the seeing and the shared errors follow, where there are any
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,6 +81,18 @@ def _smoothed_walk(variance: np.ndarray, slow: float, fast: float) -> tuple:
     return variance * slow / (slow - fast), -variance * fast / (slow - fast)
 
 
+def _counts(data: Photometry, n_shared: int) -> list[int]:
+    """How many parameters there are of each kind in PRIORS."""
+    k = data.n_images
+    zero_points = data.zero_point.max() + 1
+    per_image = ("microlensing_rms", "red_noise_rms", "gain", "noise_scale", "noise_floor", "delay")
+    counts = dict.fromkeys(per_image, k)
+    counts["shared_noise"] = k * n_shared
+    counts["filter_gain"] = counts["filter_lag"] = data.filter.max()
+    counts["setup_noise_scale"] = zero_points if zero_points > k else 0
+    return [counts.get(name, 1) for name in PRIORS]
+
+
 class Model:
     """The posterior of a vector of parameters, whose parts `at` locates by the names of PRIORS.
 
@@ -98,22 +113,26 @@ class Model:
         sharing: tuple[int, ...] | None = None,
         offset: float = 0.0,
     ) -> None:
-        self.data, self.n_shared, self.quasars, self.offset = data, n_shared, quasars, offset
-        k, filters, zero_points = data.n_images, data.filter.max(), data.zero_point.max() + 1
-        sizes = dict.fromkeys(("microlensing_rms", "red_noise_rms", "gain", "delay"), k)
-        sizes |= {"noise_scale": k, "noise_floor": k, "shared_noise": k * n_shared}
-        sizes |= {"filter_gain": filters, "filter_lag": filters}
-        sizes |= {"setup_noise_scale": zero_points * (zero_points > k)}
-        counts = [sizes.get(name, 1) for name in PRIORS]
+        self.data = data
+        self.n_shared = n_shared
+        self.quasars = quasars
+        self.offset = offset
+        counts = _counts(data, n_shared)
         ends = zip(PRIORS, np.cumsum(counts).tolist(), counts, strict=True)
         self.at = {name: slice(end - count, end) for name, end, count in ends}
         self.prior_mean, self.prior_std = np.repeat(list(PRIORS.values()), counts, axis=0).T.copy()
         if data.relative:
             self.prior_std[self.at["gain"]] = _FREE_GAIN
 
-        self._typical = np.array([np.median(data.error[data.image == i]) for i in range(k)])
+        k = data.n_images
+        self._typical_error = np.array([np.median(data.error[data.image == i]) for i in range(k)])
         self._image_of_zero_point = data.image[np.unique(data.zero_point, return_index=True)[1]]
-        quasar, nights = np.array(quasars)[data.image], data.night.max() + 1
+
+        # The terms of the process. First come five sets of k that decay: the quasars' two, the
+        # microlensing's two, and the red noise. The rest are constants.
+        zero_points = data.zero_point.max() + 1
+        nights = data.night.max() + 1
+        quasar = np.array(quasars)[data.image]
         columns = [quasar, k + quasar, *(j * k + data.image for j in (2, 3, 4))]
         columns.append(5 * k + data.zero_point)
         constants = [np.full(zero_points, _ZERO_POINT_RMS**2)]
@@ -137,54 +156,68 @@ class Model:
         """The places of the delays, without that of each quasar's first image."""
         return self.indices("delay")[np.array(self.quasars) != np.arange(len(self.quasars))]
 
-    def process(self, parameters: np.ndarray) -> kalman.Process:
-        """The Gaussian process, in the time of the quasar."""
-        data, at, k = self.data, self.at, len(self.quasars)
-        positive = np.exp(parameters[: at["filter_lag"].start])
+    def _terms(self, positive: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each term's amplitude in mag², and its rate of decay per day."""
+        at = self.at
+        k = len(self.quasars)
         rms, timescale, smoothing = positive[:3]
         timescale += 2 * smoothing  # which keeps the two terms from cancelling
         slow = positive[at["microlensing_timescale"].start]
-        amplitude, rate = self._amplitude.copy(), np.zeros(len(self._amplitude))
+        red = positive[at["red_noise_timescale"].start]
+        amplitude = self._amplitude.copy()
         amplitude[:k], amplitude[k : 2 * k] = _smoothed_walk(rms**2, timescale, smoothing)
         amplitude[2 * k : 3 * k], amplitude[3 * k : 4 * k] = _smoothed_walk(
             positive[at["microlensing_rms"]] ** 2, slow, slow / 2
         )
         amplitude[4 * k : 5 * k] = positive[at["red_noise_rms"]] ** 2
-        red = positive[at["red_noise_timescale"].start]
+        rate = np.zeros(len(amplitude))
         rate[: 5 * k] = 1 / np.array([timescale, smoothing, slow, slow / 2, red]).repeat(k)
+        return amplitude, rate
 
+    def _noise(self, positive: np.ndarray) -> np.ndarray:
+        """Each point's variance (n,) in mag², shared errors included."""
+        data, at = self.data, self.at
+        scale = positive[at["noise_scale"]][self._image_of_zero_point]
+        floor = positive[at["noise_floor"]] * self._typical_error
+        floor = floor[self._image_of_zero_point] * scale
+        by_setup = positive[at["setup_noise_scale"]]
+        if len(by_setup):
+            scale = scale * by_setup
+        return (scale[data.zero_point] * data.error) ** 2 + (floor**2)[data.zero_point]
+
+    def process(self, parameters: np.ndarray) -> kalman.Process:
+        """The Gaussian process, in the time of the quasar."""
+        data, at = self.data, self.at
+        positive = np.exp(parameters[: at["filter_lag"].start])  # those held as logarithms
         time = data.time - parameters[at["delay"]][data.image]
         coefficient = np.ones(self._term.shape)
         coefficient[:, 0] = coefficient[:, 1] = positive[at["gain"]][data.image]
-        if len(lags := parameters[at["filter_lag"]]):
+        lags = parameters[at["filter_lag"]]
+        if len(lags):
             time -= np.append(0, lags)[data.filter]
-            coefficient[:, :RED_NOISE] *= np.append(1, positive[at["filter_gain"]])[
-                data.filter, None
-            ]
+            filter_gains = np.append(1, positive[at["filter_gain"]])
+            coefficient[:, :RED_NOISE] *= filter_gains[data.filter, None]
         if data.seeing is not None:
             coefficient[:, ZERO_POINT + 1] = data.seeing
 
-        scale = positive[at["noise_scale"]][self._image_of_zero_point]
-        floor = (positive[at["noise_floor"]] * self._typical)[self._image_of_zero_point] * scale
-        if len(by_setup := positive[at["setup_noise_scale"]]):
-            scale = scale * by_setup
-        noise = (scale[data.zero_point] * data.error) ** 2 + (floor**2)[data.zero_point]
+        noise = self._noise(positive)
         if self.n_shared:
-            shared = parameters[at["shared_noise"]].reshape(self.n_shared, k)
+            shared = parameters[at["shared_noise"]].reshape(self.n_shared, -1)
             noise /= (1 + (shared**2).sum(axis=0))[data.image]
-            own = np.sqrt(noise)
-            for j, each in enumerate(shared, start=-self.n_shared):
-                coefficient[:, j] = own * each[data.image]
+            unshared_error = np.sqrt(noise)
+            for column, factors in enumerate(shared, start=-self.n_shared):
+                coefficient[:, column] = unshared_error * factors[data.image]
         noise += data.outlier_variance
-        return kalman.Process(time, noise, self._term, coefficient, amplitude, rate)
+        return kalman.Process(time, noise, self._term, coefficient, *self._terms(positive))
 
     def innovations(self, parameters: np.ndarray, reorder: bool = True) -> tuple:
         """The filter's innovations and their variances, each (n,).
 
         Without `reorder` the points keep the order of the last call, as a derivative needs.
         """
-        process, shifts = self.process(parameters), parameters[self.at["filter_lag"]].tobytes()
-        shifts += parameters[self.at["delay"]].tobytes()
+        process = self.process(parameters)
+        lags, delays = parameters[self.at["filter_lag"]], parameters[self.at["delay"]]
+        shifts = lags.tobytes() + delays.tobytes()  # which alone change the points' order
         if self._scheduled is None or (reorder and shifts != self._scheduled[0]):
             self._scheduled = shifts, kalman.schedule(process)
         return kalman.innovations(process, self.data.value, self._scheduled[1])

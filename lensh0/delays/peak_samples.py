@@ -6,8 +6,9 @@ import numpy as np
 
 from lensh0.delays.fitting import Fit
 
-_WARM_UP, _STEPS = 60, 450  # the second is for a double; each further delay adds half as many
-_ACCEPTANCE = 0.3
+_WARM_UP = 60  # steps, in which the moves' lengths are tuned
+_STEPS = 450  # for a double; each further delay adds half as many
+_ACCEPTANCE = 0.3  # the share of moves that the tuning aims to accept
 _DISTANT = 6.0  # σ between two peaks, beyond which a chain would cross too seldom to weigh them
 _TAILS = 4  # degrees of freedom of the Student distribution that proposes new delays
 
@@ -37,6 +38,20 @@ def _proposal(
     return trial, 0.5 * (trial @ trial - state @ state)
 
 
+def _walls(fit: Fit, others: Sequence[Fit], covariance: np.ndarray) -> np.ndarray:
+    """A row w (n,) for each distant peak: w @ offset is 1 where the delays are midway to it.
+
+    `covariance` (n, n) is that of the fit's own free delays, in days².
+    """
+    free = fit.model.free_delays
+    whiten = np.linalg.inv(np.linalg.cholesky(covariance))
+    alike = [other for other in others if other.model.quasars == fit.model.quasars]
+    offsets = [(other.parameters - fit.parameters)[free] for other in alike]
+    rivals = np.reshape(offsets, (-1, len(free))) @ whiten.T
+    rivals = rivals[np.linalg.norm(rivals, axis=1) > _DISTANT]
+    return 2 * rivals @ whiten / (rivals**2).sum(axis=1, keepdims=True)
+
+
 def chain_samples(
     fit: Fit, max_delay: float, rng: np.random.Generator, others: Sequence[Fit] = ()
 ) -> np.ndarray:
@@ -48,19 +63,17 @@ def chain_samples(
     2013, Statistical Science 28, 424), which suits many dimensions. The chain keeps to its own side
     of the midpoint between its peak and each distant one among the `others`.
     """
-    model, n = fit.model, len(fit.model.free_delays)
+    model = fit.model
+    free = model.free_delays
+    n = len(free)
     # The delays come last, so their own moves leave the other parameters where they are.
     root = np.linalg.cholesky(np.linalg.inv(fit.information))
     limit = max(max_delay, 1.5 * np.ptp(fit.delays))
-    free, whiten = model.free_delays, np.linalg.inv(np.linalg.cholesky(root[-n:] @ root[-n:].T))
-    offsets = [
-        (x.parameters - fit.parameters)[free] for x in others if x.model.quasars == model.quasars
-    ]
-    rivals = np.reshape(offsets, (-1, n)) @ whiten.T
-    rivals = rivals[np.linalg.norm(rivals, axis=1) > _DISTANT]
-    walls = 2 * rivals @ whiten / (rivals**2).sum(axis=1, keepdims=True)
-    state, current, parameters = np.zeros(len(root)), fit.log_probability, fit.parameters
-    lengths, samples = {"draw": 1.0, "walk": 2.4 / np.sqrt(n), "others": 0.5}, []
+    walls = _walls(fit, others, root[-n:] @ root[-n:].T)
+    state = np.zeros(len(root))
+    current, parameters = fit.log_probability, fit.parameters
+    lengths = {"draw": 1.0, "walk": 2.4 / np.sqrt(n), "others": 0.5}
+    samples = []
     for step in range(-_WARM_UP, _STEPS * (n + 1) // 2):
         for move, length in lengths.items():
             trial, correction = _proposal(move, state, n, length, rng)
@@ -69,7 +82,8 @@ def chain_samples(
             inside = np.ptp(proposed[model.at["delay"]]) <= limit
             inside &= (walls @ (proposed - fit.parameters)[free] < 1).all()
             value = model.log_probability(proposed) if inside else -np.inf
-            if accepted := np.log(rng.random()) < value - current + correction:
+            accepted = np.log(rng.random()) < value - current + correction
+            if accepted:
                 state, current, parameters = trial, value, proposed
             if step < 0:
                 lengths[move] *= np.exp(0.2 * (accepted - _ACCEPTANCE))

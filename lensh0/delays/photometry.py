@@ -24,7 +24,7 @@ MAG = 2.5 / np.log(10)  # magnitudes for a change of 1 in the natural logarithm 
 _NIGHT = 0.5  # days: measurements within this time of a night's first belong to it
 _OUTLIER = 3.0  # σ, beyond which a point loses weight
 _SHARED_SIGNIFICANCE = 0.01  # the p-value below which correlated residuals get a shared error
-_MAX_SHARED = 2
+_MAX_SHARED = 2  # independent errors that the images may share on a night
 _TYPICAL_RMS = 0.15  # mag, to which differences of flux are scaled
 _FAINTEST = 0.1  # of an image's median flux, below which its model is not followed
 
@@ -50,7 +50,8 @@ def nightly(curves: LightCurves) -> pd.DataFrame:
     table = table.sort_values(list(table), ignore_index=True)
     table["night"] = table.groupby(["telescope", "filter"])["time"].transform(_nights)
     keys = ["image", "filter", "night", "telescope"]
-    group, weight = table.groupby(keys).ngroup().to_numpy(), table["weight"].to_numpy()
+    group = table.groupby(keys).ngroup().to_numpy()
+    weight = table["weight"].to_numpy()
     total, count = np.bincount(group, weight), np.bincount(group)
     means = table.groupby(keys, as_index=False)["seeing"].mean()
     for name in ("time", "value"):
@@ -69,7 +70,8 @@ def _points(table: pd.DataFrame, is_flux: bool) -> Photometry:
     zero_point = index("image", "telescope", "filter")
     by_zero_point = table.groupby(zero_point)
     median = by_zero_point["value"].transform("median").to_numpy()
-    value, error = table["value"].to_numpy() - median, table["error"].to_numpy()
+    value = table["value"].to_numpy() - median
+    error = table["error"].to_numpy()
     relative = False
     if is_flux:
         # A total flux is positive but for its noise. A difference from a template is not.
@@ -80,20 +82,19 @@ def _points(table: pd.DataFrame, is_flux: bool) -> Photometry:
         value, error = -value / unit, error / unit
     seeing = table["seeing"].where(table["seeing"] > 0).groupby(zero_point)
     pulls = (seeing.obj - seeing.transform("mean")) / seeing.transform("std").clip(lower=1e-9)
-    commonest = (
-        table["filter"].value_counts().sort_index().sort_values(ascending=False, kind="stable")
-    )
+    counts = table["filter"].value_counts().sort_index()
+    commonest_first = counts.sort_values(ascending=False, kind="stable").index
     return Photometry(
-        table["time"].to_numpy(),
-        value,
-        error,
-        index("image"),
-        commonest.index.get_indexer(table["filter"]),
-        zero_point,
-        index("night", "telescope", "filter"),
-        np.zeros(len(table)),
-        pulls.fillna(0).clip(-3, 3).to_numpy() if pulls.notna().any() else None,
-        relative,
+        time=table["time"].to_numpy(),
+        value=value,
+        error=error,
+        image=index("image"),
+        filter=commonest_first.get_indexer(table["filter"]),
+        zero_point=zero_point,
+        night=index("night", "telescope", "filter"),
+        outlier_variance=np.zeros(len(table)),
+        seeing=pulls.fillna(0).clip(-3, 3).to_numpy() if pulls.notna().any() else None,
+        relative=relative,
     )
 
 
@@ -103,7 +104,8 @@ def _unrelated(data: Photometry, n_shared: int = 0) -> Model:
 
 def _first_guess(model: Model) -> np.ndarray:
     """The prior's mean, with noise that matches the scatter between neighbouring points."""
-    data, parameters = model.data, model.prior_mean.copy()
+    data = model.data
+    parameters = model.prior_mean.copy()
     order = np.lexsort((data.time, data.zero_point))
     error, image = data.error[order], data.image[order]
     steps = abs(np.diff(data.value[order])) / np.hypot(error[1:], error[:-1])
@@ -119,7 +121,8 @@ def reweighted(model: Model, parameters: np.ndarray) -> Photometry:
     """
     data = model.data
     process = model.process(parameters)
-    clean, extra = process.noise - data.outlier_variance, data.outlier_variance
+    extra = data.outlier_variance
+    clean = process.noise - extra
     for _ in range(4):
         weights, precision = kalman.solve(process._replace(noise=clean + extra), data.value)
         variance = np.maximum(1 / precision - extra, clean)
@@ -150,7 +153,8 @@ def _shared_errors(model: Model, parameters: np.ndarray) -> np.ndarray:
     weights, precision = kalman.solve(model.process(parameters), data.value)
     pulls = np.zeros((data.night.max() + 1, k))
     pulls[data.night, data.image] = weights / np.sqrt(precision)
-    seen, pairs = (pulls != 0).astype(float), np.triu_indices(k, 1)
+    seen = (pulls != 0).astype(float)
+    pairs = np.triu_indices(k, 1)
     nights = np.maximum(seen.T @ seen, 1)
     power = (pulls**2).T @ seen
     correlation = pulls.T @ pulls / np.sqrt(np.maximum(power * power.T, 1e-30))
@@ -160,7 +164,8 @@ def _shared_errors(model: Model, parameters: np.ndarray) -> np.ndarray:
         shared = shared / np.sqrt(1 + (shared**2).sum(axis=0))
         return np.append(((correlation - shared.T @ shared) * np.sqrt(nights))[pairs], 0.3 * flat)
 
-    found, vectors = np.zeros(0), np.linalg.eigh(correlation)[1].T[::-1]
+    found = np.zeros(0)
+    vectors = np.linalg.eigh(correlation)[1].T[::-1]  # the strongest first
     for n in range(min(_MAX_SHARED, k - 1)):
         chi2 = np.sum(misfit(found)[: len(pairs[0])] ** 2)
         if stats.chi2.sf(chi2, max(len(pairs[0]) - n * k, 1)) > _SHARED_SIGNIFICANCE:
@@ -188,7 +193,8 @@ def fit_noise(table: pd.DataFrame, is_flux: bool) -> Fit:
         if is_flux and not first.relative:
             model = _unrelated(_linearised(model, parameters, first, again))
         parameters = maximise(model, parameters, model.indices(*varied), steps=4).parameters
-    data, shared = reweighted(model, parameters), _shared_errors(model, parameters)
+    data = reweighted(model, parameters)
+    shared = _shared_errors(model, parameters)
     if data.seeing is not None:
         process = model.process(parameters)
         means = kalman.conditional_means(process, kalman.solve(process, data.value)[0])

@@ -1,6 +1,6 @@
 """What is measured for one lens, and how it is kept in the cache."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Literal
 
 import numpy as np
@@ -72,13 +72,17 @@ class LensDelays:
     failure: str = ""
 
     def __repr__(self) -> str:
-        delays = (
-            f"{x.first}→{x.second} {x.dt:.1f} ± {x.dt_err:.1f} d"
-            + ("" if x.status == "ok" else f" ({x.status})")
-            for x in self.pairs
-            if x.first == self.pairs[0].first
-        )
+        delays = []
+        for pair in self.pairs:
+            if pair.first == self.pairs[0].first:
+                text = f"{pair.first}→{pair.second} {pair.dt:.1f} ± {pair.dt_err:.1f} d"
+                delays.append(text if pair.status == "ok" else f"{text} ({pair.status})")
         return f"<LensDelays {self.name!r}: {self.failure or ', '.join(delays)}>"
+
+    @property
+    def file_labels(self) -> list[str]:
+        """The sorted labels of all the file's curves, with those that were too short to fit."""
+        return sorted({label for pair in self.pairs for label in (pair.first, pair.second)})
 
     @property
     def status(self) -> Status:
@@ -93,9 +97,8 @@ class LensDelays:
             if (pair.first, pair.second) == (first, second):
                 return pair
             if (pair.second, pair.first) == (first, second):
-                peaks = tuple(Peak(-x.dt, x.dt_err, x.probability) for x in pair.peaks)
-                rest = (pair.dt_err, pair.status, pair.reason, peaks, pair.unrelated)
-                return Delay(first, second, -pair.dt, *rest)
+                peaks = tuple(replace(peak, dt=-peak.dt) for peak in pair.peaks)
+                return replace(pair, first=first, second=second, dt=-pair.dt, peaks=peaks)
         raise InputError(f"{self.name}: has no delay between {first!r} and {second!r}")
 
 

@@ -18,8 +18,9 @@ from helpers.mixture import Mixture, effective_size, normalised
 from helpers.simulation.prior import kappa_factor
 
 _P = len(PARAMETERS)
-_DRAWS = 2000
+_DRAWS = 2000  # of lens models
 _LN_RATIOS = np.linspace(-2.3, 2.3, 769)  # of D_dt to the middle of its grid
+_CELL = _LN_RATIOS[1] - _LN_RATIOS[0]
 
 
 def _middle(posterior: Mixture, delays: Delays) -> float:
@@ -32,32 +33,42 @@ def _middle(posterior: Mixture, delays: Delays) -> float:
 
 
 def delay_fit_of(posterior: Mixture, delays: Delays, rng: np.random.Generator) -> DelayFit:
-    """For a posterior of the 11 parameters and then the k - 1 potentials, in arcsec^2."""
+    """The D_dt likelihood, and the lens models that fit the delays.
+
+    The posterior is over the 11 parameters and then the k - 1 potentials, in arcsec^2.
+    """
+    # For each Gaussian, turn the whitened delays so that they are independent. At a distance D
+    # they then have the means D x `rates`, and the variances 1 + (D x `spreads`)^2.
     values, unit = delays.whitened(np.eye(len(delays.values)))
     roots = np.linalg.cholesky(posterior.covariances)
-    rates, jacobian = posterior.means[:, _P:] @ unit, unit.T @ roots[:, _P:]
-    turns, spreads, axes = np.linalg.svd(jacobian, full_matrices=False)
-    values, rates = values @ turns, np.einsum("cm,cmn->cn", rates, turns)
-    redshifts, cell = (delays.z_lens, delays.z_source), _LN_RATIOS[1] - _LN_RATIOS[0]
-    grid = _middle(posterior, delays) * np.exp(_LN_RATIOS)
+    turns, spreads, axes = np.linalg.svd(unit.T @ roots[:, _P:], full_matrices=False)
+    values = values @ turns
+    rates = np.einsum("cm,cmn->cn", posterior.means[:, _P:] @ unit, turns)
 
+    grid = _middle(posterior, delays) * np.exp(_LN_RATIOS)
     variance = 1 + (grid[:, None, None] * spreads) ** 2
     misfit = (values - grid[:, None, None] * rates) ** 2 / variance + np.log(variance)
-    density = np.log(posterior.weights * grid[:, None] * cell) - misfit.sum(-1) / 2
+    density = np.log(posterior.weights * grid[:, None] * _CELL) - misfit.sum(-1) / 2
+
     # Draw under a broad prior on D_dt: a flat one would chase models with no delay at all.
     broad = -np.log1p(np.expm1(_LN_RATIOS) ** 2)
     shares = normalised(density + broad[:, None]).ravel().cumsum()
     chosen = np.searchsorted(shares, (np.arange(_DRAWS) + rng.uniform()) / _DRAWS * shares[-1])
-    node, c = np.divmod(chosen, len(posterior.weights))
-    distance = (grid[node] * np.exp(cell * rng.uniform(-0.5, 0.5, _DRAWS)))[:, None]
+    node, gaussian = np.divmod(chosen, len(posterior.weights))
+    distance = (grid[node] * np.exp(_CELL * rng.uniform(-0.5, 0.5, _DRAWS)))[:, None]
 
-    z, gain = rng.standard_normal((_DRAWS, roots.shape[1])), distance * spreads[c]
-    miss = values[c] - distance * rates[c] - gain * np.einsum("nmp,np->nm", axes[c], z)
+    # Draw a model from its Gaussian, and correct it by what it misses of the delays.
+    z = rng.standard_normal((_DRAWS, roots.shape[1]))
+    gain = distance * spreads[gaussian]
+    miss = values[gaussian] - distance * rates[gaussian]
+    miss -= gain * np.einsum("nmp,np->nm", axes[gaussian], z)
     miss += rng.standard_normal(miss.shape)
-    z += np.einsum("nm,nmp->np", miss * gain / (1 + gain**2), axes[c])
-    models = posterior.means[c] + np.einsum("npq,nq->np", roots[c], z)
+    z += np.einsum("nm,nmp->np", miss * gain / (1 + gain**2), axes[gaussian])
+    models = posterior.means[gaussian] + np.einsum("npq,nq->np", roots[gaussian], z)
 
-    weights, (best, error, _) = normalised(-broad[node]), delays.best_distance(models[:, _P:])
+    weights = normalised(-broad[node])
+    best, error, _ = delays.best_distance(models[:, _P:])
+    redshifts = delays.z_lens, delays.z_source
     kappa = delays.kappa_ext, delays.kappa_ext_err
     likelihood = from_gaussians(best, error, weights, redshifts, kappa, models[:, GAMMA])
     return DelayFit(

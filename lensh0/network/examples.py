@@ -12,6 +12,7 @@ from lensh0.network.features.stamps import stamp_of
 
 SHARD = 1024  # mocks in a file
 INPUTS = ("view", "scalars", "shifts", "roots")
+_LARGEST = 6e4  # that half precision can hold
 
 
 def example(seed: int, number: int, population: MockPopulation) -> dict[str, np.ndarray] | None:
@@ -25,16 +26,18 @@ def example(seed: int, number: int, population: MockPopulation) -> dict[str, np.
             inputs = network_inputs(QuickFit(stamp_of(observation, np.asarray(observation.psf))))
     except (LensFailure, ArithmeticError, ValueError):
         return None
-    model, rng = truth.model, np.random.default_rng([seed, number, 2])
+    model = truth.model
+    rng = np.random.default_rng([seed, number, 2])
     row = {name: getattr(inputs, name) for name in INPUTS}
     row["answer"] = inputs.answer(model, truth.fermat, rng).clip(-1e4, 1e4)
     row["facts"] = np.array([model[GAMMA], truth.odd_slope, model[SATELLITE] / model[THETA_E]])
-    return row if all(np.abs(x).max() < 6e4 for x in row.values()) else None
+    return row if all(np.abs(values).max() < _LARGEST for values in row.values()) else None
 
 
 def example_arrays(
     population: MockPopulation, seed: int, first: int, n: int
 ) -> dict[str, np.ndarray]:
     """The examples of n consecutive mocks, stacked, in half precision."""
-    rows = list(filter(None, (example(seed, first + i, population) for i in range(n))))
+    examples = (example(seed, first + i, population) for i in range(n))
+    rows = [row for row in examples if row is not None]
     return {name: np.array([row[name] for row in rows], np.float16) for name in rows[0]}

@@ -42,6 +42,6 @@ def is_papers_kind(network: AnyNetwork) -> bool:
 
 def slope_prior(network: AnyNetwork) -> Distribution:
     """The prior on gamma of a network's training set."""
-    return (
-        network.config.skies if isinstance(network, TelescopeNetwork) else network.config.prior
-    ).gamma
+    if isinstance(network, TelescopeNetwork):
+        return network.config.skies.gamma
+    return network.config.prior.gamma

@@ -20,6 +20,7 @@ _MAX_MISS = 0.2  # arcsec between a catalogue's quasar and the best of the netwo
 _MAX_MASKED = 0.1  # of the ring's pixels
 _QUASAR_CORE, _GALAXY_CORE = 0.15, 0.35  # radii in arcsec
 _MAX_WIDTH = 2.2  # of the quasars, over that of the network's usual PSF
+_MAX_NOISE = 1.3  # over that of the shallowest training images
 
 
 def _range(distribution: Distribution) -> tuple[float, float]:
@@ -78,24 +79,31 @@ def quasar_width(cutout: Observation, kernel: np.ndarray) -> float:
 @lru_cache(maxsize=4)
 def _widened(kernel: bytes, size: int) -> tuple[np.ndarray, np.ndarray]:
     """Factors by which a kernel of float64 is magnified, and its sharpness after each."""
-    array, widths = np.frombuffer(kernel).reshape(size, size), np.linspace(1, 4, 13)
-    wider = (rescaled_kernel(array, 1 / width) for width in widths)
-    return widths, np.array([_sharpness(k, np.full((1, 2), len(k) // 2))[0] for k in wider])
+    array = np.frombuffer(kernel).reshape(size, size)
+    widths = np.linspace(1, 4, 13)
+    sharpness = []
+    for width in widths:
+        wider = rescaled_kernel(array, 1 / width)
+        sharpness.append(_sharpness(wider, np.full((1, 2), len(wider) // 2))[0])
+    return widths, np.array(sharpness)
 
 
 def unfamiliar_image(cutout: Observation, trained: Simulation) -> str:
     """Compare the network's cutout with its training images: mask, depth, brightness and PSF."""
-    camera, prior, good = trained.instrument, trained.prior, np.isfinite(cutout.noise)
-    if (masked := 1 - good[12:-12, 12:-12].mean()) > _MAX_MASKED:
+    camera, prior = trained.instrument, trained.prior
+    good = np.isfinite(cutout.noise)
+    masked = 1 - good[12:-12, 12:-12].mean()
+    if masked > _MAX_MASKED:
         return f"{masked:.0%} of the pixels around the ring are masked"
     if reason := _missing_core(cutout):
         return reason
     shallowest = camera.exposure_time * (VARIED_DEPTH[0] if camera.varied else 1)
     faint = good & (cutout.image <= np.median(cutout.image[good]))
     expected = np.sqrt(camera.variance(cutout.image[faint], shallowest))
-    if (ratio := np.median(cutout.noise[faint] / expected)) > 1.3:
+    ratio = np.median(cutout.noise[faint] / expected)
+    if ratio > _MAX_NOISE:
         return f"the image is {ratio:.1f} times noisier than any that the network was trained on"
-    faintest, brightest = (flux(magnitude) for magnitude in _range(prior.mag_light)[::-1])
+    brightest, faintest = (flux(magnitude) for magnitude in _range(prior.mag_light))
     most = 3 * brightest + 60 * flux(_range(prior.mag_quasar)[0])
     if not 0.3 * faintest < cutout.image.sum() < 3 * most:
         return "the lens is fainter or brighter than the network's training set; check zero_point"
@@ -105,7 +113,8 @@ def unfamiliar_image(cutout: Observation, trained: Simulation) -> str:
         low, high = (0.5, 1.35) if camera.varied else (0.9, 1.1)
         if not low < sharpness < high:
             return f"the PSF is {1 / sharpness:.2f} times as wide as the network's usual one"
-    if (width := quasar_width(cutout, kernels[0])) > _MAX_WIDTH:
+    width = quasar_width(cutout, kernels[0])
+    if width > _MAX_WIDTH:
         return (
             f"the quasars are {width:.1f} times as wide as the network's usual PSF, as in "
             "ground-based seeing or when saturated; give a psf and use --method fit"
@@ -115,7 +124,8 @@ def unfamiliar_image(cutout: Observation, trained: Simulation) -> str:
 
 def unexplained_quasars(posterior: Mixture, positions: np.ndarray, rng: np.random.Generator) -> str:
     """Whether none of the network's models puts images near the catalogue's positions (k, 2)."""
-    images, k = solve(posterior.sample(300, rng)), len(positions)
+    k = len(positions)
+    images = solve(posterior.sample(300, rng))
     found = images.positions[images.number == k, :k]
     if not len(found):
         return f"the network's lens models do not give {k} images"
@@ -137,7 +147,8 @@ def outside_prior(mean: np.ndarray, std: np.ndarray, prior: Prior, margin: float
     }
     for name, (value, error) in values.items():
         low, high = _range(getattr(prior, name))
-        natural = name == "shear" and value < high or name == "q" and value > low  # 0 and 1
-        if not natural and not low - margin * error <= value <= high + margin * error:
+        if (name == "shear" and value < high) or (name == "q" and value > low):
+            continue  # no lens has less shear than none, or is rounder than a circle
+        if not low - margin * error <= value <= high + margin * error:
             return f"{name} is {value:.3f}, outside the network's range of {low:.3f} to {high:.3f}"
     return ""

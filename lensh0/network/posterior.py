@@ -32,20 +32,25 @@ class Answer(NamedTuple):
     doubts: tuple[str, ...]
 
 
+def _ring_radius(observation: Observation) -> float:
+    """Half of the quasars' widest separation, in arcsec."""
+    places = as_complex(observation.positions)
+    return np.abs(places - places[:, None]).max() / 2
+
+
 def _coarsened(observation: Observation) -> Observation:
     """Binned, if its pixels are far finer than the network knows and than the stamp needs."""
-    places, scale = as_complex(observation.positions), observation.pixel_scale
-    most = [_FINEST / scale, np.abs(places - places[:, None]).max() / (4 * RING * scale)]
-    if most[0] >= 2 and observation.psf is not None:
-        most.append(fwhm_of(observation.psf) / 2)
-    return binned(observation, int(min(most))) if min(most) >= 2 else observation
+    scale = observation.pixel_scale
+    factor = min(_FINEST / scale, _ring_radius(observation) / (2 * RING * scale))
+    if factor >= 2 and observation.psf is not None:
+        factor = min(factor, fwhm_of(observation.psf) / 2)
+    return binned(observation, int(factor)) if factor >= 2 else observation
 
 
 def _cutout(observation: Observation) -> Observation:
     """The pixels that the stamp can reach."""
-    places, scale = as_complex(observation.positions), observation.pixel_scale
-    radius = np.abs(places - places[:, None]).max() / 2
-    side = 1.3 * SIDE * max(radius / RING, scale)
+    scale = observation.pixel_scale
+    side = 1.3 * SIDE * max(_ring_radius(observation) / RING, scale)
     if side > max(observation.image.shape) * scale:
         return observation
     return crop(observation, side, observation.positions.mean(0))
@@ -59,19 +64,26 @@ def _kernel(cutout: Observation) -> np.ndarray:
 
 
 def answer_of(observation: Observation, network: TelescopeNetwork, seed: int) -> Answer:
-    """Raises LensFailure if the quick fit of the image fails. The seed fixes the dropout."""
-    cutout = _cutout(observation := _coarsened(observation))
+    """The network's posterior of one lens, with its doubts. The seed fixes the dropout.
+
+    Raises LensFailure if the quick fit of the image fails.
+    """
+    observation = _coarsened(observation)
+    cutout = _cutout(observation)
     kernel = _kernel(cutout)
-    fit = QuickFit(stamp := stamp_of(cutout, kernel))
+    stamp = stamp_of(cutout, kernel)
+    fit = QuickFit(stamp)
     if np.abs(fit.places - stamp.places).max() > _ROUGH:
         measured = (fit.places * stamp.scale + stamp.centre).view(float).reshape(-1, 2)
-        kernel = _kernel(centred := replace(cutout, positions=measured))
+        centred = replace(cutout, positions=measured)
+        kernel = _kernel(centred)
         fit = QuickFit(stamp_of(centred, kernel))
     posterior, chances = network.answer(network_inputs(fit), seed)
-    doubts = (
+    doubts = [
         *checks.pixel_doubts(fit, as_complex(cutout.positions), complex(*cutout.origin)),
         *neighbour_doubts(observation, cutout, kernel, fit),
         *checks.prior_doubts(posterior.mean[: len(PARAMETERS)], chances, network.config.skies),
-        too_wide_to_guess(fwhm_of(kernel) * cutout.pixel_scale) * (cutout.psf is None),
-    )
-    return Answer(cutout, fit, posterior, chances, tuple(filter(None, doubts)))
+    ]
+    if cutout.psf is None:
+        doubts.append(too_wide_to_guess(fwhm_of(kernel) * cutout.pixel_scale))
+    return Answer(cutout, fit, posterior, chances, tuple(doubt for doubt in doubts if doubt))

@@ -21,9 +21,10 @@ from lensh0.network.features.inputs import (
 )
 from lensh0.network.survey_config import TelescopeTraining
 
-PASSES = 8
-_SECTOR, _NARROW = 2, 12  # angles that the stem reads at a time; features that a sector ends with
-_OWN = output_size(ANSWERS, 1, None)
+PASSES = 8  # with different dropout masks, whose Gaussians make one posterior
+_SECTOR = 2  # angles that the stem reads at a time
+_NARROW = 12  # features that a sector ends with
+_CORRECTION = output_size(ANSWERS, 1, None)  # the head's outputs that move and shape one Gaussian
 
 
 class Chances(NamedTuple):
@@ -47,7 +48,8 @@ class TelescopeNetwork(nn.Module):
 
     def __init__(self, config: TelescopeTraining) -> None:
         super().__init__()
-        self.config, (width, features) = config, config.widths
+        self.config = config
+        width, features = config.widths
         self.history: list[dict[str, float]] = []
         sectors = ANGLES // _SECTOR
         self.dropout = dropout = Dropout(config.dropout)
@@ -68,14 +70,15 @@ class TelescopeNetwork(nn.Module):
             )
             scalars = nn.Linear(SCALARS, features)
             self.body = nn.ModuleDict({"ring": ring, "scalars": scalars, "dense": dense})
-            self.head = nn.Linear(features, config.components * (_OWN + VARIANTS + 1))
+            self.head = nn.Linear(features, config.components * (_CORRECTION + VARIANTS + 1))
             self.flags = nn.Linear(features, len(Chances._fields))
             for layer in (self.head, self.flags):
                 nn.init.normal_(layer.weight, std=1e-3)
         with torch.no_grad():
             self.flags.bias.fill_(-3)
-            own = self.head.bias.zero_().view(config.components, -1)
-            own[:, ANSWERS : 2 * ANSWERS] = torch.linspace(0, -1, config.components)[:, None]
+            # The Gaussians start with different widths, so that they learn different things.
+            biases = self.head.bias.zero_().view(config.components, -1)
+            biases[:, ANSWERS : 2 * ANSWERS] = torch.linspace(0, -1, config.components)[:, None]
         self.widening = nn.Parameter(torch.zeros(ANSWERS), requires_grad=False)  # ln of a factor
         self.register_buffer("scalar_mean", torch.zeros(SCALARS))
         self.register_buffer("scalar_std", torch.ones(SCALARS))
@@ -84,25 +87,26 @@ class TelescopeNetwork(nn.Module):
         self, view: torch.Tensor, scalars: torch.Tensor, shifts: torch.Tensor, roots: torch.Tensor
     ) -> tuple[Gaussians, torch.Tensor]:
         """The mixture over the answer, and the logits (n, 4) of Chances, for n lenses."""
-        n, body = len(view), self.body
+        n = len(view)
+        body = self.body
         known = ((scalars - self.scalar_mean) / self.scalar_std).clamp(-6, 6)
         ring = body["ring"](view.reshape(n, ANGLES // _SECTOR, -1))
         features = body["dense"](body["scalars"](known) + ring / 4)
         raw = self.head(features).view(n, self.config.components, -1)
-        own = unpack(raw[..., :_OWN].reshape(-1, _OWN), ANSWERS, 1, None)
-        blend = (2 * raw[..., _OWN:-1]).softmax(-1)
+        correction = unpack(raw[..., :_CORRECTION].reshape(-1, _CORRECTION), ANSWERS, 1, None)
+        blend = (2 * raw[..., _CORRECTION:-1]).softmax(-1)
         root = (blend @ roots.flatten(2)).unflatten(-1, (ANSWERS, ANSWERS))
-        means = blend @ shifts + (root * own.means.reshape(n, -1, 1, ANSWERS)).sum(-1)
+        means = blend @ shifts + (root * correction.means.reshape(n, -1, 1, ANSWERS)).sum(-1)
         factors = torch.linalg.solve_triangular(
-            root, own.factors.view_as(root), upper=True, left=False
+            root, correction.factors.view_as(root), upper=True, left=False
         )
         return Gaussians(raw[..., -1].log_softmax(-1), means, factors), self.flags(features)
 
     def passes(self, inputs: list[torch.Tensor]) -> tuple[Gaussians, torch.Tensor]:
         """One mixture of PASSES with dropout for each lens, and the mean Chances (n, 4)."""
         n = len(inputs[0])
-        mixture, logits = self(*(x.repeat_interleave(PASSES, 0) for x in inputs))
-        log_weights, means, factors = (x.reshape(n, -1, *x.shape[2:]) for x in mixture)
+        mixture, logits = self(*(tensor.repeat_interleave(PASSES, 0) for tensor in inputs))
+        log_weights, means, factors = (part.reshape(n, -1, *part.shape[2:]) for part in mixture)
         factors = factors * (-self.widening[:, None]).exp()
         chances = logits.sigmoid().view(n, PASSES, -1).mean(1)
         return Gaussians(log_weights.log_softmax(1), means, factors), chances
@@ -115,10 +119,11 @@ class TelescopeNetwork(nn.Module):
         A's, in arcsec and arcsec^2. The seed fixes the dropout.
         """
         seed_dropout(seed)
-        tensors = [torch.tensor(getattr(inputs, x)[None], dtype=torch.float32) for x in INPUTS]
-        mixture, chances = self.passes(tensors)
-        log_weights, means, factors = (x[0].double().numpy() for x in mixture)
-        roots, weights = np.linalg.inv(factors), np.exp(log_weights) + 1e-30
+        arrays = [getattr(inputs, name)[None] for name in INPUTS]
+        mixture, chances = self.passes([torch.tensor(a, dtype=torch.float32) for a in arrays])
+        log_weights, means, factors = (part[0].double().numpy() for part in mixture)
+        roots = np.linalg.inv(factors)
+        weights = np.exp(log_weights) + 1e-30
         posterior = inputs.in_observed_frame(
             Mixture(weights / weights.sum(), means, roots @ roots.mT)
         )

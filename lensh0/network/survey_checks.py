@@ -17,11 +17,13 @@ from lensh0.network.features.stamps import PLACES
 from lensh0.network.resnet import Chances
 
 _QUASAR, _GALAXY = 2.0, 5.0  # sigma at which each counts as detected
-_MAX_MISS = 0.01
+_MAX_MISS = 0.01  # rms between the quasars and the model's images, over the ring's radius
 _TOLERANCES = {"galaxy": 0.1, "host": 0.25, "quasars": 0.3, "others": 0.5}  # shares of the light
-_MAX_CHI2, _MAX_BLOB = 3.0, 14.0
+_MAX_CHI2 = 3.0  # reduced, with those tolerances
+_MAX_BLOB = 14.0  # sigma of one patch of residuals
 _RESOLVED = 1.5  # the ring's diameter over the PSF's FWHM
-_FLATTEST, _MOST_SHEAR = 0.3, 0.4
+_FLATTEST = 0.3  # the least axis ratio in the training set
+_MOST_SHEAR = 0.4  # in the training set
 _MAX_CHANCES = Chances(odd_slope=0.15, two_deflectors=0.05, companion=0.35, lost=0.05)
 ODD_SLOPE = "the pixels suit a slope beyond the network's prior"
 _DOUBTS = (
@@ -47,8 +49,8 @@ def _detections(fit: QuickFit) -> Iterator[str]:
         if not seen and not hidden:
             yield f"no quasar is detected at {label}; check its position"
     galaxy, ring = (
-        np.sum(each * np.abs(each) / fit.variance) > _GALAXY**2
-        for each in (fit.parts["galaxy"], fit.parts["host"])
+        np.sum(light * np.abs(light) / fit.variance) > _GALAXY**2
+        for light in (fit.parts["galaxy"], fit.parts["host"])
     )
     if not galaxy and not (ring and len(found) == 4):
         yield "no lens galaxy is detected between the quasars"
@@ -86,7 +88,8 @@ def misfit_of(fit: QuickFit) -> Misfit:
 
 
 def _residuals(fit: QuickFit, origin: complex) -> Iterator[str]:
-    stamp, (chi2, blob, place, miss) = fit.stamp, misfit_of(fit)
+    stamp = fit.stamp
+    chi2, blob, place, miss = misfit_of(fit)
     if chi2 > _MAX_CHI2:
         yield f"one power law does not fit the pixels (reduced chi-square {chi2:.1f})"
     elif blob > _MAX_BLOB:
@@ -116,7 +119,8 @@ def prior_doubts(mean: np.ndarray, chances: Chances, population: MockPopulation)
     for chance, most, doubt in zip(chances, _MAX_CHANCES, _DOUBTS, strict=True):
         if chance > most:
             yield f"{doubt} (probability {chance:.2f})"
-    e, (low, high) = np.hypot(mean[m.E1], mean[m.E2]), population.theta_E
+    e = np.hypot(mean[m.E1], mean[m.E2])
+    low, high = population.theta_E
     for name, value, least, most in (
         ("theta_E", mean[m.THETA_E], 0.9 * low, high),
         ("q", (1 - e) / (1 + e), 0.9 * _FLATTEST, 1),

@@ -19,7 +19,8 @@ from lensh0.network.features.inputs import ANSWERS, DELAYS
 from lensh0.network.resnet import TelescopeNetwork
 from lensh0.network.survey_config import TelescopeTraining
 
-COMPANION, _SECOND_DEFLECTOR = 0.05, 0.3  # theta_E over the main lens's
+_COMPANION = 0.05  # theta_E over the main lens's, above which a satellite is flagged
+_SECOND_DEFLECTOR = 0.3  # the same, from which the lens counts as two galaxies
 _TO_H0 = ANSWERS - DELAYS.start  # the last answers, on which H0 rests
 _LOST_SCALE = 6.0  # of the answers of lost quick fits, in units of their uncertainties
 
@@ -29,7 +30,8 @@ Examples = dict[str, torch.Tensor]
 def write_examples(path: Path, population: MockPopulation, seed: int, first: int, n: int) -> None:
     """Store the `example_arrays` of n consecutive mocks as one shard."""
     arrays = example_arrays(population, seed, first, n)
-    write_tensors(path, {name: torch.from_numpy(x) for name, x in arrays.items()}, skies=n)
+    tensors = {name: torch.from_numpy(array) for name, array in arrays.items()}
+    write_tensors(path, tensors, skies=n)
 
 
 def load_examples(shards: Sequence[Path]) -> Examples:
@@ -51,7 +53,8 @@ def _surprise(
     mixture: Gaussians, lost: torch.Tensor, answers: torch.Tensor, last: int
 ) -> torch.Tensor:
     """-ln density (n,) of the `last` answers, mixed with a wide Cauchy of logit `lost`."""
-    squares, half = (answers[:, -last:] / _LOST_SCALE).square().sum(1), (last + 1) / 2
+    squares = (answers[:, -last:] / _LOST_SCALE).square().sum(1)
+    half = (last + 1) / 2
     height = math.lgamma(half) - half * math.log(math.pi) - last * math.log(_LOST_SCALE)
     found = logsigmoid(-lost) - negative_log_density(mixture, answers, last)
     return -torch.logaddexp(found, logsigmoid(lost) + height - half * squares.log1p())
@@ -60,13 +63,14 @@ def _surprise(
 def _losses(network: TelescopeNetwork, batch: Examples) -> dict[str, torch.Tensor]:
     """Means over a batch. Lenses beyond the prior teach the flags alone."""
     mixture, logits = network(*(batch[name] for name in INPUTS))
-    kept, config = _in_prior(batch), network.config
+    config = network.config
+    kept = _in_prior(batch)
     joint, delays = (
         _surprise(mixture, logits[:, -1], batch["answer"], last)[kept].sum() / kept.sum().clamp(1)
         for last in (ANSWERS, _TO_H0)
     )
     _, odd_slope, companion = batch["facts"].T
-    labels = torch.stack([odd_slope > 0, companion >= _SECOND_DEFLECTOR, companion > COMPANION], 1)
+    labels = torch.stack([odd_slope > 0, companion >= _SECOND_DEFLECTOR, companion > _COMPANION], 1)
     flags = binary_cross_entropy_with_logits(logits[:, :-1], labels.float())
     total = joint + config.delay_weight * delays + config.flag_weight * flags
     return {"objective": total, "joint": joint, "delays": delays, "flags": flags}
@@ -83,9 +87,10 @@ def _validate(network: TelescopeNetwork, examples: Examples) -> dict[str, float]
     losses = [_losses(network, _rows(examples, rows)) for rows in batches]
     sizes = list(map(len, batches))
     means = {
-        name: np.average([x[name].item() for x in losses], weights=sizes) for name in losses[0]
+        name: float(np.average([batch[name].item() for batch in losses], weights=sizes))
+        for name in losses[0]
     }
-    return {"validation": float(means.pop("objective"))} | {k: float(v) for k, v in means.items()}
+    return {"validation": means.pop("objective")} | means
 
 
 def settle(network: TelescopeNetwork, examples: Examples) -> None:
@@ -100,10 +105,12 @@ def settle(network: TelescopeNetwork, examples: Examples) -> None:
         for rows in _batches(examples, 128):
             batch = _rows(examples, rows)
             mixture, chances = network.passes([batch[name] for name in INPUTS])
-            kept, lost = _in_prior(batch), chances[:, -1].logit(1e-6)
-            parts.append([x[kept] for x in (*mixture, lost, batch["answer"])])
+            lost = chances[:, -1].logit(1e-6)
+            kept = _in_prior(batch)
+            parts.append([tensor[kept] for tensor in (*mixture, lost, batch["answer"])])
     widening = torch.zeros(ANSWERS, requires_grad=True)
-    optimiser, steps = torch.optim.Adam([widening], 0.01), 3 * len(parts)
+    optimiser = torch.optim.Adam([widening], 0.01)
+    steps = 3 * len(parts)
     for step, (log_weights, means, factors, lost, answers) in enumerate(parts * 3):
         wider = Gaussians(log_weights, means, factors * (-widening[:, None]).exp())
         optimiser.zero_grad()
@@ -115,13 +122,14 @@ def settle(network: TelescopeNetwork, examples: Examples) -> None:
 
 def fit_network(config: TelescopeTraining, train: Examples, held_out: Examples, out: Path) -> None:
     """Train a network for real telescopes on the examples, by `run_training`."""
-    network, n = TelescopeNetwork(config), len(train["answer"])
+    network = TelescopeNetwork(config)
+    n = len(train["answer"])
     scalars = held_out["scalars"].float()
-    network.scalar_mean, network.scalar_std = scalars.mean(0), scalars.std(0).clamp(min=0.2)
+    network.scalar_mean = scalars.mean(0)
+    network.scalar_std = scalars.std(0).clamp(min=0.2)
     matrices = [p for p in network.body.parameters() if p.ndim == 2]
-    others = [
-        p for p in network.parameters() if p.requires_grad and all(p is not x for x in matrices)
-    ]
+    trained = [p for p in network.parameters() if p.requires_grad]
+    others = [p for p in trained if all(p is not matrix for matrix in matrices)]
     optimisers = [
         torch.optim.Adam(others, config.learning_rate / 8, betas=(0.9, 0.98)),
         Muon(matrices, config.learning_rate, config.weight_decay, torch.float32),
@@ -130,7 +138,7 @@ def fit_network(config: TelescopeTraining, train: Examples, held_out: Examples, 
     def losses(start: int) -> Iterator[tuple[torch.Tensor, torch.Tensor]]:
         for step in range(start, config.steps):
             epoch, index = divmod(step, max(1, n // config.batch_size))
-            if not index or step == start:
+            if index == 0 or step == start:
                 order = torch.from_numpy(np.random.default_rng([config.seed, epoch]).permutation(n))
             seed_dropout(config.seed * 2**32 + step)
             rows = order[index * config.batch_size :][: config.batch_size]

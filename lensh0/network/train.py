@@ -48,18 +48,24 @@ def example_shards(
     """The files of the training and the validation set under `data`. Missing ones are simulated."""
     key = digest(config.skies.model_dump_json(), code_digest(examples.__name__))
     folder = data.absolute() / f"{key[:12]}-{config.seed}"
-    first, sets = 0, []
-    for n in (config.n_validation, config.n_train):
-        sizes = {first + i: min(examples.SHARD, n - i) for i in range(0, n, examples.SHARD)}
-        sets.append(
-            {folder / f"{i:07d}-{size}.safetensors": (i, size) for i, size in sizes.items()}
-        )
-        first += len(sizes) * examples.SHARD
-    wanted = (sets[0] | sets[1]).items()
-    jobs = [(path, config.skies, config.seed, *span) for path, span in wanted if not path.exists()]
+    jobs = []
+
+    def shards(first: int, n: int) -> list[Path]:
+        """The files of n mocks from the number `first` on. A missing one gets a job."""
+        paths = []
+        for start in range(first, first + n, examples.SHARD):
+            size = min(examples.SHARD, first + n - start)
+            path = folder / f"{start:07d}-{size}.safetensors"
+            paths.append(path)
+            if not path.exists():
+                jobs.append((path, config.skies, config.seed, start, size))
+        return paths
+
+    validation = shards(0, config.n_validation)
+    taught = shards(len(validation) * examples.SHARD, config.n_train)
     for _ in run_jobs(training.write_examples, jobs, "simulating mocks", workers, scheduler):
         pass
-    return list(sets[1]), list(sets[0])
+    return taught, validation
 
 
 def train(
@@ -83,27 +89,29 @@ def train(
         scheduler: the address of a Dask scheduler to run on instead.
         overwrite: whether to replace `out`.
     """
-    config = read_config(Path(config)) if isinstance(config, str | os.PathLike) else config
-    out, config = Path(out), config or Training()
+    if isinstance(config, str | os.PathLike):
+        config = read_config(Path(config))
+    config = config or Training()
+    out = Path(out)
     if out.is_dir() or (out.exists() and not overwrite):
         raise InputError(f"{out}: exists; choose another --out, or pass --overwrite")
     shared = int(os.environ.get("WORLD_SIZE", 1)) > 1
     if isinstance(config, TelescopeTraining):
         if shared:
             raise InputError("the kind telescopes trains in one process; leave out torchrun")
-        taught, held_out = map(
-            training.load_examples, example_shards(config, Path(data), workers, scheduler)
+        taught, held_out = example_shards(config, Path(data), workers, scheduler)
+        training.fit_network(
+            config, training.load_examples(taught), training.load_examples(held_out), out
         )
-        training.fit_network(config, taught, held_out, out)
         return
     if shared:
         backend = "nccl" if default_device().type == "cuda" else "gloo"
         distributed.init_process_group(backend, timeout=timedelta(days=1))
     try:
-        if shared and distributed.get_rank():
+        if shared and distributed.get_rank() > 0:
             distributed.barrier()  # rank 0 simulates
         shards = training_shards(config, Path(data), workers, scheduler)
-        if shared and not distributed.get_rank():
+        if shared and distributed.get_rank() == 0:
             distributed.barrier()
         fit_network(config, shards, out)
     finally:

@@ -21,8 +21,28 @@ from lensh0.network.features.light_basis import (
 from lensh0.network.features.stamps import PLACES, SIDE, Stamp
 
 N_MASS = whole.SATELLITE_X  # the parameters that the quick fit fits
-_MOST_MAGNIFIED = 15.0
+_MOST_MAGNIFIED = 15.0  # along either axis, so that an image near a critical curve stays usable
 _COARSE = lattice_of(0.13, 0.1, 0.6)  # over the ring's radius
+# Each parameter's normal prior: its mean, its width, and the power of the ring's radius in both.
+_MASS_PRIOR = np.array(
+    [
+        (0, 1, 1),  # x
+        (0, 1, 1),  # y
+        (0.3, 0.12, 1),  # the source's radius, which the quick fit does not use
+        (0, 0.06, 0),  # gamma1
+        (0, 0.06, 0),  # gamma2
+        (0, 0.14, 0),  # e1
+        (0, 0.14, 0),  # e2
+        (0, 1, 1),  # the source's x
+        (0, 1, 1),  # the source's y
+        (0.95, 0.5, 1),  # theta_E
+        (2, 0.15, 0),  # gamma
+        (0, 0.005, 1),  # the third multipole
+        (0, 0.005, 1),
+        (0, 0.01, 1),  # the fourth multipole
+        (0, 0.01, 1),
+    ]
+)
 
 
 @lru_cache(maxsize=16)
@@ -38,18 +58,16 @@ def smoothed(flat: np.ndarray, sigma: float) -> Any:
 
 def peak_height(flat: np.ndarray, sigma: float) -> Any:
     """The height of a peak of width `sigma` with each pixel's least curvature; 0 on a ridge."""
-    (yy, xy), (_, xx) = (np.gradient(each) for each in np.gradient(flat.reshape(SIDE, SIDE)))
+    along_y, along_x = np.gradient(flat.reshape(SIDE, SIDE))
+    yy, xy = np.gradient(along_y)
+    xx = np.gradient(along_x, axis=1)
     return (-(xx + yy) / 2 - np.hypot((xx - yy) / 2, xy)).ravel() * 4 * sigma**2
 
 
 def mass_prior(radius: float) -> tuple[np.ndarray, np.ndarray]:
     """Means and widths (N_MASS,) for a ring of this radius in pixels."""
-    lengths = np.array([1, 1, 1, 0, 0, 0, 0, 1, 1, 1, 0, 1, 1, 1, 1])
-    means = np.array([0, 0, 0.3, 0, 0, 0, 0, 0, 0, 0.95, 2, 0, 0, 0, 0])
-    widths = np.array(
-        [1, 1, 0.12, 0.06, 0.06, 0.14, 0.14, 1, 1, 0.5, 0.15, *[0.005] * 2, 0.01, 0.01]
-    )
-    return means * radius**lengths, widths * radius**lengths
+    means, widths, powers = _MASS_PRIOR.T.copy()
+    return means * radius**powers, widths * radius**powers
 
 
 @compiled
@@ -62,7 +80,8 @@ def image_terms(model: np.ndarray, places: np.ndarray, steps: np.ndarray) -> tup
     """
     k = len(places)
     miss, fermat, kappa, shear = whole.follow(model, places)
-    jacobian, fermat_jacobian = np.zeros((k, N_MASS + 2 * k), np.complex128), np.zeros((k, N_MASS))
+    jacobian = np.zeros((k, N_MASS + 2 * k), np.complex128)
+    fermat_jacobian = np.zeros((k, N_MASS))
     for j in range(N_MASS):
         if steps[j]:
             moved = model.copy()
@@ -70,21 +89,20 @@ def image_terms(model: np.ndarray, places: np.ndarray, steps: np.ndarray) -> tup
             other = whole.follow(moved, places)
             jacobian[:, j] = (other[0] - miss) / (1e-3 * steps[j])
             fermat_jacobian[:, j] = (other[1] - fermat) / (1e-3 * steps[j])
-    offsets, rows, mu = np.empty(2 * k), np.empty((2 * k, N_MASS + 2 * k)), np.empty(k)
+    offsets = np.empty(2 * k)
+    rows = np.empty((2 * k, N_MASS + 2 * k))
+    mu = np.empty(k)
     for i in range(k):
         jacobian[i, N_MASS + 2 * i] = 1 - kappa[i] - shear[i]
         jacobian[i, N_MASS + 2 * i + 1] = 1j * (1 - kappa[i] + shear[i])
         back = np.exp(-0.5j * np.angle(shear[i]))  # into the frame in which the mapping is diagonal
-        along, across = (
-            1 / np.hypot(1 - kappa[i] - abs(shear[i]), 1 / _MOST_MAGNIFIED),
-            1 / np.hypot(1 - kappa[i] + abs(shear[i]), 1 / _MOST_MAGNIFIED),
-        )
-        offsets[2 * i], rows[2 * i] = (
-            along * (miss[i] * back).real,
-            along * (jacobian[i] * back).real,
-        )
+        along = 1 / np.hypot(1 - kappa[i] - abs(shear[i]), 1 / _MOST_MAGNIFIED)
+        across = 1 / np.hypot(1 - kappa[i] + abs(shear[i]), 1 / _MOST_MAGNIFIED)
+        offsets[2 * i] = along * (miss[i] * back).real
         offsets[2 * i + 1] = across * (miss[i] * back).imag
-        rows[2 * i + 1], mu[i] = across * (jacobian[i] * back).imag, along * across
+        rows[2 * i] = along * (jacobian[i] * back).real
+        rows[2 * i + 1] = across * (jacobian[i] * back).imag
+        mu[i] = along * across
     return offsets, rows, fermat, fermat_jacobian, mu
 
 
@@ -101,7 +119,8 @@ def _centre_prior(places: np.ndarray, radius: float) -> Any:
 
 def quasars_and_galaxy(stamp: Stamp, blur: Blur) -> tuple[np.ndarray, np.ndarray, complex]:
     """The quasars' places (k,), a first image of them (pixels,), and the lens galaxy's place."""
-    places, k = stamp.places.copy(), len(stamp.places)
+    places = stamp.places.copy()
+    k = len(places)
     variance = stamp.variance + (0.1 * stamp.data) ** 2
     for _ in range(2):
         distances = np.abs(PLACES - places[:, None].astype(np.complex64))
@@ -113,7 +132,7 @@ def quasars_and_galaxy(stamp: Stamp, blur: Blur) -> tuple[np.ndarray, np.ndarray
         normal += np.diag(1e-6 * np.diag(normal) + 1e-12)
         amounts = np.linalg.solve(normal, weighted @ stamp.data[used])[: 3 * k]
         flux, dx, dy = amounts.reshape(k, 3).T
-        step = (dx + 1j * dy) / (np.abs(flux) + 1e-9) * (flux > 0)
+        step = np.where(flux > 0, (dx + 1j * dy) / (np.abs(flux) + 1e-9), 0)
         places += step / np.maximum(1, np.abs(step) / (0.4 * stamp.fwhm))
     light = amounts.astype(np.float32) @ terms
     return places, light, _galaxy(stamp, places, light)
@@ -121,12 +140,13 @@ def quasars_and_galaxy(stamp: Stamp, blur: Blur) -> tuple[np.ndarray, np.ndarray
 
 def _galaxy(stamp: Stamp, places: np.ndarray, quasars: np.ndarray) -> complex:
     """The likeliest peak beside the quasars' light. An arc is a ridge, and no peak."""
-    good, sigma = np.isfinite(stamp.variance).astype(np.float32), max(1.0, 0.35 * stamp.fwhm)
+    good = np.isfinite(stamp.variance).astype(np.float32)
+    sigma = max(1.0, 0.35 * stamp.fwhm)
     rest = smoothed((stamp.data - quasars) * good, sigma) / (smoothed(good, sigma) + 1e-3)
     doubt = 0.1 * smoothed(np.abs(quasars), 1.5 * sigma)
     height = (peak_height(rest, sigma) + 0.1 * rest).clip(0) + 0.3
     score = np.log(height**3 / (height**2 + doubt**2)) + _centre_prior(places, stamp.radius)
-    score -= 5 * (np.abs(PLACES - places[:, None]).min(0) < 0.17 * stamp.radius)
+    score[np.abs(PLACES - places[:, None]).min(0) < 0.17 * stamp.radius] -= 5
     near = np.abs(PLACES - PLACES[score.argmax()]) < 1.5
     weights = np.exp(3 * (score[near] - score.max()))
     return complex(weights @ PLACES[near] / weights.sum())
@@ -135,14 +155,19 @@ def _galaxy(stamp: Stamp, places: np.ndarray, quasars: np.ndarray) -> complex:
 def mass_from_places(places: np.ndarray, centre: complex, steps: np.ndarray, radius: float) -> Any:
     """A `whole_lens` vector near `centre` whose images lie near `places`."""
     means, widths = mass_prior(radius)
-    means[:2], widths[:2], widths[m.GAMMA] = (centre.real, centre.imag), 0.04 * radius, 0.01
-    means[m.THETA_E], source = np.abs(places - centre).mean(), places - centre
-    source = (source - means[m.THETA_E] * source / (np.abs(source) + 1e-9)).mean()
+    means[:2] = centre.real, centre.imag
+    widths[:2] = 0.04 * radius
+    widths[m.GAMMA] = 0.01
+    from_centre = places - centre
+    theta_E = np.abs(from_centre).mean()
+    source = (from_centre - theta_E * from_centre / (np.abs(from_centre) + 1e-9)).mean()
+    means[m.THETA_E] = theta_E
     means[[m.SOURCE_X, m.SOURCE_Y]] = source.real, source.imag
     model = np.r_[means, 0, 0, 0]
     for slack in (0.1, 0.05, 0.02, 0.01):
         offsets, rows = image_terms(model, places, steps)[:2]
-        rows, offsets = rows[:, :N_MASS] / (slack * radius), offsets / (slack * radius)
+        rows = rows[:, :N_MASS] / (slack * radius)
+        offsets = offsets / (slack * radius)
         pull = (means - model[:N_MASS]) / widths**2 - offsets @ rows
         model[:N_MASS] += np.linalg.solve(rows.T @ rows + np.diag(widths**-2), pull)
         keep_physical(model, radius)
@@ -151,7 +176,8 @@ def mass_from_places(places: np.ndarray, centre: complex, steps: np.ndarray, rad
 
 def host_place(stamp: Stamp, blur: Blur, model: np.ndarray, places: np.ndarray) -> np.ndarray:
     """Where (2,) a supernova's host is brightest, from a linear fit of a coarse lattice."""
-    lattice, n = _COARSE * stamp.radius, len(_COARSE)
+    lattice = _COARSE * stamp.radius
+    n = len(lattice)
     host = source_grid(*source_plane(model), lattice, np.zeros(n))[2:]
     galaxy = round_blobs(complex(*model[:2]), tuple(np.geomspace(0.04, 2.6, 10) * stamp.radius))
     points = (blur.point(place)[:3] for place in places)

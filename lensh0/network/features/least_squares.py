@@ -35,7 +35,8 @@ class Equations:
 
         The priors' widths are multiplied by `factors`, and the pixels' weights by `trust`.
         """
-        p, weights = len(self.pull), (self.widths * factors) ** -2.0
+        p = len(self.pull)
+        weights = (self.widths * factors) ** -2.0
         precision = trust * self.normal + (self.rows.T * weights[p:]) @ self.rows
         precision.flat[:: p + 1] += weights[:p]
         pulls = weights * self.offsets
@@ -64,7 +65,8 @@ def normal_equations(
     first, last = np.flatnonzero(weights)[[0, -1]]
     rows = design[:, first : last + 1]
     rows *= np.sqrt(weights[first : last + 1])
-    rows = rows.astype(float) if exact else rows
+    if exact:
+        rows = rows.astype(float)
     products = (rows @ rows.T).astype(float)
     products.flat[:: len(rows) + 1] *= 1 + (1e-12 if exact else 4e-6)  # above the rounding
     return products[:-1, :-1], products[:-1, -1]

@@ -30,9 +30,12 @@ def source_plane(model: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 @vectorised
 def footprints(u: np.ndarray, v: np.ndarray) -> np.ndarray:
     """(4, pixels): a round blur of SOFTENING pixels, mapped to the plane (u, v) as a matrix."""
-    out, half, n = np.zeros((4, len(u)), f4), f4(SOFTENING / 2), len(u) - 2 * SIDE
+    out = np.zeros((4, len(u)), f4)
+    half = f4(SOFTENING / 2)
+    n = len(u) - 2 * SIDE
     for row, (values, step) in enumerate(((u, 1), (u, SIDE), (v, 1), (v, SIDE))):
-        ahead, behind, target = values[SIDE + step :], values[SIDE - step :], out[row, SIDE:]
+        ahead, behind = values[SIDE + step :], values[SIDE - step :]
+        target = out[row, SIDE:]
         for i in range(n):
             target[i] = min(max((ahead[i] - behind[i]) * half, f4(-3)), f4(3))
         out[row, ::SIDE] = out[row, SIDE - 1 :: SIDE] = 0
@@ -54,14 +57,17 @@ def gaussians(
     wx, wy = dx - e1 * dx - e2 * dy, dy + e1 * dy - e2 * dx
     a, b, c, d = footprints(wx, wy)
     xx, xy, yy = a * a + b * b, a * c + b * d, c * c + d * d
-    out, gx, gy = np.empty((4 + len(sigmas), n), f4), np.zeros(n, f4), np.zeros(n, f4)
-    px, py = np.empty(n, f4), np.empty(n, f4)
+    out = np.empty((4 + len(sigmas), n), f4)
+    gx, gy = np.zeros(n, f4), np.zeros(n, f4)  # minus the gradient of the sum
+    px, py = np.empty(n, f4), np.empty(n, f4)  # one Gaussian's precision times the offset
     for j, sigma in enumerate(sigmas):
-        row, own, amount = out[4 + j], f4(sigma**2), f4(amounts[j])
+        row = out[4 + j]
+        variance = f4(sigma**2)
+        amount = f4(amounts[j])
         for i in range(n):
-            inverse = f4(1) / ((xx[i] + own) * (yy[i] + own) - xy[i] * xy[i])
-            px[i] = ((yy[i] + own) * wx[i] - xy[i] * wy[i]) * inverse
-            py[i] = ((xx[i] + own) * wy[i] - xy[i] * wx[i]) * inverse
+            inverse = f4(1) / ((xx[i] + variance) * (yy[i] + variance) - xy[i] * xy[i])
+            px[i] = ((yy[i] + variance) * wx[i] - xy[i] * wy[i]) * inverse
+            py[i] = ((xx[i] + variance) * wy[i] - xy[i] * wx[i]) * inverse
             row[i] = f4(0.5 / np.pi) * np.sqrt(inverse)
         for i in range(n):
             row[i] *= exp(max(f4(-0.5) * (px[i] * wx[i] + py[i] * wy[i]), f4(-20)))
@@ -85,20 +91,26 @@ def source_grid(
 
     Returns (2 + n, pixels): the derivatives of their sum as all move, then each at unit flux.
     """
-    n, (a, b, c, d) = len(u), footprints(u, v)
+    n = len(u)
+    a, b, c, d = footprints(u, v)
     xx, xy, yy = a * a + b * b, a * c + b * d, c * c + d * d
-    out, inverse, peak = np.zeros((2 + len(lattice), n), f4), np.empty(n, f4), np.empty(n, f4)
-    gx, gy, px, py, own = out[0], out[1], np.empty(n, f4), np.empty(n, f4), f4(0)
+    out = np.zeros((2 + len(lattice), n), f4)
+    inverse, peak = np.empty(n, f4), np.empty(n, f4)
+    gx, gy = out[0], out[1]
+    px, py = np.empty(n, f4), np.empty(n, f4)
+    variance = f4(0)
     for j in range(len(lattice)):
-        row, x, y, amount = out[2 + j], f4(lattice[j, 0]), f4(lattice[j, 1]), f4(amounts[j])
-        if own != f4(lattice[j, 2] ** 2):
-            own = f4(lattice[j, 2] ** 2)
+        row = out[2 + j]
+        x, y = f4(lattice[j, 0]), f4(lattice[j, 1])
+        amount = f4(amounts[j])
+        if variance != f4(lattice[j, 2] ** 2):  # the nodes of one ring share theirs
+            variance = f4(lattice[j, 2] ** 2)
             for i in range(n):
-                inverse[i] = f4(1) / ((xx[i] + own) * (yy[i] + own) - xy[i] * xy[i])
+                inverse[i] = f4(1) / ((xx[i] + variance) * (yy[i] + variance) - xy[i] * xy[i])
                 peak[i] = f4(0.5 / np.pi) * np.sqrt(inverse[i])
         for i in range(n):
-            px[i] = ((yy[i] + own) * (u[i] - x) - xy[i] * (v[i] - y)) * inverse[i]
-            py[i] = ((xx[i] + own) * (v[i] - y) - xy[i] * (u[i] - x)) * inverse[i]
+            px[i] = ((yy[i] + variance) * (u[i] - x) - xy[i] * (v[i] - y)) * inverse[i]
+            py[i] = ((xx[i] + variance) * (v[i] - y) - xy[i] * (u[i] - x)) * inverse[i]
         for i in range(n):
             power = f4(-0.5) * (px[i] * (u[i] - x) + py[i] * (v[i] - y))
             row[i] = peak[i] * exp(max(power, f4(-20)))
@@ -110,7 +122,8 @@ def source_grid(
 
 def lattice_of(first: float, growth: float, reach: float) -> np.ndarray:
     """(n, 3) for `source_grid`: rings out to `reach`, spaced by first + growth x radius."""
-    rows, radius = [(0.0, 0.0, 0.55 * first)], first
+    rows = [(0.0, 0.0, 0.55 * first)]
+    radius = first
     while radius < reach:
         gap = first + growth * radius
         n = round(2 * np.pi * radius / gap)
@@ -138,12 +151,15 @@ def perturbations(u: np.ndarray, v: np.ndarray, shape: np.ndarray, modes: np.nda
     dx, dy = u - x, v - y
     wx, wy = dx - e1 * dx - e2 * dy, dy + e1 * dy - e2 * dx
     for j in range(len(modes)):
-        sigma, order, re, im = modes[j, 0], int(modes[j, 1]), out[2 * j], out[2 * j + 1]
-        rate, peak = f4(-0.5 / sigma**2), f4(1 / (2 * np.pi * sigma**2))
+        sigma, order = modes[j, 0], int(modes[j, 1])
+        re, im = out[2 * j], out[2 * j + 1]
+        rate = f4(-0.5 / sigma**2)
+        peak = f4(1 / (2 * np.pi * sigma**2))
         inverse = f4(1 / (sigma * order**0.5))
         for i in range(len(u)):
             power = rate * (wx[i] * wx[i] + wy[i] * wy[i])
-            re[i], im[i] = peak * exp(power) if power > f4(-20) else f4(0), f4(0)
+            re[i] = peak * exp(power) if power > f4(-20) else f4(0)
+            im[i] = f4(0)
         for _ in range(order):
             for i in range(len(u)):
                 a, b = re[i] * inverse, im[i] * inverse
@@ -165,7 +181,8 @@ def mass_jacobian(
             moved = model.copy()
             moved[j] += step
             a, b = source_plane(moved)
-            row, inverse = out[j], f4(1 / step)
+            row = out[j]
+            inverse = f4(1 / step)
             for i in range(len(u)):
                 row[i] = (host[0, i] * (u[i] - a[i]) + host[1, i] * (v[i] - b[i])) * inverse
     return out
@@ -184,12 +201,8 @@ def point_terms(spline: np.ndarray, x: float, y: float) -> np.ndarray:
         flat[1, i] -= image[i] * f4(1 / _NUDGE)
         flat[2, i] -= image[i] * f4(1 / _NUDGE)
     n = SIDE * SIDE - 2 * SIDE - 2
-    here, xx, yy, xy = (
-        image[SIDE + 1 :],
-        flat[3, SIDE + 1 :],
-        flat[4, SIDE + 1 :],
-        flat[5, SIDE + 1 :],
-    )
+    here = image[SIDE + 1 :]
+    xx, yy, xy = flat[3, SIDE + 1 :], flat[4, SIDE + 1 :], flat[5, SIDE + 1 :]
     for i in range(n):
         xx[i] = image[i + SIDE] + image[i + SIDE + 2] - f4(2) * here[i]
         yy[i] = image[i + 1] + image[i + 2 * SIDE + 1] - f4(2) * here[i]
@@ -201,9 +214,10 @@ class Blur:
     """A stamp's PSF. Its convolution wraps around, which stands in for light beyond the edges."""
 
     def __init__(self, kernel: np.ndarray) -> None:
-        self.spline, half = coefficients(kernel), len(kernel) // 2
-        index, folded = np.arange(-half, half + 1) % SIDE, np.zeros((SIDE, len(kernel)), f4)
-        folded[index, np.arange(len(kernel))] = 1
+        self.spline = coefficients(kernel)
+        half = len(kernel) // 2
+        folded = np.zeros((SIDE, len(kernel)), f4)  # wraps the kernel around the stamp
+        folded[np.arange(-half, half + 1) % SIDE, np.arange(len(kernel))] = 1
         self.transfer = torch.fft.rfft2(torch.from_numpy(folded @ kernel.astype(f4) @ folded.T))
         squares = torch.fft.fftfreq(SIDE)[:, None] ** 2 + torch.fft.rfftfreq(SIDE) ** 2
         self.transfer *= torch.exp(2 * (np.pi * SOFTENING) ** 2 * squares.clamp(max=0.22))

@@ -13,15 +13,17 @@ from lensh0.network.features.quick_fit import QuickFit
 _NEAREST, _FURTHEST = 1.9, 7.0  # from the lens, over its theta_E
 _APERTURE = 0.6  # radius, over theta_E
 _FAINTEST = 0.025  # of the lens galaxy's flux
-_MOST_KAPPA = 0.02
+_MOST_KAPPA = 0.02  # a neighbour's convergence at the lens, which is H0's relative error
 _STARLIKE = 0.6  # concentration over the PSF's
 
 
 def _photometry(image: np.ndarray, x: int, y: int, core: float, radius: float) -> tuple:
     """Above the median around them: the fluxes within `core` and `radius` pixels of (x, y)."""
     reach = int(1.4 * radius) + 1
-    rows, columns = (np.arange(max(c - reach, 0), min(c + reach + 1, len(image))) for c in (y, x))
-    patch, distance = image[np.ix_(rows, columns)], np.hypot(columns - x, rows[:, None] - y)
+    rows = np.arange(max(y - reach, 0), min(y + reach + 1, len(image)))
+    columns = np.arange(max(x - reach, 0), min(x + reach + 1, len(image)))
+    patch = image[np.ix_(rows, columns)]
+    distance = np.hypot(columns - x, rows[:, None] - y)
     outside = patch[(distance > radius) & np.isfinite(patch)]
     patch = patch - (np.median(outside) if outside.size else 0)
     return np.nansum(patch[distance <= core]), np.nansum(patch[distance <= radius])
@@ -30,21 +32,24 @@ def _photometry(image: np.ndarray, x: int, y: int, core: float, radius: float) -
 def neighbour_doubts(
     observation: Observation, cutout: Observation, kernel: np.ndarray, fit: QuickFit
 ) -> Iterator[str]:
-    """Of a whole observation, whose `cutout` was given to the quick fit.
+    """A reason for doubt for each such galaxy in an observation, whose `cutout` was fitted.
 
     Each galaxy is taken for an isothermal sphere, whose theta_E grows as the root of its light.
     """
     stamp, scale = fit.stamp, observation.pixel_scale
-    ring, lens = fit.model[THETA_E] * stamp.scale, complex(*fit.model[:2]) * stamp.scale
+    ring = fit.model[THETA_E] * stamp.scale
+    lens = complex(*fit.model[:2]) * stamp.scale
     lens += stamp.centre + complex(*(cutout.origin - observation.origin))
     side = min(2 * _FURTHEST * ring, max(observation.image.shape) * scale + 2 * abs(lens))
     wide = crop(observation, side, (lens.real, lens.imag))
-    good, fwhm = np.isfinite(wide.noise), stamp.fwhm * stamp.scale / scale
+    good = np.isfinite(wide.noise)
+    fwhm = stamp.fwhm * stamp.scale / scale
     radius = max(_APERTURE * ring / scale, 2 * fwhm)
-    smooth, weight = (ndimage.gaussian_filter(x, radius / 4) for x in (wide.image, 1.0 * good))
-    smooth /= weight + 1e-3
+    smooth = ndimage.gaussian_filter(wide.image, radius / 4)
+    smooth /= ndimage.gaussian_filter(good.astype(float), radius / 4) + 1e-3
     peaks = good & (smooth == ndimage.maximum_filter(smooth, 2 * int(radius / 2) + 1))
-    image, middle = np.where(good, wide.image, np.nan), len(kernel) // 2
+    image = np.where(good, wide.image, np.nan)
+    middle = len(kernel) // 2
     star = np.divide(*_photometry(kernel, middle, middle, 0.7 * fwhm, radius))
     galaxy = max(fit.parts["galaxy"].sum(), 0) * stamp.unit
     least = max(_FAINTEST * galaxy, 10 * radius * np.median(wide.noise[good]))

@@ -32,26 +32,32 @@ from lensh0.network.features.stamps import PLACES, Stamp
 # In each step: the images' slack over the ring's radius, and the least share of the light that the
 # model may miss.
 _SCHEDULE = (
-    (0.03, 0.15), (0.015, 0.08), (0.008, 0.04), (0.004, 0.015), (0.003, 0.004), (0.003, 0.0),
-)  # fmt: skip
-_SEARCHES = 3, 4  # steps before which objects are sought
+    (0.03, 0.15),
+    (0.015, 0.08),
+    (0.008, 0.04),
+    (0.004, 0.015),
+    (0.003, 0.004),
+    (0.003, 0.0),
+)
+_SEARCHES = (3, 4)  # steps before which objects are sought
 _PERTURBED = 5  # the step at which the light's perturbations come in
-_REPEATED, _SPARE_STEPS = (1, 2, 4), 4  # steps that are taken again while they are cut short
+_REPEATED = (1, 2, 4)  # steps that are taken again while they are cut short
+_SPARE_STEPS = 4  # for all those repetitions together
 # A host gets a source grid if its smooth model misses this share of it, and this chi-square.
-_RAGGED = 0.05, 600.0
+_RAGGED_SHARE = 0.05
+_RAGGED_CHI2 = 600.0
 _LATTICE = lattice_of(0.055, 0.16, 0.75)  # over the ring's radius
 MAX_OBJECTS = 4
 _DETECTION = 6.0  # sigma
 _OUTLIER = 2.5  # sigma beyond which a pixel loses weight
 _CORRELATED = np.array([1, 6, 6, 6])  # pixels that share one error, of each kind in `errors`
-_LEAST_ERRORS = np.array([1, 0.001, 0.006, 0.003])
-_PERTURBATION_FLUX = {
-    "host": 0.035,
-    "galaxy": 0.008,
-}  # prior of each perturbation, over the part's flux
+_LEAST_ERRORS = np.array([1, 0.001, 0.006, 0.003])  # the roots of the least `errors`
+_PERTURBATION_FLUX = {"host": 0.035, "galaxy": 0.008}  # each one's prior, over the part's flux
 _DETAIL = 0.45  # prior of each Gaussian's flux, over its share in the template
 _HELD_SLOPE = 0.07  # gamma's prior until the perturbations come in
 _MISALIGNMENT = 0.016  # between mass and light, over the ring's radius
+_FLATTEST = 0.65  # the largest ellipticity of the light
+# The perturbations of the host and the lens galaxy: a size over the ring's radius, and an order.
 _HOST_MODES = [(size, order) for size in (0.08, 0.16, 0.32) for order in (1, 2, 3)]
 _HOST_MODES += [(0.12, 4), (0.24, 4)]
 _LIGHT_MODES = [(size, order) for size in (0.15, 0.4, 1.0) for order in (1, 2)]
@@ -79,11 +85,18 @@ class QuickFit:
         errors: the noise map's scale, and the shares of the first three parts that the model
             misses; all squared.
         variance: (pixels,) with those errors.
+        weights: (pixels,) for the next step, which allow for correlated errors and outliers.
+        steps: (N_MASS,) of the finite differences in the mass.
         stride: the last step over the longest that is allowed.
+        before: all the parameters before the last step, where the next four were computed.
+        equations: the normal equations of that step.
+        fermat, fermat_jacobian, magnifications: as `image_terms` gives them.
     """
 
     def __init__(self, stamp: Stamp) -> None:
-        self.stamp, self.blur, r = stamp, Blur(stamp.kernel), stamp.radius
+        self.stamp = stamp
+        self.blur = Blur(stamp.kernel)
+        r = stamp.radius
         self.used = np.flatnonzero(np.isfinite(stamp.variance))
         means, widths = guess.mass_prior(r)
         self.steps = 0.01 * np.array([r, r, 0, 1, 1, 1, 1, r, r, r, 1, r, r, r, r]) / 2
@@ -97,25 +110,34 @@ class QuickFit:
             name: _template(self.sigmas[name], size * r)
             for name, size in (("host", 0.2), ("galaxy", 0.6))
         }
-        total, k, loose = float(np.abs(stamp.data).sum()), len(places), 0.25 * stamp.supernova
-        self.total, self.objects = total, list[complex]()
+        self.total = total = float(np.abs(stamp.data).sum())
+        self.objects: list[complex] = []
+        host_offset = (0.25 if stamp.supernova else 0.008) * r  # from the point source, rms
         self.blocks = {
-            "mass": Block(mass, widths, means, 25 * self.steps + 1e-3),
-            "places": Block(places.view(float), 2.0, stamp.places.view(float), 0.7),
-            "host shape": Block(np.zeros(4), np.r_[[max(loose, 0.008) * r] * 2, 0.2, 0.2], 0, 0),
-            "galaxy shape": Block(np.r_[centre.real, centre.imag, 0, 0], np.r_[r, r, 0.2, 0.2]),
+            "mass": Block(mass, widths, means, largest_step=25 * self.steps + 1e-3),
+            "places": Block(places.view(float), 2.0, stamp.places.view(float), largest_step=0.7),
+            "host shape": Block(
+                values=np.zeros(4),
+                widths=np.r_[host_offset, host_offset, 0.2, 0.2],
+                largest_step=np.r_[0.12 * r, 0.12 * r, 0.15, 0.15],
+            ),
+            "galaxy shape": Block(
+                values=np.r_[centre.real, centre.imag, 0, 0],
+                widths=np.r_[r, r, 0.2, 0.2],
+                largest_step=np.r_[0.8, 0.8, 0.15, 0.15],
+            ),
             "host": Block(np.zeros(8), total / 10),
             "galaxy": Block(np.zeros(11), total),
             "core": Block(np.zeros(4), total / 30),
-            "quasars": Block(np.zeros(k), total),
-            "curvatures": Block(np.zeros(3 * k), total / 100),
+            "quasars": Block(np.zeros(len(places)), total),
+            "curvatures": Block(np.zeros(3 * len(places)), total / 100),
             "sky": Block(np.zeros(3), np.array([3, 0.5, 0.5])),
         }
-        self.blocks["host shape"].largest_step = np.r_[0.12 * r, 0.12 * r, 0.15, 0.15]
-        self.blocks["galaxy shape"].largest_step = np.r_[0.8, 0.8, 0.15, 0.15]
         rest = np.abs(stamp.data - quasars)
-        self.parts = {"galaxy": rest, "host": 0 * rest, "quasars": quasars, "others": 0 * rest}
-        self.errors, self.variance = np.array([1, 1e-3, 1e-2, 1e-2], f4), stamp.variance
+        dark = np.zeros_like(rest)
+        self.parts = {"galaxy": rest, "host": dark, "quasars": quasars, "others": dark}
+        self.errors = np.array([1, 1e-3, 1e-2, 1e-2], f4)
+        self.variance = stamp.variance
         if stamp.supernova:
             self.blocks["host shape"].values[:2] = guess.host_place(
                 stamp, self.blur, self.model, places
@@ -124,15 +146,18 @@ class QuickFit:
 
     def _fit(self) -> None:
         """Follow the schedule, and then give a ragged host its source grid."""
-        widths, spare = self.blocks["mass"].widths, _SPARE_STEPS
-        slope = widths[GAMMA]
+        widths = self.blocks["mass"].widths
+        slope_width = widths[GAMMA]
+        spare = _SPARE_STEPS
         for i, (slack, floor) in enumerate(_SCHEDULE):
-            widths[GAMMA] = _HELD_SLOPE if i < _PERTURBED else slope
-            self._weigh(floor, first=not i)
+            widths[GAMMA] = _HELD_SLOPE if i < _PERTURBED else slope_width
+            self._weigh(floor, first=i == 0)
             if i in _SEARCHES:
                 self._search()
-            if i:
-                self._set_widths(i == _PERTURBED)
+            if i == _PERTURBED:
+                self._add_perturbations()
+            if i > 0:
+                self._set_widths()
             self._step(slack)
             while i in _REPEATED and self.stride > 1 and spare:
                 spare -= 1
@@ -141,7 +166,7 @@ class QuickFit:
                 self._step(slack)
         self._weigh(0)
         missed = self.errors[2] * np.sum(self.parts["host"] ** 2 / self.stamp.variance)
-        if self.errors[2] > _RAGGED[0] ** 2 and missed > _RAGGED[1]:
+        if self.errors[2] > _RAGGED_SHARE**2 and missed > _RAGGED_CHI2:
             self._add_source_grid()
             self._refit(slack)
             self._search()
@@ -161,23 +186,21 @@ class QuickFit:
 
     @property
     def places(self) -> np.ndarray:
-        """The quasars' (k,)."""
+        """The quasars' places (k,), as x + iy."""
         return self.blocks["places"].values.view(complex)
 
     @property
     def residual(self) -> Any:
-        """(pixels,), and 0 where masked."""
+        """The data less the model (pixels,), and 0 where masked."""
         return (self.stamp.data - sum(self.parts.values())) * np.isfinite(self.stamp.variance)
 
     @property
     def galaxy_perturbations(self) -> list[tuple[complex, int]]:
         """Each perturbation of the galaxy's light over its prior's width, and its order."""
         block = self.blocks["galaxy perturbations"]
-        perturbations = (block.values / block.widths).view(complex)
-        return [
-            (amplitude, order)
-            for amplitude, (_, order) in zip(perturbations, _LIGHT_MODES, strict=True)
-        ]
+        amplitudes = (block.values / block.widths).view(complex)
+        orders = [order for _, order in _LIGHT_MODES]
+        return list(zip(amplitudes, orders, strict=True))
 
     def amounts(self, name: str) -> np.ndarray:
         """The fluxes of the Gaussians of the `host`, before lensing, or of the `galaxy`."""
@@ -186,10 +209,11 @@ class QuickFit:
 
     def _weigh(self, floor: float, first: bool = False) -> None:
         """Raise the variance by the model's own errors, and take weight from outliers."""
-        light = (self.parts[name] ** 2 for name in ("galaxy", "host", "quasars"))
-        terms, squares = np.array([self.stamp.variance, *light], f4), self.residual**2
         points = self.parts["quasars"] + self.parts["others"]
-        terms[3] = points**2 + smoothed(points, 1.0) ** 2
+        glare = points**2 + smoothed(points, 1.0) ** 2
+        galaxy, host = self.parts["galaxy"], self.parts["host"]
+        terms = np.array([self.stamp.variance, galaxy**2, host**2, glare], f4)
+        squares = self.residual**2
         if not first:
             start = np.maximum(self.errors, f4(1e-4))
             self.errors = model_errors(squares[self.used], terms.take(self.used, 1), start)
@@ -200,12 +224,14 @@ class QuickFit:
 
     def _search(self) -> None:
         """Add an object at each of the clearest peaks that the model leaves."""
-        stamp, sigma = self.stamp, max(0.9, 0.42 * self.stamp.fwhm)
+        stamp = self.stamp
+        sigma = max(0.9, 0.42 * stamp.fwhm)
         allowed = (0.25 * self.parts["host"]) ** 2 + (0.1 * self.parts["quasars"]) ** 2
         pulls = (self.residual / np.sqrt(self.variance + allowed)).clip(-6, 6)
-        score, height = smoothed(pulls, sigma) * 3.54 * sigma, smoothed(self.residual, sigma)
-        round_height = guess.peak_height(height, sigma)
-        score *= round_height > 0.35 * height
+        score = smoothed(pulls, sigma) * 3.54 * sigma  # in units of its own noise
+        height = smoothed(self.residual, sigma)
+        is_round = guess.peak_height(height, sigma) > 0.35 * height
+        score[~is_round] = 0
         centre = complex(*self.blocks["galaxy shape"].values[:2])
         taken = [*self.places, centre, *self.objects]
         for _ in range(min(2, MAX_OBJECTS - len(self.objects))):
@@ -218,6 +244,7 @@ class QuickFit:
             place = complex(weights @ PLACES[near] / weights.sum())
             flux = 25 * sigma**2 * float(peak.max())
             score[np.abs(PLACES - place) < 4 * sigma] = 0
+            # A point with its two slopes and three curvatures, and three Gaussians.
             self.blocks[f"object {len(self.objects)}"] = Block(
                 np.zeros(9), flux * np.array([3, 1, 1, 0.3, 0.3, 0.3, 2, 2, 2])
             )
@@ -229,49 +256,54 @@ class QuickFit:
     def _add_source_grid(self) -> None:
         """Objects that are no brighter than the ring beneath them give way to the source grid."""
         found = [(z, self.blocks.pop(f"object {i}")) for i, z in enumerate(self.objects)]
-        self.objects, self.blocks["host grid"] = [], Block(np.zeros(len(_LATTICE)), 1)
+        self.objects = []
+        self.blocks["host grid"] = Block(np.zeros(len(_LATTICE)), 1)
         for place, block in found:
             psf = self.blur.point(place)[0]
             if block.values[[0, 6, 7]].sum() * (psf @ psf) > psf @ self.parts["host"]:
                 self.blocks[f"object {len(self.objects)}"] = block
                 self.objects.append(place)
 
-    def _set_widths(self, add_perturbations: bool = False) -> None:
+    def _add_perturbations(self) -> None:
+        """Let the host and the galaxy depart from ellipses, and the PSF's wings from the kernel."""
+        self.blocks["host perturbations"] = Block(np.zeros(2 * len(_HOST_MODES)), 1)
+        self.blocks["galaxy perturbations"] = Block(np.zeros(2 * len(_LIGHT_MODES)), 1)
+        self.blocks["wings"] = Block(np.zeros(4), 0.03)
+
+    def _set_widths(self) -> None:
         """Scale the priors of each part's details to the flux that it has so far."""
         blocks, r = self.blocks, self.stamp.radius
         flux = {name: abs(self.amounts(name).sum()) + 3 * r for name in self.sigmas}
         for name in self.sigmas:
             details = _DETAIL * flux[name] * (self.templates[name] + 0.02)
             blocks[name].widths = np.r_[self.total, details]
+            if f"{name} perturbations" in blocks:
+                blocks[f"{name} perturbations"].widths = _PERTURBATION_FLUX[name] * flux[name]
         quasars = np.abs(blocks["quasars"].values)
         blocks["core"].widths = 0.05 * flux["galaxy"]
         blocks["curvatures"].widths = np.repeat(0.1 * quasars + 0.05 * flux["host"], 3)
-        if add_perturbations:
-            for name, n in (("host", 2 * len(_HOST_MODES)), ("galaxy", 2 * len(_LIGHT_MODES))):
-                blocks[f"{name} perturbations"] = Block(np.zeros(n), 1)
-            blocks["wings"] = Block(np.zeros(4), 0.03)
-        if own := blocks.get("host grid"):  # about half of the smooth light at each node's radius
-            (x, y, sizes), sigmas = r * _LATTICE.T, 1.5 * self.sigmas["host"][:, None]
+        if grid := blocks.get("host grid"):  # about half of the smooth light at each node's radius
+            x, y, sizes = r * _LATTICE.T
+            sigmas = 1.5 * self.sigmas["host"][:, None]
             profiles = np.exp(-(x**2 + y**2) / (2 * sigmas**2)) / sigmas**2
             usual = 1.5 * self.amounts("host").clip(0) @ profiles * sizes**2 + 1e-3 * flux["host"]
-            own.widths = np.hypot(usual, 0.5 * own.values)
-        for name, share in _PERTURBATION_FLUX.items() if "wings" in blocks else ():
-            blocks[f"{name} perturbations"].widths = share * flux[name]
+            grid.widths = np.hypot(usual, 0.5 * grid.values)
 
-    def _columns(self) -> dict[str, np.ndarray]:
-        """For each block, the derivatives (n, pixels) of the image."""
+    def _sharp_columns(self) -> dict[str, np.ndarray]:
+        """For the blocks of extended light, the derivatives (n, pixels) before the PSF."""
         blocks, r, model = self.blocks, self.stamp.radius, self.model
-        planes, sharp = {"host": source_plane(model), "galaxy": (X, Y)}, {}
+        planes = {"host": source_plane(model), "galaxy": (X, Y)}
+        sharp = {}
         for name, modes in (("host", _HOST_MODES), ("galaxy", _LIGHT_MODES)):
             shape = blocks[f"{name} shape"].values
             terms = gaussians(*planes[name], shape, self.sigmas[name], self.amounts(name))
             sharp[f"{name} shape"], sharp[name] = terms[:4], terms[4:]
-            if "wings" in blocks:
+            if f"{name} perturbations" in blocks:
                 sizes = np.maximum(np.array(modes) * (r, 1), (0.7, 0))
                 sharp[f"{name} perturbations"] = perturbations(*planes[name], shape, sizes)
-        if own := blocks.get("host grid"):
+        if grid := blocks.get("host grid"):
             lattice = r * _LATTICE + np.r_[blocks["host shape"].values[:2], 0]
-            terms = source_grid(*planes["host"], lattice, own.values)
+            terms = source_grid(*planes["host"], lattice, grid.values)
             sharp["host shape"][:2] += terms[:2]
             sharp["host grid"] = terms[2:]
         sharp["mass"] = mass_jacobian(model, self.steps, *planes["host"], sharp["host shape"])
@@ -283,7 +315,13 @@ class QuickFit:
             )
         for i, place in enumerate(self.objects):
             sharp[f"object {i}"] = round_blobs(place, (0.9, 1.8, 3.6))
-        edges = np.cumsum([len(each) for each in sharp.values()])[:-1]
+        return sharp
+
+    def _columns(self) -> dict[str, np.ndarray]:
+        """For each block, the derivatives (n, pixels) of the image."""
+        blocks = self.blocks
+        sharp = self._sharp_columns()
+        edges = np.cumsum([len(images) for images in sharp.values()])[:-1]
         blurred = np.split(self.blur(np.concatenate(list(sharp.values()))), edges)
         columns = dict(zip(sharp, blurred, strict=True))
         for name, template in self.templates.items():
@@ -293,6 +331,7 @@ class QuickFit:
         core = self.blur.point(complex(*blocks["galaxy shape"].values[:2]))
         columns["galaxy shape"][:2] += f4(blocks["core"].values[0]) * core[1:3]
         points = np.array([self.blur.point(place) for place in self.places])
+        fluxes = blocks["quasars"].values.astype(f4)
         return columns | {
             "places": (points[:, 1:3] * fluxes[:, None, None]).reshape(-1, len(X)),
             "core": core[[0, 3, 4, 5]],
@@ -303,25 +342,33 @@ class QuickFit:
 
     def _step(self, slack: float, last: bool = False) -> None:
         """One Gauss-Newton step in all the parameters."""
-        blocks, columns, r = self.blocks, self._columns(), self.stamp.radius
-        ends = np.cumsum([len(block.values) for block in blocks.values()])
-        where = {n: slice(e - len(blocks[n].values), e) for n, e in zip(blocks, ends, strict=True)}
-        p, t = ends[-1], 2 * len(self.places)
+        r = self.stamp.radius
+        columns = self._columns()
+        where, p = {}, 0  # each block's place among the p parameters
+        for name, block in self.blocks.items():
+            where[name] = slice(p, p + len(block.values))
+            p += len(block.values)
         values, means, widths, largest = np.empty((4, p))
-        for name, block in blocks.items():
-            own = where[name]
-            values[own], means[own], widths[own] = block.values, block.means, block.widths
-            largest[own] = block.largest_step
-        design = np.concatenate([*(columns[name] for name in blocks), self.stamp.data[None]])
+        for name, block in self.blocks.items():
+            values[where[name]] = block.values
+            means[where[name]] = block.means
+            widths[where[name]] = block.widths
+            largest[where[name]] = block.largest_step
+        design = np.concatenate([*(columns[name] for name in self.blocks), self.stamp.data[None]])
         linear = np.isinf(largest)
-        design[-1] -= (values * linear).astype(f4) @ design[:-1]
+        design[-1] -= np.where(linear, values, 0).astype(f4) @ design[:-1]
         normal, pull = normal_equations(design, self.weights, last)
+
+        # The constraints: t coordinates of the images, and two between the mass and the light.
         misses, jacobian, self.fermat, self.fermat_jacobian, self.magnifications = (
             guess.image_terms(self.model, self.places, self.steps)
         )
-        rows, light = np.zeros((t + 2, p)), where["galaxy shape"].start
+        t = len(misses)
+        light = where["galaxy shape"].start
+        rows = np.zeros((t + 2, p))
         rows[:t, : N_MASS + t] = jacobian
-        rows[t:, :2], rows[t:, light : light + 2] = np.eye(2), -np.eye(2)
+        rows[t:, :2] = np.eye(2)
+        rows[t:, light : light + 2] = -np.eye(2)
         self.equations = Equations(
             normal,
             pull,
@@ -330,21 +377,28 @@ class QuickFit:
             np.concatenate([widths, np.full(t, slack * r), np.full(2, _MISALIGNMENT * r)]),
             where | {"images": slice(p, p + t), "alignment": slice(p + t, p + t + 2)},
         )
+
         step = self.equations.solve()[0]
         self.stride = float(np.abs(step / largest).max())
         step /= max(1, self.stride)
-        self.before, values = values, values + step
+        self.before = values
+        values = values + step
         guess.keep_physical(values, r)
+        amounts = np.where(linear, values, step).astype(f4)
         self.parts = dict.fromkeys(self.parts, f4(0))
-        for name, block in blocks.items():
+        for name, block in self.blocks.items():
             block.values = values[where[name]].copy()
-            amounts = block.values if linear[where[name].start] else step[where[name]]
             part = _PARTS.get(name.split()[0], "others")
-            self.parts[part] = self.parts[part] + amounts.astype(f4) @ columns[name]
-        for i in range(len(self.objects)):
-            point, dx, dy, _, _, _, compact = blocks[f"object {i}"].values[:7]
-            move = complex(dx, dy) / (abs(point + compact) + abs(complex(dx, dy)) + 1e-9)
-            self.objects[i] += move * (not last)
+            self.parts[part] = self.parts[part] + amounts[where[name]] @ columns[name]
         for name in self.sigmas:
-            e = blocks[f"{name} shape"].values[2:]
-            e /= max(1, np.hypot(*e) / 0.65)
+            e = self.blocks[f"{name} shape"].values[2:]
+            e /= max(1, np.hypot(*e) / _FLATTEST)
+        if not last:
+            self._move_objects()
+
+    def _move_objects(self) -> None:
+        """Move each object by up to a pixel, the way that its point's two slopes show."""
+        for i in range(len(self.objects)):
+            point, dx, dy, _, _, _, compact = self.blocks[f"object {i}"].values[:7]
+            slope = complex(dx, dy)
+            self.objects[i] += slope / (abs(point + compact) + abs(slope) + 1e-9)

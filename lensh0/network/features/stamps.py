@@ -20,7 +20,7 @@ _WIDEST_RING = 16.5  # that is left in the image's own pixels
 _ALIASED = 0.025  # a PSF that passes more at the Nyquist frequency is blurred, so that it can shift
 _FIELD = 31.5  # radius of the pixels that count
 _KERNEL = 47  # pixels on each side of the PSF's centre
-_MOST_MASKED = 0.5
+_MOST_MASKED = 0.5  # of the pixels about the ring
 
 
 class Stamp(NamedTuple):
@@ -48,7 +48,7 @@ def _binning(n: int, centre: float, size: int, step: float, width: float) -> np.
     wanted = (n - 1) / 2 + centre + step * (np.arange(size) - (size - 1) / 2)
     offsets = np.arange(n) - wanted[:, None]
     if not width:
-        return 1.0 * (np.abs(offsets) < 0.5)
+        return (np.abs(offsets) < 0.5).astype(float)
     return (
         step / (width * (2 * np.pi) ** 0.5) * np.exp(-0.5 * np.minimum((offsets / width) ** 2, 60))
     )
@@ -71,8 +71,10 @@ def _hot(image: np.ndarray, noise: np.ndarray, contrast: float) -> np.ndarray:
 
 def _cleaned(observation: Observation, kernel: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The image, and its good pixels: not masked, hot, under a cosmic ray or on a flat top."""
-    image, noise, middle = observation.image, observation.noise, len(kernel) // 2
-    peak, near = kernel[middle, middle], min(kernel[middle - 1, middle - 1 : middle + 2 : 2])
+    image, noise = observation.image, observation.noise
+    middle = len(kernel) // 2
+    peak = kernel[middle, middle]
+    near = min(kernel[middle - 1, middle - 1], kernel[middle - 1, middle + 1])
     bad = _hot(image, noise, max(3 * peak / max(near, 1e-9), 6))
     top = (image > 0.99 * image.max()) & (image > 20 * noise)
     if top.sum() >= max(3, fwhm_of(kernel) ** 2 / 8):
@@ -81,32 +83,39 @@ def _cleaned(observation: Observation, kernel: np.ndarray) -> tuple[np.ndarray, 
     return np.where(good, image, 0), good
 
 
+def _blur_width(kernel: np.ndarray, step: float) -> float:
+    """The Gaussian's sigma in old pixels that keeps pixels `step` times as wide from aliasing."""
+    signs = (-1.0) ** np.arange(len(kernel))
+    at_nyquist = max(abs(signs @ kernel.sum(0)), abs(signs @ kernel.sum(1)))
+    if step > 1 or at_nyquist > _ALIASED:
+        return max(0.62 * step * min(1, (2 * step / fwhm_of(kernel)) ** 0.5), 0.6)
+    return 0.0
+
+
 def stamp_of(observation: Observation, kernel: np.ndarray) -> Stamp:
     """The stamp of an observation whose PSF is `kernel`."""
     places = observation.positions @ np.array([1, 1j]) / observation.pixel_scale
     gaps = np.abs(places - places[:, None])
-    radius, (ny, nx) = gaps.max() / 2, observation.image.shape
+    radius = gaps.max() / 2
     if radius < 1:
         raise LensFailure("the quasars lie within two pixels of each other")
     step = radius / RING if radius > _WIDEST_RING else 1.0
-    signs = (-1.0) ** np.arange(len(kernel))
-    finest = max(abs(signs @ kernel.sum(0)), abs(signs @ kernel.sum(1)))
-    width = max(0.62 * step * min(1, (2 * step / fwhm_of(kernel)) ** 0.5), 0.6)
-    width *= step > 1 or finest > _ALIASED
-    middle = (places[list(np.unravel_index(gaps.argmax(), gaps.shape))].mean() + places.mean()) / 2
+    width = _blur_width(kernel, step)
+    widest_pair = places[list(np.unravel_index(gaps.argmax(), gaps.shape))]
+    middle = (widest_pair.mean() + places.mean()) / 2
+    ny, nx = observation.image.shape
     corner = complex(nx - SIDE, ny - SIDE) / 2
     if step == 1:  # on whole pixels
         middle = complex(np.round(middle + corner)) - corner
-    x, y = (
-        _binning(nx, middle.real, SIDE, step, width),
-        _binning(ny, middle.imag, SIDE, step, width),
-    )
+    x = _binning(nx, middle.real, SIDE, step, width)
+    y = _binning(ny, middle.imag, SIDE, step, width)
     image, good = _cleaned(observation, kernel)
     covered = y @ good @ x.T / (y.sum(1).max() * x.sum(1).max() + 1e-30)
     usable = (covered > 0.95).ravel() & (np.abs(PLACES) < _FIELD)
-    if (share := 1 - usable[np.abs(PLACES) < 1.3 * radius / step].mean()) > _MOST_MASKED:
+    masked = 1 - usable[np.abs(PLACES) < 1.3 * radius / step].mean()
+    if masked > _MOST_MASKED:
         raise LensFailure(
-            f"{share:.0%} of the pixels about the ring are masked or beyond the image"
+            f"{masked:.0%} of the pixels about the ring are masked or beyond the image"
         )
     # Variance is shared by area, which keeps the signal-to-noise of any aperture.
     variance = (y @ np.where(good, observation.noise, 0) ** 2 @ x.T).ravel()
@@ -114,17 +123,17 @@ def stamp_of(observation: Observation, kernel: np.ndarray) -> Stamp:
     lost = (1 - covered).clip(0).ravel()
     unit = float(np.quantile(variance[usable], 0.2) ** 0.5)
     half = min(_KERNEL, max(int(len(kernel) // 2 / step), 2))
-    share = _binning(len(kernel), 0, 2 * half + 1, step, width)
-    kernel = share @ kernel @ share.T
+    binning = _binning(len(kernel), 0, 2 * half + 1, step, width)
+    kernel = binning @ kernel @ binning.T
     return Stamp(
-        np.where(usable, data / unit, 0).astype(f4),
-        np.where(usable, (variance + (3 * lost * data) ** 2) / unit**2, np.inf).astype(f4),
-        kernel / kernel.sum(),
-        fwhm_of(kernel),
-        (places - middle) / step,
-        radius / step,
-        observation.source == "supernova",
-        step * observation.pixel_scale,
-        middle * observation.pixel_scale,
-        unit,
+        data=np.where(usable, data / unit, 0).astype(f4),
+        variance=np.where(usable, (variance + (3 * lost * data) ** 2) / unit**2, np.inf).astype(f4),
+        kernel=kernel / kernel.sum(),
+        fwhm=fwhm_of(kernel),
+        places=(places - middle) / step,
+        radius=radius / step,
+        supernova=observation.source == "supernova",
+        scale=step * observation.pixel_scale,
+        centre=middle * observation.pixel_scale,
+        unit=unit,
     )
