@@ -82,7 +82,8 @@ def test_mistakes_stop_the_run_before_any_work(tmp_path, file):
 
 
 def test_files_tables_workers_and_a_cluster_give_one_answer(file):
-    results, frame = measure_delays(file), pd.read_csv(file)
+    results = measure_delays(file, workers=1)
+    frame = pd.read_csv(file)
     assert repr(results).startswith("<TimeDelays of 'double': A→B 1") and len(repr(results)) < 60
     with LocalCluster(
         n_workers=1, processes=False, dashboard_address=None, protocol="tcp://", host="127.0.0.1"
@@ -94,7 +95,7 @@ def test_files_tables_workers_and_a_cluster_give_one_answer(file):
     found = image_delays(results["double"], {"A": "B", "B": "A"})
     assert found.delays == pytest.approx(-results.table["dt"])
     with pytest.raises(InputError, match="the table of lens1: found no light curves"):
-        measure_delays(frame.drop(columns="mag_err"))
+        measure_delays(frame.drop(columns="mag_err"), workers=1)
 
 
 def test_a_files_name_changes_no_result(file):

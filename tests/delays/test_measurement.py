@@ -168,6 +168,7 @@ def test_a_mock_keeps_the_dates_and_the_noise_of_a_measured_lens(monitor, measur
     assert np.prod(again.parameters["shared_noise"]) > 1
 
 
+@pytest.mark.long
 def test_the_first_pairs_of_the_time_delay_challenge(reference, measure):
     truth = pd.read_csv(reference / "curves/tdc1_truth.csv").groupby("rung").head(2)
     found = [
@@ -177,3 +178,4 @@ def test_the_first_pairs_of_the_time_delay_challenge(reference, measure):
         (x.dt - dt) / x.dt_err for x, dt in zip(found, truth["dt"], strict=True) if x.status == "ok"
     ]
     assert len(pulls) >= 6 and max(map(abs, pulls)) < 3.5
+    assert np.median([pair.dt_err for pair in found if pair.status == "ok"]) < 3

@@ -39,6 +39,12 @@ def lens_under(prior, measured, error):
     return Outcome("lens", "ok", "", likelihood, mean, std, constraints=constraints)
 
 
+def assert_informative(outcomes):
+    """A flat likelihood is never wrong, so the usual lens must give its distance to 30%."""
+    median, low, high = np.transpose([ddt_quantiles(x.likelihood) for x in outcomes if x.used])
+    assert np.median((high - low) / 2 / median) < 0.3
+
+
 @pytest.mark.parametrize(("measured", "error"), [(2.7, 0.25), (2.7, 0.12), (2.5, 0.08), (2, 0.03)])
 def test_the_tails_give_the_distance_of_the_whole_prior(measured, error):
     found = with_slope_tails(lens_under(NORMAL, measured, error), BROAD.gamma)
@@ -55,18 +61,23 @@ def test_a_prior_that_is_not_normal_gains_no_tails(prior):
     assert with_slope_tails(lens, Distribution(**prior)) is lens
 
 
+@pytest.mark.long
 def test_few_steep_lenses_pass_the_network_and_are_wrong():
     lenses = skies(200, 12, gamma={"mean": 2.7, "std": 0}, satellites=0)[0]
-    counts = count_wrong(analyse(lenses, Analysis(method="bnn"), workers=1), 70)
+    outcomes = analyse(lenses, Analysis(method="bnn"), workers=1)
+    counts = count_wrong(outcomes, 70)
     assert counts["n_used"] > 20  # so the flags alone do not meet the target
     assert counts["n_wrong"] <= 0.03 * counts["n"]
+    assert_informative(outcomes)
 
 
+@pytest.mark.long
 def test_the_fit_does_not_pull_steep_lenses_to_a_low_h0():
     lenses = paper_lenses(8, 12, gamma=2.7, mag_source=23)
     outcomes = analyse(lenses, Analysis(method="fit"), workers=1)
     counts = count_wrong(outcomes, 70)
     assert counts["n_used"] >= 4 and counts["n_wrong"] == 0
+    assert_informative(outcomes)
 
 
 def test_only_a_ring_that_measures_gamma_clears_the_networks_suspicion():

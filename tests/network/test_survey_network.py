@@ -16,6 +16,7 @@ from lensh0.analysis.lens_results import delays_of
 from lensh0.cosmology.consistency import ddt_quantiles
 from lensh0.fit.priors import BROAD
 from lensh0.inputs.catalogue import read_catalogue
+from lensh0.mocks.cameras import CAMERAS
 from lensh0.network.distance import delay_fit_of
 from lensh0.network.loading import network_path, slope_prior
 from lensh0.network.posterior import answer_of
@@ -27,6 +28,12 @@ LENSES = paper_lenses(60, 12)
 
 def run(lenses, method="bnn", **settings):
     return analyse(lenses, Analysis(method=method, **settings), workers=1)
+
+
+def assert_measures_h0(found, h0, sigmas=3):
+    """The joint H0 is right, and as precise as lenses of 20% each would make it."""
+    assert abs(found["h0"] - h0) < sigmas * found["h0_std"]
+    assert found["h0_std"] < 0.2 * h0 / found["n_used"] ** 0.5
 
 
 @pytest.fixture(scope="module")
@@ -48,18 +55,27 @@ def test_it_is_small_and_its_settings_are_the_defaults(network):
 def test_the_papers_lenses_give_the_true_h0(outcomes):
     found = scores(outcomes, 70)
     assert found["n_used"] >= 56 and found["median_error"] < 0.085 and found["chi2"] < 1.4
-    assert abs(found["h0"] - 70) < 3 * found["h0_std"]
+    assert_measures_h0(found, 70)
     assert {lens.method for lens in outcomes} == {"bnn"}
 
 
+@pytest.mark.long
 def test_mocks_of_every_camera_give_the_true_h0():
     found = scores(run(skies(80, 12)[0]), 70)
     assert found["n_used"] >= 55 and 0.75 < found["pull_std"] < 1.3
-    assert abs(found["h0"] - 70) < 3 * found["h0_std"]
+    assert_measures_h0(found, 70)
 
 
-def test_lenses_beyond_the_prior_are_flagged():
-    sets = beyond_the_prior(10, 12)
+def test_a_few_mocks_of_each_camera_give_the_true_h0():
+    lenses = [lens for name in CAMERAS for lens in skies(3, 12, cameras={name: 1})[0]]
+    found = scores(run(lenses), 70)
+    assert found["n_used"] >= 5
+    assert_measures_h0(found, 70)
+
+
+@pytest.mark.parametrize("n", [3, pytest.param(10, marks=pytest.mark.long)])
+def test_lenses_beyond_the_prior_are_flagged(n):
+    sets = beyond_the_prior(n, 12)
     del sets["steep_skies"]  # their faint rings hold no sign of the slope; docs/network.md
     for name, lenses in sets.items():
         assert sum(lens.used for lens in run(lenses)) <= (name in ("steep", "two_deflectors")), name
@@ -141,11 +157,16 @@ def test_no_network_passes_a_lens_whose_model_file_it_ignores(name, tmp_path):
 
 
 @pytest.mark.parametrize("name", ["satellite", "neighbour", "spiral", "dirty", "offset"])
+@pytest.mark.long
 def test_the_hard_sets_are_right_or_flagged(reference, name):
-    found = scores(run(read_catalogue(reference / f"hard/{name}/catalogue.csv")), 72.5)
-    assert found["n_used"] >= (0 if name in ("satellite", "neighbour") else 20)
+    outcomes = run(read_catalogue(reference / f"hard/{name}/catalogue.csv"))
+    assert {lens.status for lens in outcomes} <= {"ok", "flagged"}
+    found = scores(outcomes, 72.5)
+    if name not in ("satellite", "neighbour"):  # which may all be flagged
+        assert found["n_used"] >= 20
     if found["n_used"]:
-        assert found["chi2"] <= 1.8 and abs(found["h0"] - 72.5) < 2.5 * found["h0_std"]
+        assert found["chi2"] <= 1.8
+        assert_measures_h0(found, 72.5, sigmas=2.5)
 
 
 @pytest.fixture(scope="module")
@@ -154,11 +175,13 @@ def real(reference):
     return {lens.name: lens for table in tables for lens in run(table)}
 
 
+@pytest.mark.long
 def test_b1608_is_flagged_as_two_galaxies_and_no_real_lens_fails(real):
     assert real["B1608"].status == "flagged" and "two galaxies" in real["B1608"].reason
     assert not [name for name, lens in real.items() if lens.status == "failed"]
 
 
 @pytest.mark.xfail(strict=True, reason="fewer pass; most of the others have companions")
+@pytest.mark.long
 def test_half_of_the_real_lenses_pass(real):
     assert sum(not lens.reason for lens in real.values()) >= 11
