@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 
-from helpers.distribution import Distribution
 from helpers.files import InputError, digest
 from helpers.simulation.prior import Prior
 from lensh0.fit.posterior.checks import MAX_OFFSET
@@ -20,23 +19,13 @@ from lensh0.inputs.observation import Observation
 from lensh0.model.band import Band
 from lensh0.model.binned_image_data import BinnedImageData
 from lensh0.model.corrections import smooth_blocks
-from lensh0.model.deflectors import MAIN, Deflector, Deflectors
-from lensh0.model.dust import DustLane
+from lensh0.model.deflectors import MAIN
 from lensh0.model.file import Model, Setting
-from lensh0.model.host import HostPixels, SourceGrid, SourceScale
 from lensh0.model.image_data import ImageData, as_complex
 from lensh0.model.lens import EXACT, Lens
-from lensh0.model.light import Galaxy
-from lensh0.model.mass import Halo, Multipole, PowerLaw, Shear, Sphere
-from lensh0.model.parameters import Parameter, Parameters
-from lensh0.model.psf_corrections import QuasarPixels
-from lensh0.run.store import Format
+from lensh0.model.solution_file import MASS_KINDS as MASS_KINDS
+from lensh0.model.solution_file import SOLUTION_FILE, STORED_BLOCKS, unpack_solution
 
-_PARTS = (PowerLaw, Shear, Sphere, Halo, Multipole)
-MASS_KINDS = (Parameter, Parameters, Deflector, Deflectors, *_PARTS)
-_BLOCKS = (HostPixels, QuasarPixels)  # the linear terms that cannot be made again
-_KINDS = (*MASS_KINDS, *_BLOCKS, Distribution, DustLane, Galaxy, SourceGrid, SourceScale)
-SOLUTION_FILE = Format("solution", 1, dict, _KINDS)
 _TOLERANCES = ("astrometry", "misalignment")
 
 
@@ -56,14 +45,15 @@ def _digest(cutouts: Sequence[Observation], prior: Prior) -> str:
 
 
 def _fields(instance: Any, *left_out: str) -> dict[str, Any]:
-    return {x.name: getattr(instance, x.name) for x in fields(instance) if x.name not in left_out}
+    names = [field.name for field in fields(instance)]
+    return {name: getattr(instance, name) for name in names if name not in left_out}
 
 
 def _band_state(band: Band, first: Band) -> dict[str, Any]:
     """All of a band that cannot be made again. Its PSF is left out if it is the `first` one's."""
     return {
         "fields": _fields(band, "imaging", "blocks") | {"variance": band.variance.astype("f4")},
-        "blocks": [block for block, _ in band.terms(*_BLOCKS)],
+        "blocks": [block for block, _ in band.terms(*STORED_BLOCKS)],
         "masked": np.isinf(band.imaging.variance) if band is first else None,
         "kernel": band.imaging.kernel if band is first else None,
         "binned": isinstance(band.imaging, BinnedImageData),
@@ -92,11 +82,12 @@ def with_solution(
     return replace(model, solution=SOLUTION_FILE.pack(state))
 
 
-def _band(state: dict[str, Any], imaging: ImageData) -> Band:
+def _restored_band(state: dict[str, Any], imaging: ImageData) -> Band:
     if state["kernel"] is not None:
         imaging = masked(imaging, state["masked"] & np.isfinite(imaging.variance))
         imaging = imaging.with_kernel(state["kernel"])
-        imaging = BinnedImageData(imaging) if state["binned"] else imaging
+        if state["binned"]:
+            imaging = BinnedImageData(imaging)
     band = Band(imaging=imaging, **state["fields"])
     band = replace(band, variance=band.variance.astype(float))
     smooth = smooth_blocks(band, band.basis_at)[0] if band.basis_at else []
@@ -110,33 +101,40 @@ def _parts(model: Model) -> dict[str, Any]:
     """All of a model that decides which parts a lens has, and which priors are its own."""
     parts: dict[str, Any] = {key: model.section(key) for key in ("galaxies", "stars")}
     parts["dust"] = model.content.get("dust", False)
-    massive_or_lensed = (
-        {MAIN: dict[str, Any]()} | model.section("deflectors") | model.section("sources")
-    )
-    for name, own in massive_or_lensed.items():
+    objects = {MAIN: {}, **model.section("deflectors"), **model.section("sources")}
+    for name, keys in objects.items():
         settings = model.settings(name)
         parts[f"object {name}"] = (
-            {key: value for key, value in own.items() if key not in (*settings, "kind")},
+            {key: value for key, value in keys.items() if key not in (*settings, "kind")},
             model.kind(name),
             [settings.get(axis, Setting()).fixed for axis in "xy"],
         )
     return parts
 
 
+def _with_edited_settings(lens: Lens, name: str, old: Model, new: Model, origin: complex) -> Lens:
+    """With the priors, fixed values and starts of one object that have changed since `old`."""
+    before, after = old.settings(name), new.settings(name)
+    for key, setting in before.items():
+        if setting.prior and not after.get(key, Setting()).prior:
+            raise Unusable("a prior has been removed")
+    for key, setting in after.items():
+        earlier = before.get(key, Setting())
+        if setting != earlier:
+            moved = not setting.fixed and setting.start not in (None, earlier.start)
+            lens = with_settings(lens, name, {key: setting}, origin, new.where, jump=moved)
+    return lens
+
+
 def _edited(lens: Lens, old: Model, new: Model, origin: complex) -> Lens:
-    """With the priors, fixed values and starts that the user has changed since `old`."""
+    """With all that the user has changed since `old`. `origin` is the cutout's, in arcsec."""
     if new.search or _parts(old) != _parts(new):
         raise Unusable("the model's objects have changed")
     for name in (*old.section("deflectors"), *old.section("sources")):
-        before, after = old.settings(name), new.settings(name)
-        if any(each.prior and not after.get(key, Setting()).prior for key, each in before.items()):
-            raise Unusable("a prior has been removed")
-        for key, each in after.items():
-            if each != (earlier := before.get(key, Setting())):
-                moved = not each.fixed and each.start not in (None, earlier.start)
-                lens = with_settings(lens, name, {key: each}, origin, new.where, jump=moved)
+        lens = _with_edited_settings(lens, name, old, new, origin)
     for name in _TOLERANCES:
-        if (value := new.content.get(name)) == old.content[name]:
+        value = new.content.get(name)
+        if value == old.content[name]:
             continue
         if isinstance(value, float):
             free = {key: least for key, least in lens.least_tolerances.items() if key != name}
@@ -144,6 +142,33 @@ def _edited(lens: Lens, old: Model, new: Model, origin: complex) -> Lens:
         elif name not in lens.least_tolerances:
             raise Unusable("a tolerance has been set free")
     return lens
+
+
+def _restored_lenses(
+    states: Mapping[str, dict[str, Any]], imagings: Sequence[ImageData]
+) -> dict[str, Lens]:
+    """The stored lenses by name. The later ones share the masks and the PSFs of the first."""
+    lenses = {}
+    for name, state in states.items():
+        pairs = zip(state["bands"], imagings, strict=True)
+        bands = tuple(_restored_band(band_state, imaging) for band_state, imaging in pairs)
+        arguments: dict[str, Any] = {**state, "bands": bands}
+        lenses[name] = Lens(**arguments)
+        imagings = [band.imaging for band in bands]
+    return lenses
+
+
+def _check_same_lens(lens: Lens, cutouts: Sequence[Observation]) -> None:
+    """Raise Unusable unless a stored lens has the cutouts' redshifts and quasars."""
+    stored = [lens.mass.z_lens, lens.mass.z_source]
+    if not np.array_equal(stored, [cutouts[0].z_lens, cutouts[0].z_source], equal_nan=True):
+        raise Unusable("it is of other redshifts")
+    for i, cutout in enumerate(cutouts):
+        listed, fitted = as_complex(cutout.positions), lens.quasars(i)
+        if len(listed) == 0:
+            continue
+        if len(listed) != len(fitted) or np.abs(listed - fitted).max() > MAX_OFFSET:
+            raise Unusable("its quasars lie elsewhere, or have other labels")
 
 
 def restored(
@@ -158,23 +183,15 @@ def restored(
     Raises Unusable if the solution does not suit these pixels or this model.
     """
     try:
-        state = SOLUTION_FILE.unpack(model.solution or b"", "its file")
-        old, first = Model(state["model"]), cutouts[0]
+        state = unpack_solution(model.solution or b"", "its file")
+        old = Model(state["model"])
         if state["digest"] != _digest(cutouts, prior) or old.content["multipoles"] != multipoles:
             raise Unusable("it is of other pixels, or of another prior")
-        lenses = dict[str, Lens]()
-        for name, own in state["lenses"].items():
-            bands = tuple(_band(*each) for each in zip(own["bands"], imagings, strict=True))
-            lenses[name], imagings = Lens(**own | {"bands": bands}), [x.imaging for x in bands]
-        (lens, *_), solved = lenses.values(), bool(state["solved"])
+        lenses = _restored_lenses(state["lenses"], imagings)
+        baseline, *_ = lenses.values()
     except (InputError, KeyError, TypeError, ValueError, AttributeError) as error:
         raise Unusable(str(error)) from error
-    redshifts = [lens.mass.z_lens, lens.mass.z_source], [first.z_lens, first.z_source]
-    if not np.array_equal(*redshifts, equal_nan=True):
-        raise Unusable("it is of other redshifts")
-    for i, cutout in enumerate(cutouts):
-        places, own = as_complex(cutout.positions), lens.quasars(i)
-        if len(places) and (len(places) != len(own) or np.abs(places - own).max() > MAX_OFFSET):
-            raise Unusable("its quasars lie elsewhere, or have other labels")
-    edited = {name: _edited(x, old, model, complex(*first.origin)) for name, x in lenses.items()}
-    return edited, solved and edited == lenses
+    _check_same_lens(baseline, cutouts)
+    origin = complex(*cutouts[0].origin)
+    edited = {name: _edited(lens, old, model, origin) for name, lens in lenses.items()}
+    return edited, bool(state["solved"]) and edited == lenses

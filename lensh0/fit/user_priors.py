@@ -18,19 +18,20 @@ _SHARES = (np.arange(200) + 0.5) / 200  # quantiles from which a prior's moments
 
 def addresses(lens: Lens, name: str) -> dict[str, tuple[str, str]]:
     """The block and name of each parameter of a deflector or a source, by its key in the file."""
-    member, p = lens.mass.member(name), lens.parameters
     if name in lens.mass.sources:
-        keys = {"ratio": "ratio", "source_x": "x", "source_y": "y"}
-        return {key: (source_block(name), own) for key, own in keys.items()}
+        block = source_block(name)
+        return {"ratio": (block, "ratio"), "source_x": (block, "x"), "source_y": (block, "y")}
+    member = lens.mass.member(name)
     if member is None:
         return {}
+    blocks = lens.parameters.blocks
     if name != MAIN:
         block = member.parts[0].block
-        own = {key: (block, key) for key in p.blocks[block]}
-        return {axis: (member.centre, axis) for axis in "xy"} | own
-    multipoles = (part for part in member.parts if isinstance(part, Multipole))
+        centre = {axis: (member.centre, axis) for axis in "xy"}
+        return centre | {key: (block, key) for key in blocks[block]}
+    multipoles = [part for part in member.parts if isinstance(part, Multipole)]
     return {
-        **{key: (block, key) for block in (POWER_LAW, SHEAR) for key in p.blocks[block]},
+        **{key: (block, key) for block in (POWER_LAW, SHEAR) for key in blocks[block]},
         **{f"center_{axis}": (CENTRE, axis) for axis in "xy"},
         **{f"source_{axis}": (SOURCE, axis) for axis in "xy"},
         "R_source": (lens.bands[0].host, "ln_R"),
@@ -46,15 +47,15 @@ def column_name(deflector: str, key: str) -> str:
 def column_rows(lens: Lens) -> dict[str, int]:
     """The rows of the paper's 11 parameters, then of the other mass and sources, by name."""
     rows = {
-        column_name(name, key): lens.parameters.row(*at)
+        column_name(name, key): lens.parameters.row(*address)
         for name in (*(member.name for member in lens.mass.members), *lens.mass.sources)
-        for key, at in addresses(lens, name).items()
+        for key, address in addresses(lens, name).items()
     }
     return {name: rows[name] for name in PARAMETERS} | rows
 
 
 def _axis(key: str) -> str:
-    """ "x" or "y" for the key or the column of a position on the sky; else something else."""
+    """The start of a key or a column, which is "x" or "y" only for a position on the sky."""
     return key.removeprefix("center_").partition("_")[0]
 
 
@@ -101,22 +102,30 @@ def with_settings(
 
     Without `jump` only the priors change, and the optimiser moves all the parameters together.
     """
-    p, priors, places = lens.parameters, dict(lens.priors), addresses(lens, name)
+    p = lens.parameters
+    priors = dict(lens.priors)
+    places = addresses(lens, name)
     for key, setting in settings.items():
         if key not in places:
             if setting.prior:
                 raise InputError(f"{where}: deflectors.{name}.{key}: this fit has no multipoles")
             continue
-        block, own = places[key]
+        block, parameter = places[key]
         if setting.prior:
-            p = p.add(block, **{own: _normal(key, setting.prior, p.blocks[block][own], origin)})
+            normal = _normal(key, setting.prior, p.blocks[block][parameter], origin)
+            p = p.add(block, **{parameter: normal})
             priors[name] = {**priors.get(name, {}), key: setting.prior}
         start = setting.start
         if start is None and setting.prior:  # stay put, unless the prior excludes that
             likely = setting.prior.quantile(np.array([0.02, 0.98]))
-            start = to_file(key, np.array(p.get(block, own)), origin).clip(*likely)
-        if start is not None and jump:
-            p = p.set(block, **{own: float(from_file(key, np.array(start), origin))})
+            start = to_file(key, np.array(p.get(block, parameter)), origin).clip(*likely)
+        if start is None:
+            continue
+        value = float(from_file(key, np.array(start), origin))
+        if block == CENTRE and abs(value) > lens.bands[0].imaging.axis[-1]:
+            raise InputError(f"{where}: deflectors.{name}.{key}: it lies outside the fitted field")
+        if jump:
+            p = p.set(block, **{parameter: value})
     return lens.replace(parameters=p, priors=priors)
 
 

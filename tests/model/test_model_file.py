@@ -1,4 +1,8 @@
-"""The model file: what it accepts, what it says of mistakes, and the archive beside it."""
+"""The model file: what it accepts, what it says of mistakes, and the solution beside it."""
+
+import io
+import time
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -7,8 +11,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from lensh0 import InputError, Model
-from lensh0.model.parameters import Parameter
-from lensh0.run.store import pack, unpack
+from lensh0.model.solution_file import SOLUTION_FILE
+
+STORED = Path(__file__).parents[1] / "released/stored"
+STATE = SOLUTION_FILE.pack({"digest": "", "model": {}, "lenses": {}, "solved": True})
 
 numbers = st.floats(0.06, 0.5)
 priors = st.fixed_dictionaries({"mean": numbers, "std": numbers}, optional={"start": numbers})
@@ -47,10 +53,10 @@ NEW = [("deflectors", "G1"), ("deflectors", "G1", "kind"), ("sources", "S2")]
 
 @given(models)
 def test_a_model_survives_its_file(tmp_path_factory, content):
-    path, model = tmp_path_factory.mktemp("model") / "lens.yaml", Model(content, solution=b"state")
+    path, model = tmp_path_factory.mktemp("model") / "lens.yaml", Model(content, solution=STATE)
     model.write(path)
     again = Model.from_yaml(path)
-    assert again.content == content | {"solution": "lens.npz"} and again.solution == b"state"
+    assert again.content == content | {"solution": "lens.npz"} and again.solution == STATE
 
 
 @given(
@@ -65,6 +71,15 @@ def test_any_content_is_a_model_or_a_named_error(content, under):
         assert str(error).startswith("lens.yaml: ")
     else:
         assert Model(yaml.safe_load(model.to_yaml())) == model
+
+
+def alias_bomb(container):
+    """Twelve lines, of which each holds the one before it eight times."""
+    lines = ["sources:", "  level0: &level0 {x: 1}"]
+    for n in range(1, 12):
+        content = container.format(", ".join([f"*level{n - 1}"] * 8))
+        lines.append(f"  level{n}: &level{n} {content}")
+    return "\n".join(lines)
 
 
 @pytest.mark.parametrize(
@@ -88,14 +103,40 @@ def test_any_content_is_a_model_or_a_named_error(content, under):
         ("stars: {P1: {x: 1}}", ["stars.P1", "x and y"]),
         ("format_version: 99", ["99"]),
         ("[" * 2000, ["not valid YAML"]),
+        ("- search", ["top level", "keys and values"]),
+        ("deflectors: {main: {gamma: }}", ["main.gamma", "a number"]),
+        ("deflectors: {main: {gamma: true}}", ["main.gamma", "a number"]),
+        ("deflectors: {main: {kind: sphere}}", ["main.kind", "'power-law'"]),
+        ("astrometry: {mean: 0.1, std: 0.1}", ["astrometry.mean", "'start'"]),
+        ("deflectors: {G1: }\nstars: {G1: {x: 1, y: 1}}", ["stars.G1", "another object"]),
+        ("format_version: 2\nnew_key: 1", ["format_version", "upgrade"]),
+        ("format_version: ½", ["format_version", "whole number"]),
+        ("deflectors: {main: {b4: -1e200}}", ["main.b4", "-5 to 5"]),
+        ("deflectors: {G1: {x: 0, y: {start: 1e40}}}", ["G1.y.start", "outside"]),
+        ("galaxies: {C1: {x: 0, y: 0, flux: 1e40}}", ["C1.flux", "outside"]),
+        ("deflectors: {main: {e1: {low: -1e200, high: 0}}}", ["e1.low", "outside"]),
+        ("deflectors: {main: {e1: {mean: 0, std: 1e-12}}}", ["main.e1", "no room"]),
+        ("deflectors: {main: {gamma: {low: 2.9, high: 3}}}", ["main.gamma", "no room"]),
+        ("deflectors: {G1: {x: {mean: 0, std: 0.1, low: 5}}}", ["G1.x", "no room"]),
+        ("deflectors: {main: {gamma: {mean: 2, std: 900, log: true}}}", ["gamma.std", "at most"]),
+        (f"deflectors: {{main: {{e2: 0b{'1' * 20000}}}}}", ["main.e2", "6021 digits"]),
+        (f"deflectors: {{main: {{e2: {'9' * 5000}}}}}", ["main.e2", "cannot be read"]),
+        ("dust: !!timestamp soon", ["dust", "cannot be read"]),
+        ("stars: !!python/object:os.stat {}", ["stars", "cannot be read"]),
+        ("stars: &loop {P1: *loop}", ["nested too deeply"]),
+        (alias_bomb("[{}]"), ["sources.level", "aliases"]),
+        (alias_bomb("{{<<: [{}]}}"), ["sources.level", "aliases"]),
     ],
-    ids=range(18),
+    ids=lambda value: value[0] if isinstance(value, list) else "",
 )
 def test_a_mistake_is_named(tmp_path, text, words):
-    (path := tmp_path / "lens.yaml").write_text(text)
+    path = tmp_path / "lens.yaml"
+    path.write_text(text, "utf-8")
+    start = time.process_time()
     with pytest.raises(InputError) as raised:
         Model.from_yaml(path)
-    assert all(word in str(raised.value) for word in ["lens.yaml", *words])
+    assert time.process_time() - start < 5  # without its guard, a bomb takes hours
+    assert all(word in str(raised.value) for word in ["lens.yaml", *words]), raised.value
 
 
 def test_changing_a_model_leaves_the_first_alone():
@@ -107,20 +148,41 @@ def test_changing_a_model_leaves_the_first_alone():
         first.without("G2")
 
 
-@given(st.recursive(st.floats(allow_nan=False) | st.text() | st.binary() | st.none(), st.lists))
-def test_an_archive_keeps_its_content(content):
-    whole = {"kind": content, "fields": (Parameter(1.0, 2.0),), "array": np.arange(3)}
-    again = unpack(pack(whole, 1), [Parameter], 1, "here")
-    assert again.pop("array").tolist() == [0, 1, 2]
-    assert again == {"kind": content, "fields": (Parameter(1.0, 2.0),)}
+def test_numbers_may_be_text_and_empty_keys_and_aliases_are_read(tmp_path):
+    path = tmp_path / "lens.yaml"
+    path.write_text("stars:\ndeflectors:\n  G1:\n  main: {e1: &e {mean: 0, std: 1e-2}, e2: *e}")
+    prior = {"mean": 0.0, "std": 0.01}
+    deflectors = {"G1": {}, "main": {"e1": prior, "e2": prior}}
+    assert Model.from_yaml(path).content == {"stars": {}, "deflectors": deflectors}
 
 
-@given(st.integers(0, 300), st.binary(max_size=8))
-def test_a_damaged_archive_is_a_named_error(length, tail):
-    with pytest.raises(InputError, match="here"):
-        unpack(pack([np.arange(50)], 1)[:length] + tail, [], 1, "here")
+def flipped(data, place):
+    return data[:place] + bytes([data[place] ^ 16]) + data[place + 1 :]
 
 
-def test_an_archive_builds_only_the_classes_that_it_is_allowed():
-    with pytest.raises(InputError, match="Parameter"):
-        unpack(pack(Parameter(1, 2), 1), [], 1, "here")
+def plain_archive(_):
+    np.savez(buffer := io.BytesIO(), image=np.ones(3))
+    return buffer.getvalue()
+
+
+DAMAGES = {
+    "a flipped byte": lambda data: flipped(data, len(data) // 2),
+    "cut short": lambda data: data[:-100],
+    "empty": lambda _: b"",
+    "text": lambda _: b"solution",
+    "another archive": plain_archive,
+    "another mapping": lambda _: SOLUTION_FILE.pack({"digest": ""}),
+    "a cached lens": lambda _: (STORED / "cache_v2/lens.npz").read_bytes(),
+    "a cached fit": lambda _: next(STORED.glob("results/cache/pixels/*.npz")).read_bytes(),
+}
+
+
+@pytest.mark.parametrize("damage", DAMAGES)
+def test_a_damaged_solution_is_named_with_what_to_do(tmp_path, damage):
+    path, beside = tmp_path / "lens.yaml", tmp_path / "lens.npz"
+    Model.from_yaml(STORED / "results/models/lens00000.yaml").write(path)
+    beside.write_bytes(DAMAGES[damage](beside.read_bytes()))
+    with pytest.raises(InputError, match=r"lens\.npz: .*delete it"):
+        Model.from_yaml(path)
+    beside.unlink()
+    assert Model.from_yaml(path).solution is None

@@ -8,7 +8,8 @@ from lensh0.fit.select import companions, sources
 from lensh0.fit.user_priors import addresses, to_file
 from lensh0.inputs.observation import Observation
 from lensh0.model.deflectors import MAIN
-from lensh0.model.file import Model, limits_of
+from lensh0.model.file import Model
+from lensh0.model.file_keys import FLUX, NARROWEST, PARAMETER_RANGES
 from lensh0.model.lens import Lens
 from lensh0.model.light import Galaxy
 from lensh0.model.mass import Halo, Multipole, PowerLaw, Sphere
@@ -24,7 +25,7 @@ def _parameters(lens: Lens, name: str, kind: str, origin: complex) -> dict[str, 
     """One object's parameters, each as a fixed number or as a start beside any prior."""
     p, priors, content = lens.parameters, lens.priors.get(name, {}), dict[str, Any]()
     for key, (block, own) in addresses(lens, name).items():
-        if not (limits := limits_of(kind).get(key)):
+        if not (limits := PARAMETER_RANGES[kind].get(key)):
             continue
         start = _rounded(float(to_file(key, np.array(p.get(block, own)), origin)))
         start = float(np.clip(start, *limits))
@@ -34,7 +35,8 @@ def _parameters(lens: Lens, name: str, kind: str, origin: complex) -> dict[str, 
             content[key] = priors[key].model_dump(exclude_defaults=True) | {"start": start}
         elif name != MAIN and key == "theta_E":
             mean, std = map(_rounded, p.blocks[block][own][:2])
-            content[key] = {"mean": max(mean, limits[0]), "std": std, "low": 0.0, "start": start}
+            mean, std = float(np.clip(mean, *limits)), max(std, NARROWEST)
+            content[key] = {"mean": mean, "std": std, "low": 0.0, "start": start}
         else:
             content[key] = {"start": start}
     return content
@@ -42,7 +44,7 @@ def _parameters(lens: Lens, name: str, kind: str, origin: complex) -> dict[str, 
 
 def _light(lens: Lens, galaxy: Galaxy) -> dict[str, float]:
     radius, flux = companions.radius_of(lens, galaxy), companions.flux_of(lens, galaxy)
-    return {"radius": _rounded(radius), "flux": _rounded(flux)}
+    return {"radius": _rounded(radius), "flux": _rounded(min(flux, FLUX.high))}
 
 
 def described(lens: Lens, cutouts: tuple[Observation, ...], given: Model) -> Model:
@@ -75,7 +77,8 @@ def described(lens: Lens, cutouts: tuple[Observation, ...], given: Model) -> Mod
             if galaxy.name not in deflectors and galaxy.name not in galaxies:
                 galaxies[galaxy.name] = place(galaxy.centre) | _light(lens, galaxy)
         for name, block in band.stars.items():
-            stars[name] = place(block) | {"flux": _rounded(max(p.get(block, "flux"), 1e-9))}
+            flux = np.clip(p.get(block, "flux"), 1e-9, FLUX.high)
+            stars[name] = place(block) | {"flux": _rounded(flux)}
     content = {
         "search": False,
         "multipoles": any(isinstance(part, Multipole) for part in lens.mass.members[0].parts),
