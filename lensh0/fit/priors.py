@@ -62,6 +62,7 @@ def normal_priors(prior: Prior) -> dict[str, dict[str, Parameter]]:
     lenses = draw_lenses(prior, 4000, seed=0)
 
     def like(values: np.ndarray, low: float, high: float) -> Parameter:
+        """With the mean and the scatter of some draws."""
         return Parameter(round(float(values.mean()), 2), max(float(values.std()), 1e-3), low, high)
 
     def pair(first: str, second: str, limit: float) -> Parameter:
@@ -98,7 +99,6 @@ def log_prior(
     """
     shear = np.hypot(np.hypot(models[:, m.GAMMA1], models[:, m.GAMMA2]), 1e-5)
     e = np.hypot(models[:, m.E1], models[:, m.E2])
-    source = models[:, m.SOURCE_X], models[:, m.SOURCE_Y]
 
     def density(distribution: Distribution, values: np.ndarray) -> np.ndarray:
         inside = values.clip(*distribution.bounds)
@@ -111,17 +111,18 @@ def log_prior(
     }
     if with_radius:
         factors["R_source"] = density(prior.R_source, models[:, m.R_SOURCE])
-    if prior is BROAD or prior == BROAD:
+    if prior == BROAD:
         factors["source_x"] = -2 * np.log(np.abs(models[:, m.GAMMA] - 1))
     else:
-        factors["theta_E"], radius = density(prior.theta_E, models[:, m.THETA_E]), np.hypot(*source)
+        factors["theta_E"] = density(prior.theta_E, models[:, m.THETA_E])
+        x, y = models[:, m.SOURCE_X], models[:, m.SOURCE_Y]
         if prior.source_radius:
+            radius = np.hypot(x, y)
             factors["source_x"] = density(prior.source_radius, radius) - np.log(radius)
         else:
-            factors["source_x"] = density(prior.source, source[0]) + density(
-                prior.source, source[1]
-            )
-    kept = (
-        x for key, x in factors.items() if key not in without and PARTNERS.get(key) not in without
-    )
-    return sum(kept, np.zeros(len(models)))
+            factors["source_x"] = density(prior.source, x) + density(prior.source, y)
+    total = np.zeros(len(models))
+    for key, factor in factors.items():
+        if key not in without and PARTNERS.get(key) not in without:
+            total += factor
+    return total

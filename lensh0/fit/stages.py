@@ -1,6 +1,6 @@
 """The pixel fit of one lens in its three steps: discover a model, solve it, and sample it."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
@@ -24,6 +24,7 @@ from lensh0.fit.solve.rounds import Solution, solve
 from lensh0.fit.solve.second_family import solve_composite
 from lensh0.inputs.observation import Observation
 from lensh0.model.file import Model
+from lensh0.model.image_data import ImageData
 from lensh0.model.lens import Lens
 
 
@@ -81,6 +82,25 @@ def _failing_as(reason: str) -> Iterator[None]:
 _BROKE_DOWN = "the pixel fit broke down: no lens model resembles this image"
 
 
+def _stored_lenses(
+    model: Model,
+    imagings: Sequence[ImageData],
+    cutouts: Sequence[Observation],
+    prior: Prior,
+    multipoles: bool,
+) -> tuple[dict[str, Lens], bool, tuple[str, ...]]:
+    """The lenses of a model's solution, whether they are solved, and a note if it does not suit."""
+    note = "the fit did not start from the model's stored solution"
+    if model.solution:
+        try:
+            return *restored(model, imagings, cutouts, prior, multipoles), ()
+        except Unusable as cause:
+            return {}, False, (f"{note}: {cause}",)
+    if "solution" in model.content:
+        return {}, False, (f"{note}: {model.content['solution']} is not beside it",)
+    return {}, False, ()
+
+
 def discovered(
     observation: Observation, prior: Prior, multipoles: bool, model: Model | None = None
 ) -> Discovery:
@@ -89,42 +109,38 @@ def discovered(
     The default model is the observation's file, if it has one. A lens without positions gets those
     of the quasars in its image, in order of arrival.
     """
-    model = model or model_of(observation)
-    model, multipoles = (
-        with_catalogue(model, observation),
-        model.content.get("multipoles", multipoles),
-    )
+    model = with_catalogue(model or model_of(observation), observation)
+    multipoles = model.content.get("multipoles", multipoles)
     # The caller has the files' doubts. Those that arise from here on become flags.
-    bands = [replace(each, doubts=()) for each in (observation, *observation.bands)]
-    if unlabelled := not len(observation.positions):
+    bands = [replace(band, doubts=()) for band in (observation, *observation.bands)]
+    unlabelled = len(observation.positions) == 0
+    if unlabelled:
         bands[0] = with_quasars(bands[0])
     imagings, centred = zip(*map(centred_imaging_of, bands), strict=True)
     cutouts = tuple(
         replace(cutout, positions=band.positions + band.origin - cutout.origin)
         for cutout, band in zip(centred, bands, strict=True)
     )
-    starts, solved, notes = dict[str, Lens](), False, list[str]()
-    if model.solution or "solution" in model.content:
-        try:
-            if not model.solution:
-                raise Unusable(f"{model.content['solution']} is not beside it")
-            sought = (replace(centred[0], positions=np.empty((0, 2))),) if unlabelled else centred
-            starts, solved = restored(model, imagings, sought, prior, multipoles)
-        except Unusable as cause:
-            notes.append(f"the fit did not start from the model's stored solution: {cause}")
-    if (lens := starts.pop(BASELINE, None)) is None:
+    # Quasars that were found have no order yet, so a solution need not match theirs.
+    listed = (replace(centred[0], positions=np.empty((0, 2))),) if unlabelled else centred
+    starts, solved, notes = _stored_lenses(model, imagings, listed, prior, multipoles)
+    lens = starts.pop(BASELINE, None)
+    if lens is None:
         with _failing_as(_BROKE_DOWN):
             lens = discover(imagings, centred, prior, multipoles, model)
-            lens = in_arrival_order(lens) if unlabelled else lens
+            if unlabelled:
+                lens = in_arrival_order(lens)
     if unlabelled:
         cutouts = (replace(cutouts[0], positions=np.c_[lens.quasars().real, lens.quasars().imag]),)
-    return Discovery(lens, cutouts, prior, model, tuple(notes), starts, solved)
+    return Discovery(lens, cutouts, prior, model, notes, starts, solved)
 
 
 def _further_parts(lens: Lens) -> list[str]:
     """Notes on those of a model's parts that most lenses lack."""
     notes = [f"the model has a further lensed source, {name}" for name in lens.mass.sources]
-    return notes + ["the model has a lane of dust"] * bool(lens.bands[0].dust)
+    if lens.bands[0].dust:
+        notes.append("the model has a lane of dust")
+    return notes
 
 
 def _sampled(solution: Solution, discovery: Discovery, model: Model | None = None) -> PixelFit:
@@ -132,22 +148,26 @@ def _sampled(solution: Solution, discovery: Discovery, model: Model | None = Non
 
     A composite passes the `model` of its power law.
     """
-    prior, origin, optimum = discovery.prior, discovery.cutouts[0].origin, solution.optimum
+    prior, origin = discovery.prior, discovery.cutouts[0].origin
+    optimum = solution.optimum
     posterior, note = corrected(optimum, posterior_at(optimum, prior, origin))
-    variants, notes = [Variant(BASELINE, 1.0, posterior)], [*discovery.notes, note]
+    notes = list(discovery.notes)
+    if note:
+        notes.append(note)
     notes += _further_parts(optimum.lens)
-    lenses, wanted = {BASELINE: optimum.lens}, discovery.given.content.get("alternatives", True)
-    starts = {} if model else discovery.starts
-    for each in alternatives(solution, starts, discovery.solved) if wanted else ():
-        lenses |= {each.name: each.optimum.lens} if each.name in GRIDS else {}
-        variants.append(Variant(each.name, each.weight, posterior_at(each.optimum, prior, origin)))
-        if each.last_move > 1:
-            notes.append(f"the alternative model {each.name!r} did not converge")
+    variants = [Variant(BASELINE, 1.0, posterior)]
+    lenses = {BASELINE: optimum.lens}
+    if discovery.given.content.get("alternatives", True):
+        starts = {} if model else discovery.starts
+        for name, weight, other, last_move in alternatives(solution, starts, discovery.solved):
+            variants.append(Variant(name, weight, posterior_at(other, prior, origin)))
+            if name in GRIDS:
+                lenses[name] = other.lens
+            if last_move > 1:
+                notes.append(f"the alternative model {name!r} did not converge")
     model = model or discovery.model(lenses, solved=True)
     flags = flags_of(optimum, discovery.cutouts, solution.last_move)
-    return PixelFit(
-        optimum, tuple(variants), discovery.cutouts, flags, tuple(filter(None, notes)), model
-    )
+    return PixelFit(optimum, tuple(variants), discovery.cutouts, flags, tuple(notes), model)
 
 
 def fit_pixels(

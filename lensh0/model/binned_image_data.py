@@ -18,9 +18,14 @@ class BinnedImageData(ImageData):
     """Another imaging's pixels and PSF, with layers that are plain sums over each pixel."""
 
     def __init__(self, imaging: ImageData) -> None:
-        vars(self).update(vars(imaging))
+        image = imaging.square(imaging.data)
+        super().__init__(image, np.ones_like(image), imaging.kernel, imaging.scale)
+        self.variance = imaging.variance
+        self.given_half = imaging.given_half
+        self.fwhm = imaging.fwhm
         # `transfer` turns a kernel into spline coefficients, which this undoes.
-        kernel, spline = imaging.kernel, np.array([1, 26, 66, 26, 1]) / 120
+        spline = np.array([1, 26, 66, 26, 1]) / 120
+        kernel = imaging.kernel
         for axis in (0, 1):
             kernel = ndimage.correlate1d(kernel, spline, axis, mode="mirror")
         self.transfer = imaging.with_kernel(kernel).transfer
@@ -32,15 +37,15 @@ class BinnedImageData(ImageData):
     def spread(self, points: Samples, fluxes: list[np.ndarray], quick: bool = False) -> np.ndarray:
         """Simpson's rule over each pixel for the regular lattice; a sum for the finer ones."""
         side, samples = self._side, self.grid.samples
-        n = (self.size + 2 * self.grid.margin - 1) * samples + 1
+        n = (self.size + 2 * self.grid.margin - 1) * samples + 1  # along the regular lattice
         apart = np.abs(self._pixels_from_edge(points.x[:n]) - np.arange(side)[:, None])
         weights = np.where(apart < 0.49, 1.0, 0.5 * (apart < 0.51))
         if samples == 2:
             weights *= np.where(apart < 0.25, 4 / 3, 2 / 3)
-        column, row = (
-            np.rint(self._pixels_from_edge(a[n * n :])).astype(int) for a in (points.x, points.y)
-        )
-        weights, pixel = weights.astype(f4), row * side + column
+        weights = weights.astype(f4)
+        column = np.rint(self._pixels_from_edge(points.x[n * n :])).astype(int)
+        row = np.rint(self._pixels_from_edge(points.y[n * n :])).astype(int)
+        pixel = row * side + column
         layers = quadrature.blank(self.grid, len(fluxes))
         for layer, flux in zip(layers, fluxes, strict=True):
             layer += weights @ flux[: n * n].reshape(n, n) @ weights.T

@@ -8,6 +8,7 @@ halo's, and a fifth parameter is the logarithm of its scale radius in arcsec.
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,6 +16,18 @@ from lensh0.model.cored import cored_fields, nfw_terms, round_convergence, sersi
 from lensh0.model.mass import Fields, MassPart
 
 _NUDGE = 1e-4  # for derivatives by finite differences
+
+
+class CoredSum(NamedTuple):
+    """One profile of each of m models, as a sum of cored steep ellipsoids."""
+
+    amounts: np.ndarray  # (m, terms)
+    cores: np.ndarray  # (m, terms) arcsec
+    e: np.ndarray  # (m,) e1 + i e2
+
+    def round_convergence(self, radius: np.ndarray) -> np.ndarray:
+        """(2, m): kappa at a radius (m,) in arcsec and its mean within, were the profile round."""
+        return round_convergence(self.amounts, self.cores, radius)
 
 
 @dataclass(frozen=True)
@@ -27,60 +40,70 @@ class Composite(MassPart):
     light: tuple[tuple[float, ...], ...]
 
     @cached_property
-    def _stars(self) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-        """Amounts and cores (1, terms), and the ellipticity (1,), of each profile."""
-        total, stars = sum(profile[-1] for profile in self.light), []
+    def _stars(self) -> list[CoredSum]:
+        """Each Sersic profile, for one model whose stars have unit mass."""
+        total = sum(profile[-1] for profile in self.light)
+        stars = []
         for radius, index, e1, e2, flux in self.light:
             amounts, cores = sersic_terms(radius, index)
-            stars.append((amounts[None] * flux / total, cores[None], np.array([complex(e1, e2)])))
+            e = np.array([complex(e1, e2)])
+            stars.append(CoredSum(amounts[None] * flux / total, cores[None], e))
         return stars
 
     @staticmethod
-    def _halo(values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The same of m halos of unit kappa_s."""
-        (amounts, cores), radius = nfw_terms(), np.exp(values[:, 4:].astype(float))
-        return (
-            amounts * radius**3,
-            cores * radius,
-            (values[:, 2] + 1j * values[:, 3]).astype(complex),
-        )
+    def _halo(values: np.ndarray) -> CoredSum:
+        """The halos of m models (m, 5), with unit kappa_s."""
+        amounts, cores = nfw_terms()
+        radius = np.exp(values[:, 4:].astype(float))
+        e = (values[:, 2] + 1j * values[:, 3]).astype(complex)
+        return CoredSum(amounts * radius**3, cores * radius, e)
 
     def _at_ring(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """(2, m) kappa at theta_E and its mean within: of the stars, and of the halo."""
-        stars = np.sum([round_convergence(*each[:2], values[:, 0]) for each in self._stars], 0)
-        return stars, round_convergence(*self._halo(values)[:2], values[:, 0])
+        theta_E = values[:, 0]
+        stars = np.sum([profile.round_convergence(theta_E) for profile in self._stars], 0)
+        return stars, self._halo(values).round_convergence(theta_E)
 
     def masses(self, values: np.ndarray) -> np.ndarray:
         """(2, m, 1): the stars' mass in critical density times arcsec^2, and the halo's kappa_s."""
-        (stars, halo), kappa = self._at_ring(values.astype(float)), (3 - values[:, 1]) / 2
-        amounts = np.array([halo[0] - kappa * halo[1], kappa * stars[1] - stars[0]])
-        return (amounts / (halo[0] * stars[1] - stars[0] * halo[1]))[..., None]
+        # Two linear equations: kappa at the ring is (3 - gamma) / 2, and its mean within is 1.
+        (stars_kappa, stars_mean), (halo_kappa, halo_mean) = self._at_ring(values.astype(float))
+        kappa = (3 - values[:, 1]) / 2
+        amounts = np.array([halo_kappa - kappa * halo_mean, kappa * stars_mean - stars_kappa])
+        return (amounts / (halo_kappa * stars_mean - stars_kappa * halo_mean))[..., None]
 
     def slope_range(self, values: np.ndarray) -> tuple[float, float]:
         """gamma of the halo alone and of the stars alone, for one model (5,)."""
-        stars, halo = (float(3 - 2 * x[0, 0] / x[1, 0]) for x in self._at_ring(values[None]))
+        stars, halo = (
+            float(3 - 2 * kappa[0] / mean[0]) for kappa, mean in self._at_ring(values[None])
+        )
         return halo, stars
 
     def dark_fraction(self, values: np.ndarray) -> np.ndarray:
         """The halo's share (m,) of the mass within the Einstein radius."""
-        return self.masses(values)[1, :, 0] * self._at_ring(values)[1][1]
+        _, (_, halo_mean) = self._at_ring(values)
+        kappa_s = self.masses(values)[1, :, 0]
+        return kappa_s * halo_mean
 
-    def terms(self, values: np.ndarray) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-        """Amounts and cores (m, terms) and ellipticities (m,) of the halo and of the stars."""
-        (stars, halo), (amounts, cores, e) = self.masses(values), self._halo(values)
-        each = [
-            (stars * a, np.ones_like(stars) * s, np.repeat(own, len(e)))
-            for a, s, own in self._stars
-        ]
-        return [(halo * amounts, cores, e), *each]
+    def terms(self, values: np.ndarray) -> list[CoredSum]:
+        """The halo, and then each profile of the stars, of m models (m, 5)."""
+        stellar_mass, kappa_s = self.masses(values)
+        halo = self._halo(values)
+        profiles = [halo._replace(amounts=kappa_s * halo.amounts)]
+        for amounts, cores, e in self._stars:
+            cores = np.ones_like(stellar_mass) * cores
+            profiles.append(CoredSum(stellar_mass * amounts, cores, np.repeat(e, len(values))))
+        return profiles
 
     def deflection(self, z: np.ndarray, values: np.ndarray) -> np.ndarray:
-        return np.sum([cored_fields(z, *each, False)[0] for each in self.terms(values)], 0)
+        return np.sum([cored_fields(z, *profile, False)[0] for profile in self.terms(values)], 0)
 
     def fields(self, z: np.ndarray, values: np.ndarray) -> Fields:
         fine, values = z.astype(complex), values.astype(float)
-        flat, masses = fine.reshape(1, -1), self.masses(values)
-        stars = np.sum([cored_fields(flat, *x, True) for x in self._stars], 0).reshape(4, *z.shape)
+        masses = self.masses(values)
+        flat = fine.reshape(1, -1)  # all the models' stars have one shape
+        stars = np.sum([cored_fields(flat, *profile, True) for profile in self._stars], 0)
+        stars = stars.reshape(4, *z.shape)
         halo = cored_fields(fine, *self._halo(values), True)
         derivatives = []
         for j, nudge in enumerate(_NUDGE * np.eye(5)):

@@ -30,16 +30,19 @@ def cored_fields(
     out = np.zeros((4 if everything else 1, *z.shape), z.dtype)
     for m in range(len(z)):
         size = abs(e[m])
-        q, turn = (1 - size) / (1 + size), np.sqrt(e[m] / size) if size > 0 else 1 + 0j
-        own, strengths = cores[m] / q**0.5, amounts[m] / cores[m]
+        q = (1 - size) / (1 + size)
+        turn = np.sqrt(e[m] / size) if size > 0 else 1 + 0j  # to the major axis
+        major_cores = cores[m] / q**0.5
+        strengths = amounts[m] / cores[m]
         for i in range(z.shape[1]):
             along = z[m, i] * turn.conjugate()
             x, y = along.real, along.imag
             ax = ay = potential = xx = yy = xy = 0.0
-            for s, strength in zip(own, strengths):  # noqa: B905
+            for s, strength in zip(major_cores, strengths):  # noqa: B905
                 psi = math.sqrt(q * q * (s * s + x * x) + y * y)
                 phi = (psi + s) ** 2 + (1 - q * q) * x * x
-                u, v, factor = psi + q * q * s, psi + s, strength / (psi * phi)
+                u, v = psi + q * q * s, psi + s
+                factor = strength / (psi * phi)
                 ax, ay = ax + factor * u, ay + factor * v
                 if everything:
                     potential += strength * math.log(phi / ((1 + q) * s) ** 2) / 2
@@ -91,8 +94,8 @@ def sersic_terms(radius: float, index: float) -> tuple[np.ndarray, np.ndarray]:
     def profile(radii: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         t = b * (radii / radius) ** (1 / index)
         level = 2 * index * np.log(b) - t - special.gammaln(2 * index + 1)
-        return np.exp(level) / (np.pi * radius**2), special.gammainc(2 * index, t) / (
-            np.pi * radii**2
-        )
+        kappa = np.exp(level) / (np.pi * radius**2)
+        mean = special.gammainc(2 * index, t) / (np.pi * radii**2)
+        return kappa, mean
 
     return cored_terms(profile, 0.01, 8)

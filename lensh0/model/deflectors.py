@@ -9,9 +9,9 @@ plane then deflects by 1 + (ratio - 1) t times as much, where t is its time-dela
 main lens's. The sources themselves have no mass.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -28,11 +28,17 @@ ALONG_X, ALONG_Y = -1, -2  # keys of the derivatives with the ray's own position
 OMEGA_M = 0.3  # for ratios of distances between planes, which hardly depend on it
 _FURTHEST = 12.0  # redshift of any source
 _OFF_CENTRE = 1e-9  # arcsec: no ray meets a singular centre
-_STEEPEST = (
-    30.0  # convergence; a sample beside a singular centre would dominate an image's Jacobian
-)
+# The most convergence that counts in an image's Jacobian, which a sample beside a singular centre
+# would otherwise dominate.
+_STEEPEST = 30.0
 
 Derivatives = dict[int, Any]  # by the parameter's row
+
+
+def add_derivatives(total: Derivatives, terms: Iterable[tuple[int, Any]]) -> None:
+    """Add pairs of a row and a derivative to `total`."""
+    for row, term in terms:
+        total[row] = total.get(row, 0) + term
 
 
 def source_block(name: str) -> str:
@@ -71,6 +77,97 @@ def inverse_magnification(derivatives: Derivatives) -> np.ndarray:
     return (derivatives[ALONG_X].conj() * derivatives[ALONG_Y]).imag
 
 
+class _Planes(NamedTuple):
+    """The k lens planes, from the nearest to the furthest."""
+
+    members: list[list[Deflector]]
+    weights: np.ndarray  # (k, k + 1) w_ij; the last column is the quasar's plane
+    scales: np.ndarray  # (k,) each plane's time-delay distance, over the main lens's
+
+
+class _Place(NamedTuple):
+    """Where rays meet one plane."""
+
+    z: np.ndarray  # (m, n) complex, arcsec
+    derivatives: Derivatives
+
+
+class _Bend(NamedTuple):
+    """What one plane does to rays."""
+
+    deflection: Any  # (m, n) complex, arcsec
+    derivatives: Derivatives
+    potential: Any  # (m, n) arcsec^2; 0 where no derivatives are asked for
+
+
+@lru_cache(maxsize=32)
+def _distance_ratios(
+    redshifts: tuple[float, ...], z_lens: float, z_source: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The `weights` and `scales` of `_Planes` at these rising redshifts."""
+    ends = np.r_[redshifts, z_source]
+    distance = np.full((len(redshifts), len(ends)), np.inf)
+    i, j = np.triu_indices(len(ends), 1)
+    distance[i, j] = time_delay_distance(ends[i], ends[j], omega_m=OMEGA_M)
+    main = distance[redshifts.index(z_lens), -1]
+    return distance[:, -1:] / distance, distance[:, -1] / main
+
+
+def _next_place(z: np.ndarray, seeds: Derivatives, shares: list, bends: list[_Bend]) -> _Place:
+    """Where rays seen at z meet a plane, after a share of each of the `bends` before it."""
+    derivatives = dict(seeds)
+    for share, bend in zip(shares, bends, strict=False):
+        z = z - share * bend.deflection
+        for row, change in bend.derivatives.items():
+            derivatives[row] = derivatives.get(row, 0) - share * change
+    return _Place(z, derivatives)
+
+
+def _bend(
+    centres: Mapping[Deflector, _Place],
+    place: _Place,
+    rows: Mapping[str, slice],
+    models: np.ndarray,
+    vary: bool,
+) -> _Bend:
+    """By one plane's deflectors at their `centres`. Without `vary`, the deflection alone."""
+    deflection = potential = total_kappa = total_shear = 0
+    derivatives: Derivatives = {}
+    for member, centre in centres.items():
+        offset = place.z - centre.z + _OFF_CENTRE
+        if not vary:
+            for part in member.parts:
+                deflection = deflection + part.deflection(offset, models[:, rows[part.block]])
+            continue
+        kappa = shear = 0
+        for part in member.parts:
+            fields = part.fields(offset, models[:, rows[part.block]])
+            deflection = deflection + fields.deflection
+            potential = potential + fields.potential
+            kappa, shear = kappa + fields.kappa, shear + fields.shear
+            derivatives.update(enumerate(fields.derivatives, rows[part.block].start))
+        total_kappa, total_shear = total_kappa + kappa, total_shear + shear
+        for row, move in centre.derivatives.items():  # the deflector moves under the rays
+            derivatives[row] = derivatives.get(row, 0) - kappa * move - shear * move.conjugate()
+    for row, move in place.derivatives.items():  # the rays move over the deflectors
+        change = total_kappa * move + total_shear * move.conjugate()
+        derivatives[row] = derivatives.get(row, 0) + change
+    return _Bend(deflection, derivatives, potential)
+
+
+def _through_centres(
+    centres: Mapping[Deflector, _Place], gradients: Mapping[Deflector, np.ndarray]
+) -> Iterable[tuple[int, np.ndarray]]:
+    """Each row that moves a centre, and the sum (n,) of the `gradients` (n,) along those moves."""
+    moves = [centres[member].derivatives for member in gradients]
+    rows = sorted({row for move in moves for row in move})
+    by_axis = np.array([axis for by in gradients.values() for axis in (by.real, by.imag)])
+    table = np.array([[np.sum(move.get(row, 0)) for move in moves] for row in rows])
+    # Viewed as real numbers, the table has a column for each member's x and one for its y.
+    table = table.astype(np.result_type(by_axis, np.complex64)).view(by_axis.dtype)
+    return zip(rows, table @ by_axis, strict=True)
+
+
 @dataclass(frozen=True)
 class Deflectors:
     """All the mass in front of the quasar. The first member is the main lens."""
@@ -83,18 +180,14 @@ class Deflectors:
 
     def towards(self, name: str) -> "Deflectors":
         """The same mass, with rays that are traced to the plane of another source."""
-        if name == self.target:
-            return self
-        other = replace(self, target=name)
-        vars(other)["_planes"] = self._planes
-        return other
+        return self if name == self.target else replace(self, target=name)
 
     def ratio_at(self, redshift: float) -> float:
         """D_ls / D_s of a source at a redshift, over that of the quasar."""
-        own, first = time_delay_distance(
+        further, quasar = time_delay_distance(
             np.full(2, self.z_lens), np.array([redshift, self.z_source]), omega_m=OMEGA_M
         )
-        return float(first / own)
+        return float(quasar / further)
 
     def redshift_at(self, ratio: float) -> float | None:
         """The inverse of `ratio_at`; None without redshifts, or if no redshift gives the ratio."""
@@ -105,44 +198,51 @@ class Deflectors:
             return None
         return float(optimize.brentq(lambda z: self.ratio_at(z) - ratio, *ends))
 
-    @cached_property
-    def blocks(self) -> list[str]:
-        """Every block of parameters that moves a ray or the source."""
-        own = ((d.centre, *(part.block for part in d.parts)) for d in self.members)
-        return [SOURCE, *(block for blocks in own for block in blocks)]
+    def rows(self, parameters: Parameters) -> np.ndarray:
+        """The rows (m,) of the parameters that move a ray or the quasar's source."""
+        blocks = [SOURCE]
+        for member in self.members:
+            blocks += [member.centre, *(part.block for part in member.parts)]
+        return np.r_[tuple(parameters.rows[block] for block in blocks)]
 
     def member(self, name: str) -> Deflector | None:
         """The member of that name, if there is one."""
-        return next((each for each in self.members if each.name == name), None)
+        return next((member for member in self.members if member.name == name), None)
 
     def redshift(self, member: Deflector) -> float:
         """Of a member's plane. Where the lens has no redshifts, all share one plane."""
-        known = member.redshift is not None and np.isfinite(self.z_lens + self.z_source)
-        return member.redshift if known and member.redshift else self.z_lens
+        if member.redshift and np.isfinite(self.z_lens + self.z_source):
+            return member.redshift
+        return self.z_lens
 
     @cached_property
-    def _planes(self) -> tuple[list[list[Deflector]], np.ndarray, np.ndarray]:
-        """The members by plane; w (planes, planes + 1); and D_dt to the source over the lens's."""
-        redshifts = np.unique([self.redshift(member) for member in self.members])
+    def _planes(self) -> _Planes:
+        redshifts = tuple(np.unique([self.redshift(member) for member in self.members]).tolist())
         if len(redshifts) == 1:
-            return [list(self.members)], np.array([[0.0, 1.0]]), np.ones(1)
-        planes = [[d for d in self.members if self.redshift(d) == z] for z in redshifts]
-        ends = np.r_[redshifts, self.z_source]
-        distance = np.full((len(planes), len(ends)), np.inf)
-        i, j = np.triu_indices(len(ends), 1)
-        distance[i, j] = time_delay_distance(ends[i], ends[j], omega_m=OMEGA_M)
-        main = distance[list(redshifts).index(self.z_lens), -1]
-        return planes, distance[:, -1:] / distance, distance[:, -1] / main
+            return _Planes([list(self.members)], np.array([[0.0, 1.0]]), np.ones(1))
+        members = [[d for d in self.members if self.redshift(d) == z] for z in redshifts]
+        return _Planes(members, *_distance_ratios(redshifts, self.z_lens, self.z_source))
 
-    def _last_weights(self, rows: Mapping[str, slice], models: np.ndarray) -> tuple[list, list]:
-        """Each plane's share (m, 1) of its deflection at the target, and its rate with `ratio`."""
-        scales = self._planes[2].tolist()
+    def _ratio_row(self, rows: Mapping[str, slice]) -> int:
+        """That of the target's `ratio`, if it is a further source."""
+        return rows[source_block(self.target)].stop - 1
+
+    def _source_rows(self, rows: Mapping[str, slice]) -> tuple[int, int]:
+        """Those of the two x whose sum is the target's. Each y is in the next row."""
+        return rows[CENTRE].start, rows[source_block(self.target)].start
+
+    def _shares_at_target(self, rows: Mapping[str, slice], models: np.ndarray) -> tuple[list, list]:
+        """Each plane's share (m, 1) of its deflection at the target, and its rate with `ratio`.
+
+        The host has no `ratio`, and so no rates.
+        """
+        scales = self._planes.scales.tolist()
         if self.target == HOST:
             return [1.0] * len(scales), []
-        excess = models[:, rows[source_block(self.target)].stop - 1, None] - 1
+        excess = models[:, self._ratio_row(rows), None] - 1
         shares = [np.maximum(1 + excess * scale, 0) for scale in scales]
-        pairs = zip(shares, scales, strict=True)
-        return shares, [np.sign(share) * scale for share, scale in pairs]
+        rates = [np.sign(share) * scale for share, scale in zip(shares, scales, strict=True)]
+        return shares, rates
 
     def _follow(
         self,
@@ -150,76 +250,55 @@ class Deflectors:
         models: np.ndarray,
         z: np.ndarray,
         seeds: Derivatives | None,
-        centres: dict[Deflector, tuple[np.ndarray, Derivatives]] | None,
-    ) -> tuple[list[np.ndarray], Derivatives, list[Any], dict]:
-        """The rays' positions in every plane, the last one's derivatives, and the potentials.
-
-        Without `centres`, the columns of z are the members' own centres as they are seen. They are
-        followed to the last lens plane, and the fourth result gives each in its own plane.
-        """
-        planes, weights, _ = self._planes
-        places, potentials, found = [], [], dict(centres or {})
-        bends: list[tuple[Any, Derivatives]] = []
-        for j in range(len(planes) + 1):
-            place, moves = z, dict(seeds or {})
-            shares, rates = weights[:, j].tolist(), list[Any]()
-            if j == len(planes):
-                shares, rates = self._last_weights(rows, models)
-            if rates and seeds is not None:
-                by_ratio = (-rate * alpha for rate, (alpha, _) in zip(rates, bends, strict=True))
-                moves[rows[source_block(self.target)].stop - 1] = sum(by_ratio)
-            for weight, (alpha, changes) in zip(shares, bends, strict=False):
-                place = place - weight * alpha
-                for row, change in changes.items():
-                    moves[row] = moves.get(row, 0) - weight * change
-            places.append(place)
-            for member in planes[j] if centres is None else ():
-                k = self.members.index(member)
-                shifts = {row: move[:, k, None] for row, move in moves.items()}
-                found[member] = place[:, k, None], {r: s for r, s in shifts.items() if s.any()}
-            if j == len(planes) - (centres is None):
-                break
-            alpha, potential, changes, total_kappa, total_shear = 0, 0, {}, 0, 0
-            for member in planes[j]:
-                centre, shifts = found[member]
-                offset = place - centre + _OFF_CENTRE
-                kappa = shear = 0
-                for part in member.parts:
-                    values = models[:, rows[part.block]]
-                    if seeds is None:
-                        alpha = alpha + part.deflection(offset, values)
-                        continue
-                    fields = part.fields(offset, values)
-                    alpha, potential = alpha + fields.deflection, potential + fields.potential
-                    kappa, shear = kappa + fields.kappa, shear + fields.shear
-                    changes.update(enumerate(fields.derivatives, rows[part.block].start))
-                total_kappa, total_shear = total_kappa + kappa, total_shear + shear
-                for row, move in shifts.items():
-                    changes[row] = changes.get(row, 0) - kappa * move - shear * move.conjugate()
-            for row, move in moves.items():
-                change = total_kappa * move + total_shear * move.conjugate()
-                changes[row] = changes.get(row, 0) + change
-            bends.append((alpha, changes))
-            potentials.append(potential)
-        return places, moves, potentials, found
+        centres: Mapping[Deflector, _Place],
+    ) -> tuple[list[_Place], list[_Bend]]:
+        """Where rays seen at z meet each lens plane and then the target's, and how they bend."""
+        vary = seeds is not None
+        seeds = dict(seeds or {})
+        places: list[_Place] = []
+        bends: list[_Bend] = []
+        for j, members in enumerate(self._planes.members):
+            places.append(_next_place(z, seeds, self._planes.weights[:, j].tolist(), bends))
+            in_plane = {member: centres[member] for member in members}
+            bends.append(_bend(in_plane, places[j], rows, models, vary))
+        shares, rates = self._shares_at_target(rows, models)
+        if rates and vary:
+            by_ratio = (-rate * bend.deflection for rate, bend in zip(rates, bends, strict=True))
+            seeds[self._ratio_row(rows)] = sum(by_ratio)
+        places.append(_next_place(z, seeds, shares, bends))
+        return places, bends
 
     def _centres(
         self, rows: Mapping[str, slice], models: np.ndarray, vary: bool
-    ) -> dict[Deflector, tuple[np.ndarray, Derivatives]]:
-        """Each member's centre (m, 1) in its own plane, and with `vary` its derivatives."""
-        xs = np.array([rows[member.centre].start for member in self.members])
-        seen = models[:, xs].astype(float) + 1j * models[:, xs + 1]
-        seeds = {
-            x + axis: unit * (xs == x)[None]
-            for x in xs.tolist()
-            for axis, unit in enumerate((1 + 0j, 1j))
-        }
-        found = self._follow(rows, models.astype(float), seen, seeds if vary else None, None)[3]
-        kind = np.result_type(models.dtype, np.complex64)
-        return {
-            member: (centre.astype(kind), {row: move.astype(kind) for row, move in moves.items()})
-            for member, (centre, moves) in found.items()
-        }
+    ) -> dict[Deflector, _Place]:
+        """Each member's centre (m, 1) in its own plane, and with `vary` its derivatives.
+
+        One ray for each member is followed from where it is seen, in double precision.
+        """
+        precision = np.result_type(models.dtype, np.complex64)
+        models = models.astype(float)
+        x_rows = np.array([rows[member.centre].start for member in self.members])
+        seen = models[:, x_rows] + 1j * models[:, x_rows + 1]
+        seeds: Derivatives = {}
+        if vary:
+            for row in x_rows.tolist():
+                seeds[row] = np.where(x_rows == row, 1 + 0j, 0)[None]
+                seeds[row + 1] = 1j * seeds[row]
+        centres: dict[Deflector, _Place] = {}
+        bends: list[_Bend] = []
+        for j, members in enumerate(self._planes.members):
+            place = _next_place(seen, seeds, self._planes.weights[:, j].tolist(), bends)
+            in_plane = {}
+            for member in members:
+                k = self.members.index(member)
+                moves = {row: move[:, k, None] for row, move in place.derivatives.items()}
+                moves = {row: move for row, move in moves.items() if move.any()}
+                in_plane[member] = _Place(place.z[:, k, None], moves)
+                rounded = {row: move.astype(precision) for row, move in moves.items()}
+                centres[member] = _Place(in_plane[member].z.astype(precision), rounded)
+            if j + 1 < len(self._planes.members):
+                bends.append(_bend(in_plane, place, rows, models, vary))
+        return centres
 
     def pull_back(
         self, parameters: Parameters, z: np.ndarray, gradient: np.ndarray
@@ -230,43 +309,41 @@ class Deflectors:
         Returns its derivatives (n,) by the parameter's row, and its gradient (n,) with z. The chain
         rule runs from the source to the observer, so each parameter costs one product.
         """
-        rows, (planes, weights, _) = parameters.rows, self._planes
+        rows, planes = parameters.rows, self._planes
         models = parameters.values[None].astype(z.real.dtype)
-        centres = self._centres(rows, models, True)
-        places = self._follow(rows, models, z[None], None, centres)[0] if planes[1:] else [z[None]]
-        gradients, own = dict[int, np.ndarray](), dict[int, Any]()
-        (shares, rates), source = self._last_weights(rows, models), rows[source_block(self.target)]
-        by_centre, shifts = list[np.ndarray](), list[Derivatives]()
-        for j in reversed(range(len(planes))):
-            by_alpha: Any = -sum(float(weights[j, k]) * each for k, each in gradients.items())
-            by_alpha = by_alpha - float(np.squeeze(shares[j])) * gradient
-            gradients[j], back = np.zeros_like(gradient), by_alpha.conj()
-            for member in planes[j]:
-                (centre, moves), kappa, shear = centres[member], 0, 0
+        centres = self._centres(rows, models, vary=True)
+        places = [z[None]]
+        if len(planes.members) > 1:
+            places = [place.z for place in self._follow(rows, models, z[None], None, centres)[0]]
+        shares, rates = self._shares_at_target(rows, models)
+        derivatives: Derivatives = {}
+        by_plane: dict[int, np.ndarray] = {}  # the gradient with the ray's place in each plane
+        by_member: dict[Deflector, np.ndarray] = {}  # the part of that which each member causes
+        for j in reversed(range(len(planes.members))):
+            through_planes = sum(float(planes.weights[j, k]) * by for k, by in by_plane.items())
+            by_deflection = -through_planes - float(np.squeeze(shares[j])) * gradient
+            conjugate = by_deflection.conj()
+            by_plane[j] = np.zeros_like(gradient)
+            for member in planes.members[j]:
+                offset = places[j] - centres[member].z + _OFF_CENTRE
+                kappa = shear = 0
                 for part in member.parts:
-                    fields = part.fields(
-                        places[j] - centre + _OFF_CENTRE, models[:, rows[part.block]]
-                    )
+                    fields = part.fields(offset, models[:, rows[part.block]])
                     kappa, shear = kappa + fields.kappa, shear + fields.shear
                     for row, change in enumerate(fields.derivatives, rows[part.block].start):
-                        own[row] = (back * change[0]).real
+                        derivatives[row] = (conjugate * change[0]).real
                     if rates:
                         along = (gradient.conj() * fields.deflection[0]).real
-                        own[source.stop - 1] = own.get(source.stop - 1, 0) - rates[j][0] * along
+                        row = self._ratio_row(rows)
+                        derivatives[row] = derivatives.get(row, 0) - rates[j][0] * along
                 softening = _STEEPEST / np.maximum(np.abs(kappa), _STEEPEST)
-                by_place = ((kappa * by_alpha + shear * back) * softening)[0]
-                gradients[j] += by_place
-                by_centre += [by_place.real, by_place.imag]
-                shifts.append(moves)
-        for x in (rows[CENTRE].start, source.start):
-            own[x], own[x + 1] = -gradient.real, -gradient.imag
-        moved = sorted({row for moves in shifts for row in moves})
-        table = np.array(
-            [[np.sum(moves.get(row, 0)) for moves in shifts] for row in moved], z.dtype
-        )
-        for row, change in zip(moved, table.view(z.real.dtype) @ np.array(by_centre), strict=True):
-            own[row] = own.get(row, 0) - change
-        return own, np.sum([gradient, *gradients.values()], 0)
+                by_member[member] = ((kappa * by_deflection + shear * conjugate) * softening)[0]
+                by_plane[j] += by_member[member]
+        for row in self._source_rows(rows):
+            derivatives[row], derivatives[row + 1] = -gradient.real, -gradient.imag
+        for row, change in _through_centres(centres, by_member):
+            derivatives[row] = derivatives.get(row, 0) - change
+        return derivatives, np.sum([gradient, *by_plane.values()], 0)
 
     def trace(
         self,
@@ -280,21 +357,24 @@ class Deflectors:
         Derivatives and arrival times are computed if `seeds` is given, which holds any derivatives
         of z itself. The calculation has the precision of z. Arrival times hold for the host alone.
         """
-        rows, (_, weights, scale) = parameters.rows, self._planes
-        models = (parameters.values[None] if models is None else models).astype(z.real.dtype)
-        centres = self._centres(rows, models, seeds is not None)
-        places, moves, potentials, _ = self._follow(rows, models, z, seeds, centres)
+        rows, planes = parameters.rows, self._planes
+        if models is None:
+            models = parameters.values[None]
+        models = models.astype(z.real.dtype)
+        centres = self._centres(rows, models, vary=seeds is not None)
+        places, bends = self._follow(rows, models, z, seeds, centres)
+        landed, derivatives = places[-1]
         source: Any = 0
-        for x in (rows[CENTRE].start, rows[source_block(self.target)].start):
-            source = source + models[:, x, None] + 1j * models[:, x + 1, None]
-            moves[x], moves[x + 1] = moves.get(x, 0) - 1, moves.get(x + 1, 0) - 1j
-        miss, fermat = places[-1] - source, 0
+        for row in self._source_rows(rows):
+            source = source + models[:, row, None] + 1j * models[:, row + 1, None]
+            add_derivatives(derivatives, [(row, -1), (row + 1, -1j)])
+        fermat = 0
         if seeds is not None and z.dtype == np.complex128:
-            places[-1] = source
-            for j, potential in enumerate(potentials):
-                path = np.abs(places[j + 1] - places[j]) ** 2 / (2 * weights[j, j + 1])
-                fermat = fermat + scale[j] * (path - potential)
-        return Rays(miss, moves, fermat)
+            path = [*(place.z for place in places[:-1]), source]
+            for j, bend in enumerate(bends):
+                geometric = np.abs(path[j + 1] - path[j]) ** 2 / (2 * planes.weights[j, j + 1])
+                fermat = fermat + planes.scales[j] * (geometric - bend.potential)
+        return Rays(landed - source, derivatives, fermat)
 
     def near_images(
         self, parameters: Parameters, z: np.ndarray, models: np.ndarray | None = None
@@ -319,23 +399,26 @@ class Deflectors:
 
     def lenstronomy(self, parameters: Parameters, origin: complex = 0j) -> dict[str, Any]:
         """The model as lenstronomy's arguments, with every position moved by `origin`."""
-        planes, entries = self._planes[0], []
-        centres = self._centres(parameters.rows, parameters.values[None], False)
+        centres = self._centres(parameters.rows, parameters.values[None], vary=False)
+        names, arguments, redshifts = [], [], []
         for member in self.members:
-            centre = centres[member][0]
+            centre = centres[member].z.item() + origin
             for part in member.parts:
-                own = part.lenstronomy_list(parameters[part.block], centre.item() + origin)
-                entries += [(*each, self.redshift(member)) for each in own]
-        names, kwargs, redshifts = map(list, zip(*entries, strict=True))
-        source = parameters.point(CENTRE) + parameters.point(SOURCE) + origin
-        model: dict[str, Any] = {"lens_model_list": names, "kwargs_lens": kwargs}
-        model |= {"source_x": source.real, "source_y": source.imag}
-        if len(planes) > 1:
+                for name, kwargs in part.lenstronomy_list(parameters[part.block], centre):
+                    names.append(name)
+                    arguments.append(kwargs)
+                    redshifts.append(self.redshift(member))
+
+        def position(name: str) -> dict[str, Any]:
+            place = parameters.point(CENTRE) + parameters.point(source_block(name)) + origin
+            return {"source_x": place.real, "source_y": place.imag}
+
+        model = {"lens_model_list": names, "kwargs_lens": arguments, **position(HOST)}
+        if len(self._planes.members) > 1:
             model |= {"multi_plane": True, "lens_redshift_list": redshifts}
             model |= {"z_lens": self.z_lens, "z_source": self.z_source}
         for name in self.sources:
-            place = parameters.point(CENTRE) + parameters.point(source_block(name)) + origin
             ratio = parameters.get(source_block(name), "ratio")
-            own_keys = {"source_x": place.real, "source_y": place.imag, "ratio": ratio}
-            model.setdefault("sources", {})[name] = own_keys | {"z": self.redshift_at(ratio)}
+            distance = {"ratio": ratio, "z": self.redshift_at(ratio)}
+            model.setdefault("sources", {})[name] = position(name) | distance
         return model

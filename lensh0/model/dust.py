@@ -37,23 +37,30 @@ class DustLane:
     ) -> tuple[np.ndarray, dict[int, np.ndarray]]:
         """In a band, at places x + iy in arcsec; and if asked its derivatives, by parameter."""
         depth, angle, along, across, ln_length, ln_width, _ = p[DUST].tolist()
-        z, own = z - complex(self.x, self.y), p.row(f"{band} {DUST}", "ln_factor")
-        turned, length, width = z * np.exp(-1j * angle), np.exp(ln_length), np.exp(ln_width)
+        length, width = np.exp(ln_length), np.exp(ln_width)
+        z = z - complex(self.x, self.y)
+        turned = z * np.exp(-1j * angle)
         u, v = (turned.real - along) / length, (turned.imag - across) / width
-        table, factor = np.zeros(self.used.shape), f4(np.exp(p.values[own]))
-        table[self.used] = p[PATCHES]
-        at = np.array([z.imag, z.real]) / self.spacing + (len(table) - 1) / 2
-        patches = ndimage.map_coordinates(table, at, order=2, mode="grid-constant", prefilter=False)
         profile = np.exp(-(u**2 + v**2).clip(0, 60) / 2)
+        table = np.zeros(self.used.shape)
+        table[self.used] = p[PATCHES]
+        in_table = np.array([z.imag, z.real]) / self.spacing + (len(table) - 1) / 2
+        patches = ndimage.map_coordinates(
+            table, in_table, order=2, mode="grid-constant", prefilter=False
+        )
+        factor_row = p.row(f"{band} {DUST}", "ln_factor")
+        factor = f4(np.exp(p.values[factor_row]))
         tau = factor * (depth * profile + patches).astype(f4)
         if not vary:
             return tau, {}
-        turning = v * turned.real / width - u * turned.imag / length
-        shape = (depth * profile * x for x in (turning, u / length, v / width, u**2, v**2))
-        rates = dict(enumerate((profile, *shape), p.rows[DUST].start))
-        rows, columns = (
-            [quadratic_spline(x - k).astype(f4) for k in range(len(table))] for x in at
-        )
-        nodes = (rows[j] * columns[i] for j, i in np.argwhere(self.used))
-        rates.update(enumerate(nodes, p.rows[PATCHES].start))
-        return tau, {own: tau} | {row: factor * rate.astype(f4) for row, rate in rates.items()}
+
+        # The derivatives of ln(profile) with the angle, the centre and the size, in DUST's order.
+        by_angle = v * turned.real / width - u * turned.imag / length
+        by_shape = [depth * profile * by for by in (by_angle, u / length, v / width, u**2, v**2)]
+        derivatives = dict(enumerate([profile, *by_shape], p.rows[DUST].start))
+        rows = [quadratic_spline(in_table[0] - k).astype(f4) for k in range(len(table))]
+        columns = [quadratic_spline(in_table[1] - k).astype(f4) for k in range(len(table))]
+        by_node = (rows[j] * columns[i] for j, i in np.argwhere(self.used))
+        derivatives.update(enumerate(by_node, p.rows[PATCHES].start))
+        scaled = {row: factor * derivative.astype(f4) for row, derivative in derivatives.items()}
+        return tau, {factor_row: tau} | scaled

@@ -38,6 +38,7 @@ def _weights(t: float) -> tuple:
 
 @inlined
 def _gradients(t: float) -> tuple:
+    """The derivatives of `_weights` with t."""
     return t - f4(0.5), f4(-2) * t, t + f4(0.5)
 
 
@@ -49,7 +50,8 @@ def _interpolate(
 
     `rotation` is that of its `SourceGrid`. The spline is zero beyond the table.
     """
-    cos, sin, middle, end = rotation[0], rotation[1], f4((len(table) - 1) / 2), f4(len(table) - 1.5)
+    cos, sin = rotation[0], rotation[1]
+    middle, end = f4((len(table) - 1) / 2), f4(len(table) - 1.5)
     for k in range(len(x)):
         u, v = x[k] * cos + y[k] * sin + middle, y[k] * cos - x[k] * sin + middle
         if f4(0.5) < u < end and f4(0.5) < v < end:
@@ -89,7 +91,8 @@ def _layers(
     index: np.ndarray, n: int, u: np.ndarray, v: np.ndarray, rays: Samples, grid: Grid
 ) -> np.ndarray:
     """The lensed light (n, side, side) of the nodes that `index` numbers from 0 to n - 1."""
-    out, end = quadrature.blank(grid, n), len(index) - 1.5
+    out = quadrature.blank(grid, n)
+    end = len(index) - 1.5
     for k in range(len(u)):
         if 0.5 < u[k] < end and 0.5 < v[k] < end and rays.area[k] != 0:
             column, row = int(u[k] + 0.5), int(v[k] + 0.5)
@@ -112,8 +115,10 @@ def _ray_jacobian(
     `pattern` gives each node's probe, or -1, and its sign in that probe. Also returns the layers of
     the probes' light.
     """
-    (index, signs), light = pattern, np.zeros_like(layers)
-    out, end = np.zeros((2, len(u)), f4), len(index) - 1.5
+    index, signs = pattern
+    light = np.zeros_like(layers)
+    out = np.zeros((2, len(u)), f4)
+    end = len(index) - 1.5
     for k in range(len(u)):
         if 0.5 < u[k] < end and 0.5 < v[k] < end and rays.area[k] != 0:
             column, row = int(u[k] + 0.5), int(v[k] + 0.5)
@@ -168,12 +173,13 @@ class SourceScale:
 
     def rates(self, p: Parameters) -> np.ndarray:
         """d ln(size) / d parameter, (parameters,)."""
-        (miss, moves), rates = self._land(p, {}), np.zeros(len(p.values))
+        miss, derivatives = self._land(p, seeds={})
         if has_offset(self.mass, p):
-            moves.update(enumerate((-1, -1j), p.rows[HOST_OFFSET].start))
-        pull = self.weights * miss.conj() / (self.weights @ np.abs(miss) ** 2)
-        for row, move in moves.items():
-            rates[row] = (pull * move).real.sum()
+            derivatives.update(enumerate((-1, -1j), p.rows[HOST_OFFSET].start))
+        by_miss = self.weights * miss.conj() / (self.weights @ np.abs(miss) ** 2)
+        rates = np.zeros(len(p.values))
+        for row, derivative in derivatives.items():
+            rates[row] = (by_miss * derivative).real.sum()
         if HOST_GRID in p.blocks:
             rates[p.rows[HOST_GRID]] = 1
         return rates
@@ -194,12 +200,14 @@ class SourceGrid:
 
     def locate(self, x: np.ndarray, y: np.ndarray, p: Parameters) -> tuple:
         """Columns and rows of points in the source plane, in arcsec from the host's centre."""
-        (cos, sin), middle = self.rotation(p), f4((self.side - 1) / 2)
+        cos, sin = self.rotation(p)
+        middle = f4((self.side - 1) / 2)
         return x * cos + y * sin + middle, y * cos - x * sin + middle
 
     def per_arcsec(self, gradient: np.ndarray, p: Parameters) -> np.ndarray:
         """A gradient (2, n) along the columns and rows, as one along x and y."""
-        (cos, sin), (by_column, by_row) = self.rotation(p), gradient
+        cos, sin = self.rotation(p)
+        by_column, by_row = gradient
         return np.array([by_column * cos - by_row * sin, by_column * sin + by_row * cos])
 
     def rotation(self, p: Parameters) -> np.ndarray:
@@ -226,6 +234,7 @@ class HostPixels(LinearBlock):
 
     @property
     def _index(self) -> np.ndarray:
+        """(side, side): the number of each node's term, or -1 where it is not used."""
         index = np.full(self.used.shape, -1)
         index[self.used] = np.arange(len(self.typical))
         return index
@@ -239,7 +248,8 @@ class HostPixels(LinearBlock):
         _interpolate(table, x, y, self.grid.rotation(p), out)
 
     def columns(self, imaging: ImageData, scene: Scene) -> np.ndarray:
-        rays, n = scene.rays[self.source], len(self.typical)
+        rays = scene.rays[self.source]
+        n = len(self.typical)
         u, v = self.grid.locate(rays.source_x, rays.source_y, scene.parameters)
         out = np.empty((n, imaging.size**2), f4)
         for first in range(0, n, _CHUNK):
@@ -256,6 +266,7 @@ class HostPixels(LinearBlock):
 
     @property
     def _pattern(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each node's probe, or -1 where it is not used, and its sign; each (side, side)."""
         classes, signs = probing_pattern(len(self.used), _PROBE_PERIOD)
         index = np.full(self.used.shape, -1)
         index[self.used] = np.unique(classes[self.used], return_inverse=True)[1]
@@ -269,7 +280,8 @@ class HostPixels(LinearBlock):
         derivatives with the optical depth of the dust, or 0 if there is none.
         """
         transmission = 1 if scene.transmission is None else scene.transmission
-        rays, layers = scene.rays[self.source], imaging.correlate(images, scene.transfer)
+        rays = scene.rays[self.source]
+        layers = imaging.correlate(images, scene.transfer)
         layers *= transmission
         u, v = self.grid.locate(rays.source_x, rays.source_y, scene.parameters)
         jacobian, light = _ray_jacobian(self._pattern, layers, u, v, rays, imaging.grid)

@@ -15,6 +15,7 @@ from lensh0.model.light import point_layers
 SIGMA_PER_FWHM = 0.42
 _WINGS = 3.9  # arcsec out to which a PSF matters
 _CACHED = 2**17  # pixels of padded layers that are transformed at a time
+_BATCH = 8  # images whose spectra are held at a time
 
 
 def as_complex(points: np.ndarray) -> np.ndarray:
@@ -90,7 +91,8 @@ class ImageData:
     def with_kernel(self, kernel: np.ndarray) -> "ImageData":
         """With another PSF of the same shape."""
         other = copy(self)
-        other.kernel, other.transfer = kernel, quadrature.transfer(kernel, self.grid)
+        other.kernel = kernel
+        other.transfer = quadrature.transfer(kernel, self.grid)
         return other
 
     def square(self, pixels: np.ndarray) -> np.ndarray:
@@ -120,7 +122,8 @@ class ImageData:
 
     def spread(self, points: Samples, fluxes: list[np.ndarray], quick: bool = False) -> np.ndarray:
         """One layer for each array of fluxes (n,) at a quadrature's points. Overwrites them."""
-        layers, grid = quadrature.blank(self.grid, len(fluxes)), self.grid._replace(quick=quick)
+        layers = quadrature.blank(self.grid, len(fluxes))
+        grid = self.grid._replace(quick=quick)
         for layer, values in zip(layers, fluxes, strict=True):
             quadrature.spread(points, np.ascontiguousarray(values, f4), grid, layer)
         return layers
@@ -153,16 +156,21 @@ class ImageData:
         That sum is the first pixel of its image. `images` are (m, pixels).
         """
         squares = images.astype(f4).reshape(-1, self.size, self.size)
-        parts = (slice(start, start + 8) for start in range(0, len(images), 8))
-        products = (self.spectra(layers[x]) * self.spectra(squares[x]).conj() for x in parts)
-        return torch.stack([each.sum(0) for each in products]).sum(0)
+        sums = []
+        for start in range(0, len(images), _BATCH):
+            part = slice(start, start + _BATCH)
+            sums.append((self.spectra(layers[part]) * self.spectra(squares[part]).conj()).sum(0))
+        return torch.stack(sums).sum(0)
 
     def correlate(self, images: np.ndarray, transfer: torch.Tensor) -> np.ndarray:
         """The transpose of `convolve`: layers (m, side, side) of images (m, pixels)."""
-        side, shape = quadrature.blank(self.grid, 0).shape[-1], (len(transfer),) * 2
-        layers, back = np.empty((len(images), side, side), f4), transfer.conj().resolve_conj()
+        side = len(self.layer_axis)
+        shape = (len(transfer), len(transfer))
+        conjugate = transfer.conj().resolve_conj()
         squares = torch.from_numpy(images.astype(f4).reshape(-1, self.size, self.size))
-        for start in range(0, len(images), 8):
-            spectra = torch.fft.rfft2(squares[start : start + 8], shape) * back
-            layers[start : start + 8] = torch.fft.irfft2(spectra, shape)[:, :side, :side].numpy()
+        layers = np.empty((len(images), side, side), f4)
+        for start in range(0, len(images), _BATCH):
+            part = slice(start, start + _BATCH)
+            spectra = torch.fft.rfft2(squares[part], shape) * conjugate
+            layers[part] = torch.fft.irfft2(spectra, shape)[:, :side, :side].numpy()
         return layers

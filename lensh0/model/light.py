@@ -34,14 +34,17 @@ def sersic_flux(values: np.ndarray, points: Samples) -> np.ndarray:
 def sersic_jacobian(values: np.ndarray, points: Samples) -> list[np.ndarray]:
     """Derivatives (n,) of the brightness's logarithm, with x, y and then each of SERSIC."""
     ln_radius, ln_index, e1, e2, _ = values.tolist()
-    radius, n, roundness = float(np.exp(ln_radius)), float(np.exp(ln_index)), 1 - e1**2 - e2**2
-    x, y, b = points.source_x, points.source_y, sersic_constants(np.array([radius, n]))[0]
+    radius, n = float(np.exp(ln_radius)), float(np.exp(ln_index))
+    b = sersic_constants(np.array([radius, n]))[0]
+    roundness = 1 - e1**2 - e2**2
+    x, y = points.source_x, points.source_y
     wx, wy = (1 - e1) * x - e2 * y, (1 + e1) * y - e2 * x
     w2 = (wx**2 + wy**2) / roundness
     r2 = w2 + float(points.core) ** 2
     log_r = 0.5 * np.log(r2 / radius**2)
     power = np.exp(log_r / n)
     outward = (-b / n / roundness) * power / r2
+    # d ln(central brightness) / dn at a fixed flux, with b = 1.9992 n - 0.3271.
     peak = float(2 * np.log(b) + 2 * n * 1.9992 / b - 1 / n - 2 * digamma(2 * n))
     return [
         outward * ((1 - e1) * wx - e2 * wy),
@@ -86,7 +89,8 @@ def lensed_samples(land: Callable[[np.ndarray], np.ndarray], grid: Grid, depth: 
     step = grid.pixel_scale / grid.samples
     n = (grid.size + 2 * grid.margin - 1) * grid.samples + 1
     axis = ((np.arange(n) - (n - 1) / 2) * step).astype(f4)
-    x, y, levels = np.tile(axis, n), np.repeat(axis, n), []
+    x, y = np.tile(axis, n), np.repeat(axis, n)
+    levels = []
     for level in range(depth + 1):
         z = np.empty(len(x), np.complex64)
         z.real, z.imag = x, y

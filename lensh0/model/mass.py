@@ -65,18 +65,21 @@ def _power_law(z: np.ndarray, models: np.ndarray, tolerance: float) -> np.ndarra
         roundness = 1 - e.real**2 - e.imag**2
         log_b = math.log(model[paper.THETA_E]) + 0.5 * math.log(roundness)
         for i in range(z.shape[1]):
-            back = complex(z[j, i].real, -z[j, i].imag)
-            w = back.conjugate() - e * back
+            conjugate = complex(z[j, i].real, -z[j, i].imag)
+            w = conjugate.conjugate() - e * conjugate
             inverse = 1 / (w.real**2 + w.imag**2)
             log_ratio = log_b + 0.5 * math.log(inverse)
-            scale, u2 = math.exp(t * log_ratio), w * w * inverse
+            scale = math.exp(t * log_ratio)
+            u2 = w * w * inverse
             v = -e.conjugate() * u2
-            f = f_v = f_gamma = 0j
+            f = f_v = f_gamma = 0j  # the series in v, and its derivatives, by Horner's rule
             for n in range(len(terms) - 1, -1, -1):
-                f_v, f, f_gamma = f_v * v + f, f * v + terms[n], f_gamma * v + steepening[n]
+                f_v = f_v * v + f
+                f = f * v + terms[n]
+                f_gamma = f_gamma * v + steepening[n]
             alpha = scale * w * f
             for row, de in ((1, 1 + 0j), (2, 1j)):
-                relative = -de * back * w.conjugate() * inverse  # dw / w
+                relative = -de * conjugate * w.conjugate() * inverse  # dw / w
                 d_log = -(e.conjugate() * de).real / roundness - relative.real
                 dv = -de.conjugate() * u2 + 2j * v * relative.imag
                 out[row, j, i] = alpha * (t * d_log + relative) + scale * w * f_v * dv
@@ -123,9 +126,10 @@ class Shear(MassPart):
     """External shear. Parameters: gamma1, gamma2."""
 
     def fields(self, z: np.ndarray, values: np.ndarray) -> Fields:
-        shear, back = values[:, :1] + 1j * values[:, 1:], z.conj()
-        alpha = shear * back
-        return Fields(alpha, (back * alpha).real / 2, 0.0, shear, [back, 1j * back])
+        shear = values[:, :1] + 1j * values[:, 1:]
+        conjugate = z.conj()
+        alpha = shear * conjugate
+        return Fields(alpha, (conjugate * alpha).real / 2, 0.0, shear, [conjugate, 1j * conjugate])
 
     def deflection(self, z: np.ndarray, values: np.ndarray) -> np.ndarray:
         return (values[:, :1] + 1j * values[:, 1:]) * z.conj()
@@ -140,7 +144,8 @@ class Sphere(MassPart):
 
     def fields(self, z: np.ndarray, values: np.ndarray) -> Fields:
         radius = np.abs(z)
-        unit, kappa = z * (1 / radius), values / (2 * radius)
+        unit = z * (1 / radius)
+        kappa = values / (2 * radius)
         return Fields(values * unit, values * radius, kappa, -kappa * unit * unit, [unit])
 
     def deflection(self, z: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -158,14 +163,19 @@ class Halo(MassPart):
         radius = np.abs(z).astype(float)
         x = radius / r_s
         x = np.where(np.abs(x - 1) < 1e-6, 1 + 1e-6, x.clip(1e-5))  # the formulas are 0 / 0 there
-        root, log = np.sqrt(np.abs(x**2 - 1)), np.log(x / 2)
+        root = np.sqrt(np.abs(x**2 - 1))
+        log = np.log(x / 2)
         angle = np.where(x < 1, np.log((1 + root) / x), np.arctan(root))
-        local, mean = 2 * (1 - angle / root) / (x**2 - 1), 4 * (log + angle / root) / x**2
+        local = 2 * (1 - angle / root) / (x**2 - 1)  # the convergence over kappa_s
+        mean = 4 * (log + angle / root) / x**2  # the same within the radius
+        excess = kappa_s * (local - mean)
         potential = 2 * kappa_s * r_s**2 * (log**2 + np.sign(x - 1) * angle**2)
-        excess, real = kappa_s * (local - mean), z.real.dtype
-        derivatives = [mean.astype(real) * z, (-2 * excess / r_s).astype(real) * z]
-        kappa, shear = (kappa_s * local).astype(real), excess.astype(real) * z / z.conj()
-        return Fields(values[:, :1] * derivatives[0], potential, kappa, shear, derivatives)
+        precision = z.real.dtype
+        by_kappa_s = mean.astype(precision) * z
+        by_r_s = (-2 * excess / r_s).astype(precision) * z
+        kappa = (kappa_s * local).astype(precision)
+        shear = excess.astype(precision) * z / z.conj()
+        return Fields(values[:, :1] * by_kappa_s, potential, kappa, shear, [by_kappa_s, by_r_s])
 
     def lenstronomy(self, values: np.ndarray, centre: complex) -> tuple[str, dict[str, float]]:
         kappa_s, r_s = values.tolist()
@@ -187,11 +197,14 @@ class Multipole(MassPart):
         wave = unit = z * (1 / radius)
         for _ in range(m - 1):
             wave = wave * unit
-        cos, sin, outward = wave.real, wave.imag, unit * (1 / (1 - m * m))
-        by_a, by_b = outward * (cos - 1j * m * sin), outward * (sin + 1j * m * cos)
+        cos, sin = wave.real, wave.imag  # of m phi
+        outward = unit * (1 / (1 - m * m))
+        by_a = outward * (cos - 1j * m * sin)
+        by_b = outward * (sin + 1j * m * cos)
         a, b = values[:, :1], values[:, 1:]
         angular = a * cos + b * sin
-        kappa, potential = angular / (2 * radius), radius * angular / (1 - m * m)
+        kappa = angular / (2 * radius)
+        potential = radius * angular / (1 - m * m)
         return Fields(a * by_a + b * by_b, potential, kappa, -kappa * unit * unit, [by_a, by_b])
 
     def lenstronomy(self, values: np.ndarray, centre: complex) -> tuple[str, dict[str, float]]:

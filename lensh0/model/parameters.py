@@ -1,6 +1,7 @@
 """The nonlinear parameters of a model, in named blocks."""
 
 from collections.abc import Mapping
+from copy import copy
 from dataclasses import dataclass, field
 from functools import cached_property
 from math import inf
@@ -32,13 +33,14 @@ class Parameters:
         """Where each block lies in the vector."""
         rows, start = {}, 0
         for name, block in self.blocks.items():
-            rows[name] = slice(start, start := start + len(block))
+            rows[name] = slice(start, start + len(block))
+            start += len(block)
         return rows
 
     @cached_property
     def priors(self) -> np.ndarray:
         """(4, n): the means, the standard deviations, and the lower and upper limits."""
-        return np.array([each for block in self.blocks.values() for each in block.values()]).T
+        return np.array([prior for block in self.blocks.values() for prior in block.values()]).T
 
     @property
     def free(self) -> np.ndarray:
@@ -47,6 +49,13 @@ class Parameters:
 
     def __getitem__(self, block: str) -> np.ndarray:
         return self.values[self.rows[block]]
+
+    def has_same_rows(self, other: "Parameters") -> bool:
+        """Whether each row of the two vectors holds the same parameter, at whatever value."""
+        return self.blocks is other.blocks or self._names() == other._names()
+
+    def _names(self) -> list[tuple[str, str]]:
+        return [(block, name) for block, priors in self.blocks.items() for name in priors]
 
     def row(self, block: str, name: str) -> int:
         """Where one parameter lies in the vector."""
@@ -62,8 +71,9 @@ class Parameters:
 
     def at(self, values: np.ndarray) -> "Parameters":
         """The same blocks at other values (n,), held within their limits."""
-        moved = Parameters(self.blocks, values.clip(*self.priors[2:]))
-        vars(moved).update(rows=self.rows, priors=self.priors)
+        low, high = self.priors[2:]
+        moved = copy(self)  # which shares the cached `rows` and `priors`
+        object.__setattr__(moved, "values", values.clip(low, high))
         return moved
 
     def set(self, block: str, **values: float) -> "Parameters":

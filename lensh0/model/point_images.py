@@ -19,7 +19,8 @@ def add_point(spline: np.ndarray, x: float, y: float, flux: float, out: np.ndarr
     u, v = (k - n) / 2 - x, (k - n) / 2 - y  # where the image's first pixel lies in the spline
     left, top = int(np.floor(u)) - 2, int(np.floor(v)) - 2
     wx, wy = spline_weights(f4(u - np.floor(u))), spline_weights(f4(v - np.floor(v)))
-    first, last, line = max(0, -left), min(n, k - 5 - left), np.empty(k, f4)
+    first, last = max(0, -left), min(n, k - 5 - left)  # the columns that the spline covers
+    line = np.empty(k, f4)
     for j in range(max(0, -top), min(n, k - 5 - top) if last > first else 0):
         rows = spline[top + j : top + j + 6]
         for i in range(k):

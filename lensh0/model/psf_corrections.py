@@ -49,32 +49,27 @@ class PsfPixels(LinearBlock):
 
     @cached_property
     def _phases(self) -> tuple[torch.Tensor, torch.Tensor]:
+        """The Fourier factors that shift each bump along y (size, n) and along x (n, ...)."""
         size = len(self.bump)
         along_x = np.exp(-2j * np.pi * self.offsets[:, :1] * np.fft.rfftfreq(size))
         along_y = np.exp(-2j * np.pi * self.offsets[:, 1] * np.fft.fftfreq(size)[:, None])
-        return torch.from_numpy(along_y).to(torch.cfloat), torch.from_numpy(along_x).to(
-            torch.cfloat
-        )
+        return torch.from_numpy(along_y.astype("c8")), torch.from_numpy(along_x.astype("c8"))
 
     def change(self, coefficients: np.ndarray) -> torch.Tensor:
         """Of the PSF's transfer function."""
         along_y, along_x = self._phases
-        return (along_y * torch.from_numpy(coefficients.astype(f4))) @ along_x * self.bump - float(
-            coefficients.sum()
-        ) * self.whole
+        shifts = (along_y * torch.from_numpy(coefficients.astype(f4))) @ along_x
+        return shifts * self.bump - float(coefficients.sum()) * self.whole
 
     def columns(self, imaging: ImageData, scene: Scene) -> np.ndarray:
-        size, n, reach = len(self.bump), imaging.size, int(np.abs(self.offsets).max())
         light = scene.galaxies + scene.points
-        blurred, whole = (
-            torch.fft.irfft2(light * self.bump, (size, size)),
-            imaging.pixels((light * self.whole)[None]),
-        )
-        wrapped = np.pad(blurred.numpy(), reach, mode="wrap")
-        return (
-            np.array([wrapped[y : y + n, x : x + n].ravel() for x, y in reach - self.offsets])
-            - whole
-        )
+        through_bump = torch.fft.irfft2(light * self.bump, (len(self.bump), len(self.bump)))
+        through_whole = imaging.pixels((light * self.whole)[None])
+        reach = int(np.abs(self.offsets).max())
+        wrapped = np.pad(through_bump.numpy(), reach, mode="wrap")
+        n = imaging.size
+        shifted = [wrapped[y : y + n, x : x + n].ravel() for x, y in reach - self.offsets]
+        return np.array(shifted) - through_whole
 
 
 @dataclass(frozen=True, eq=False)

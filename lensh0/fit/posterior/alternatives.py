@@ -15,7 +15,14 @@ from lensh0.fit.select.basis import USUAL_GRID, HostGrid, on_new_basis, with_fre
 from lensh0.fit.solve.evidence import log_odds_of_no_mass
 from lensh0.fit.solve.normal_equations import LinearTerms
 from lensh0.fit.solve.optimise import Optimum
-from lensh0.fit.solve.rounds import Solution, follow, solve, watched, watched_moments, with_noise
+from lensh0.fit.solve.rounds import (
+    Solution,
+    follow,
+    slope_and_potential_moments,
+    slope_and_potentials,
+    solve,
+    with_noise,
+)
 from lensh0.model.lens import Lens
 from lensh0.model.parameters import FIXED, Parameter
 from lensh0.model.psf_corrections import PsfModes, PsfPixels, QuasarPixels
@@ -48,25 +55,29 @@ class Alternative(NamedTuple):
 
 def _with_freer_psf(solution: Solution) -> Change:
     """With wider priors on every correction to the PSF."""
-    lens, terms = solution.optimum.lens, []
-    for i, (band, own) in enumerate(zip(lens.bands, solution.terms, strict=True)):
+    lens = solution.optimum.lens
+    terms = []
+    for i, (band, band_terms) in enumerate(zip(lens.bands, solution.terms, strict=True)):
         std = band.prior_std.copy()
         for _, rows in band.terms(PsfModes, PsfPixels, QuasarPixels):
             std[rows] *= _FREER
         lens = lens.with_band(i, prior_std=std)
-        terms.append(own.with_prior(std))
+        terms.append(band_terms.with_prior(std))
     return lens, terms
 
 
 def _with_cores_masked(solution: Solution) -> Change:
     """With the cores of the quasars and the centre of the lens galaxy left out."""
-    lens, terms = solution.optimum.lens, []
-    for i, (band, own) in enumerate(zip(lens.bands, solution.terms, strict=True)):
+    lens = solution.optimum.lens
+    terms = []
+    for i, (band, band_terms) in enumerate(zip(lens.bands, solution.terms, strict=True)):
         places, radius = band.imaging.places, _CORE * band.imaging.fwhm
         near = (np.abs(places - lens.quasars(i)[:, None]) < radius).any(0)
         near |= np.abs(places - lens.parameters.point(band.galaxies[0].centre)) < 2 * radius
-        columns = np.vstack([own.dense[:, near], own.thin[:, near].toarray()], dtype=float)
-        terms.append(replace(own, gram=own.gram - columns @ columns.T))
+        columns = np.vstack(
+            [band_terms.dense[:, near], band_terms.thin[:, near].toarray()], dtype=float
+        )
+        terms.append(replace(band_terms, gram=band_terms.gram - columns @ columns.T))
         lens = lens.with_band(i, variance=np.where(near, np.inf, band.variance))
     return lens, terms
 
@@ -83,20 +94,23 @@ def _on_grid(base: Optimum, grid: HostGrid) -> Lens:
     return with_free_grid(with_noise(*on_new_basis(base.lens, base.renderings, grid=grid)))
 
 
-def _readings(optimum: Optimum) -> list[tuple[str, float]]:
+def _doubtful_masses(optimum: Optimum) -> list[tuple[str, float]]:
     """The companions whose having no mass would add most to the uncertainties, and its odds.
 
     The odds are at most even. Only the baseline's reading is tried with other grids and masks, and
     their scatter must not be lost.
     """
-    p, jacobian = optimum.lens.parameters, watched(optimum.lens)[1]
-    across, effects = jacobian @ optimum.covariance, []
+    p, covariance = optimum.lens.parameters, optimum.covariance
+    jacobian = slope_and_potentials(optimum.lens)[1]
+    with_parameters = jacobian @ covariance  # (k, n): their covariance with each parameter
+    variances = (with_parameters * jacobian).sum(1)
+    effects = []
     for name, log_odds in log_odds_of_no_mass(optimum).items():
-        row, odds = p.row(f"{name} mass", "theta_E"), float(np.exp(min(log_odds, 0)))
-        shift = across[:, row] * p.values[row] / optimum.covariance[row, row]
-        effects.append(
-            (odds / (1 + odds) ** 2 * (shift**2 / (across * jacobian).sum(1)).max(), name, odds)
-        )
+        row = p.row(f"{name} mass", "theta_E")
+        odds = float(np.exp(min(log_odds, 0)))
+        shifts = with_parameters[:, row] * p.values[row] / covariance[row, row]
+        added_variance = odds / (1 + odds) ** 2 * (shifts**2 / variances).max()
+        effects.append((added_variance, name, odds))
     chosen = sorted(effects, reverse=True)[:_MOST_READINGS]
     return [(name, odds) for effect, name, odds in chosen if effect > _NEGLIGIBLE]
 
@@ -107,9 +121,10 @@ def _weight_beyond_noise(base: Optimum, other: Optimum) -> float:
     Noise alone parts two such models by the difference of their variances (Hausman 1978). Unless
     gamma or a potential moves by more than that, the other model would only widen the result.
     """
-    means, variances = zip(watched_moments(base), watched_moments(other), strict=True)
-    noise = np.maximum(variances[1] - variances[0], _LEAST_NOISE * variances[0])
-    excess = np.max((means[1] - means[0]) ** 2 / noise) / _SIGNIFICANT**2
+    base_means, base_variances = slope_and_potential_moments(base)
+    other_means, other_variances = slope_and_potential_moments(other)
+    noise = np.maximum(other_variances - base_variances, _LEAST_NOISE * base_variances)
+    excess = np.max((other_means - base_means) ** 2 / noise) / _SIGNIFICANT**2
     return max(float(excess**2 / (1 + excess**2)), _LEAST_WEIGHT)
 
 
@@ -119,8 +134,7 @@ def alternatives(
     """The models besides a solved baseline, whose own weight is 1. A rigid fit has none.
 
     Those of GRIDS begin at any `starts` of their names, whose hyperparameters stay if they are
-    already `solved`. The solution's `terms` are used up, since
-    they are large.
+    already `solved`. The solution's `terms` are used up, since they are large.
     """
     if not solution.terms:
         return
@@ -128,9 +142,10 @@ def alternatives(
     total = 1.0 + len(GRIDS)
     for name, change in (("freer PSF", _with_freer_psf), ("cores masked", _with_cores_masked)):
         other, move = follow(base.renderings, *change(solution))
-        total += (weight := _weight_beyond_noise(base, other))
+        weight = _weight_beyond_noise(base, other)
+        total += weight
         yield Alternative(name, weight, other, move)
-    for name, odds in _readings(base):
+    for name, odds in _doubtful_masses(base):
         other, move = follow(base.renderings, *_without_mass(solution, name))
         yield Alternative(f"{name} without mass", odds * total, other, move)
     solution.terms.clear()

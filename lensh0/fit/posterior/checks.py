@@ -11,7 +11,7 @@ from lensh0.fit.solve.optimise import Optimum
 from lensh0.fit.user_priors import addresses, column_name, to_file
 from lensh0.inputs.observation import Observation
 from lensh0.model.deflectors import POWER_LAW
-from lensh0.model.image_data import as_complex
+from lensh0.model.image_data import SIGMA_PER_FWHM, as_complex
 from lensh0.model.mass import Multipole
 
 _TOLERANCE = 0.1  # share of a pixel's light that the model may miss
@@ -37,59 +37,80 @@ class Flag(NamedTuple):
     message: str
 
 
-def _pixels(optimum: Optimum, i: int, cutout: Observation) -> Iterator[Flag]:
-    lens, image = optimum.lens, optimum.renderings[i].total
-    band, p, imaging = lens.bands[i], lens.parameters, lens.bands[i].imaging
-    where = f" in {cutout.name!r}" if i else ""
-    yield from (Flag("image", f"in {cutout.name!r}, " * bool(i) + each) for each in cutout.doubts)
+def _quasars(optimum: Optimum, i: int, cutout: Observation) -> Iterator[Flag]:
+    """Those of band i that are missing, or lie far from their listed positions."""
+    lens = optimum.lens
     offsets = np.abs(lens.quasars(i) - as_complex(cutout.positions))
-    for label, block, offset in zip(LABELS, band.quasars, offsets, strict=False):
-        row = p.row(block, "flux")
-        if not i and p.values[row] < _MIN_DETECTION * optimum.covariance[row, row] ** 0.5:
+    for label, block, offset in zip(LABELS, lens.bands[i].quasars, offsets, strict=False):
+        row = lens.parameters.row(block, "flux")
+        flux, error = lens.parameters.values[row], optimum.covariance[row, row] ** 0.5
+        if i == 0 and flux < _MIN_DETECTION * error:
             yield Flag("no quasar", f"no quasar is detected at {label}; check its position")
         elif offset > MAX_OFFSET:
-            yield Flag("misplaced", f'quasar {label} lies {offset:.2f}" from its position{where}')
+            message = f'quasar {label} lies {offset:.2f}" from its position{_in_band(i, cutout)}'
+            yield Flag("misplaced", message)
+
+
+def _in_band(i: int, cutout: Observation) -> str:
+    """The words that name a further band in a message."""
+    return f" in {cutout.name!r}" if i else ""
+
+
+def _worst_blob(optimum: Optimum, i: int, pulls: np.ndarray) -> tuple[complex, float]:
+    """Where band i's `pulls` (pixels,) have their highest peak in arcsec, and its sigmas."""
+    p, band, rendering = optimum.lens.parameters, optimum.lens.bands[i], optimum.renderings[i]
+    imaging = band.imaging
+    width = max(1.0, SIGMA_PER_FWHM * imaging.fwhm / imaging.scale)  # pixels
+    smooth = ndimage.gaussian_filter(imaging.square(pulls), width).ravel() * 2 * np.pi**0.5 * width
+    # Far from the ring, only light that could be a galaxy of some mass matters.
+    residual = imaging.square(imaging.data - rendering.total)
+    flux = ndimage.gaussian_filter(residual, 2 * width).ravel() * 16 * np.pi * width**2
+    distance = np.abs(imaging.places - p.point(band.galaxies[0].centre))
+    near = distance <= 1.5 * p.get(POWER_LAW, "theta_E")
+    bright = np.abs(flux) > _FAINT * rendering.galaxies.sum()
+    peak = np.abs(smooth * (near | bright)).argmax()
+    scatter = 1.48 * np.median(np.abs(smooth[np.isfinite(imaging.variance)]))
+    return imaging.places[peak], abs(smooth[peak]) / max(1, scatter)
+
+
+def _residuals(optimum: Optimum, i: int, cutout: Observation) -> Iterator[Flag]:
+    """Light in band i that the model misses, at one place or everywhere."""
+    p, band = optimum.lens.parameters, optimum.lens.bands[i]
+    imaging, image = band.imaging, optimum.renderings[i].total
     pulls = (imaging.data - image) / np.sqrt(imaging.variance + (_TOLERANCE * image) ** 2)
     for block in band.stars.values():  # what a star leaves says nothing of the lens
         pulls[np.abs(imaging.places - p.point(block)) < 3 * imaging.fwhm] = 0
-    width = max(1.0, 0.42 * imaging.fwhm / imaging.scale)
-    smooth = ndimage.gaussian_filter(imaging.square(pulls), width).ravel() * 2 * np.pi**0.5 * width
-    # Far from the ring, only light that could be a galaxy of some mass matters.
-    flux = (
-        ndimage.gaussian_filter(imaging.square(imaging.data - image), 2 * width).ravel()
-        * 16
-        * np.pi
-        * width**2
-    )
-    far = np.abs(imaging.places - p.point(band.galaxies[0].centre)) > 1.5 * p.get(
-        POWER_LAW, "theta_E"
-    )
-    matters = ~far | (np.abs(flux) > _FAINT * optimum.renderings[i].galaxies.sum())
-    good, peak = np.isfinite(imaging.variance), np.abs(smooth * matters).argmax()
-    blob = abs(smooth[peak]) / max(1, 1.48 * np.median(np.abs(smooth[good])))
-    if blob > _MAX_BLOB:
-        z = imaging.places[peak] + complex(*cutout.origin)
+    place, sigmas = _worst_blob(optimum, i, pulls)
+    chi2 = np.mean(pulls[np.isfinite(imaging.variance)] ** 2)
+    where = _in_band(i, cutout)
+    if sigmas > _MAX_BLOB:
+        z = place + complex(*cutout.origin)
         yield Flag(
             "unexplained light",
-            f'the model misses light by {blob:.0f} sigma at ({z.real:.1f}", {z.imag:.1f}"){where}; '
-            "mask it, or list it as a companion",
+            f'the model misses light by {sigmas:.0f} sigma at ({z.real:.1f}", {z.imag:.1f}")'
+            f"{where}; mask it, or list it as a companion",
         )
-    elif (chi2 := np.mean(pulls[good] ** 2)) > _MAX_CHI2:
+    elif chi2 > _MAX_CHI2:
         message = f"the model does not fit the pixels{where} (reduced chi-square {chi2:.1f})"
         yield Flag("poor fit", f"{message}; check the noise map")
 
 
 def _mass(optimum: Optimum, last_move: float) -> Iterator[Flag]:
+    """A mass that is unlike any galaxy's, that misses the quasars, or that still moves."""
     lens, p = optimum.lens, optimum.lens.parameters
     radius = p.get(POWER_LAW, "theta_E")
     for part in lens.mass.members[0].parts:
-        if isinstance(part, Multipole) and (share := np.hypot(*p[part.block]) / radius) > _WARPED:
+        if not isinstance(part, Multipole):
+            continue
+        share = np.hypot(*p[part.block]) / radius
+        if share > _WARPED:
             yield Flag(
                 "multipoles",
                 f"the multipole of order {part.order} is {share:.0%} of theta_E, far more than any "
                 "galaxy's; look for mass that the model lacks, or for a wrong PSF",
             )
-    if (miss := lens.mass.near_images(p, lens.quasars()[None]).miss.std() / 2**0.5) > _MAX_MISS:
+    miss = lens.mass.near_images(p, lens.quasars()[None]).miss.std() / 2**0.5
+    if miss > _MAX_MISS:
         yield Flag(
             "astrometry",
             f"the mass that fits the ring sends the quasars to sources {1000 * miss:.0f} mas "
@@ -145,6 +166,10 @@ def flags_of(
 
     `last_move` is that of its `Solution`.
     """
-    pixels = (flag for i, cutout in enumerate(cutouts) for flag in _pixels(optimum, i, cutout))
-    limits = _limits(optimum, complex(*cutouts[0].origin))
-    return (*limits, *_mass(optimum, last_move), *pixels)
+    flags = [*_limits(optimum, complex(*cutouts[0].origin)), *_mass(optimum, last_move)]
+    for i, cutout in enumerate(cutouts):
+        for doubt in cutout.doubts:
+            flags.append(Flag("image", f"in {cutout.name!r}, {doubt}" if i else doubt))
+        flags += _quasars(optimum, i, cutout)
+        flags += _residuals(optimum, i, cutout)
+    return tuple(flags)

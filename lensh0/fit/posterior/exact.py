@@ -4,7 +4,7 @@ import numpy as np
 
 from lensh0.fit.posterior.laplace import FitPosterior
 from lensh0.fit.solve.normal_equations import linearise
-from lensh0.fit.solve.optimise import cost, refitted
+from lensh0.fit.solve.optimise import pixel_cost, prior_cost, refitted
 from lensh0.model.lens import Lens
 
 _REFITS = 2  # the PSF's terms multiply the host's, so one linear solution is not quite enough
@@ -12,12 +12,12 @@ _REFITS = 2  # the PSF's terms multiply the host's, so one linear solution is no
 
 def _with_best_terms(lens: Lens) -> tuple[Lens, float]:
     """The lens with its linear terms fitted again, and ln det K as it was before."""
-    if not lens.bands[0].blocks:
+    if not lens.has_linear_terms:
         return lens, 0.0
     terms = linearise(lens, lens.render())
     for _ in range(_REFITS):
         lens = refitted(lens, terms)
-    return lens, sum(each.log_determinant for each in terms)
+    return lens, sum(band_terms.log_determinant for band_terms in terms)
 
 
 def log_marginal(lens: Lens) -> float:
@@ -26,8 +26,8 @@ def log_marginal(lens: Lens) -> float:
     It is -(chi-square + priors + constraints + ln det K) / 2, up to a constant (Suyu et al. 2006).
     K depends on the linear terms' coefficients, which must already be near their best values.
     """
-    lens, log_determinant = _with_best_terms(lens.replace(log_det_gradient=None))
-    return -(cost(lens, lens.render()) + log_determinant) / 2
+    lens, log_determinant = _with_best_terms(lens)
+    return -(pixel_cost(lens, lens.render()) + prior_cost(lens) + log_determinant) / 2
 
 
 def log_probability(lens: Lens, posterior: FitPosterior, values: np.ndarray) -> float:

@@ -13,7 +13,7 @@ from helpers.lensing import model as m
 from helpers.mixture import Mixture, effective_size, normalised, weighted_moments
 from lensh0.fit.posterior.laplace import FitPosterior
 from lensh0.fit.solve.normal_equations import inverse
-from lensh0.fit.solve.optimise import Optimum, mass_rows
+from lensh0.fit.solve.optimise import Optimum
 from lensh0.model.lens import Lens
 
 _BENT = 0.2  # sigmas of curvature beyond which the Gaussian is checked against the pixels
@@ -37,9 +37,9 @@ def images_near(optimum: Optimum, values: np.ndarray) -> np.ndarray:
     The lensed host is rendered. The lens galaxy, the quasars and the sky are so well measured that
     the image is linear in them.
     """
-    lens, (rendering,) = optimum.lens, optimum.renderings
-    p, (band,) = lens.parameters, lens.bands
-    curved = np.r_[mass_rows(lens), p.rows[band.host]]
+    lens = optimum.lens
+    p, band, rendering = lens.parameters, lens.bands[0], optimum.renderings[0]
+    curved = np.r_[lens.mass_rows(), p.rows[band.host]]
     hosts = np.tile(p.values, (len(values), 1))
     hosts[:, curved] = values[:, curved]
     linear = (values - hosts)[:, rendering.rows] @ rendering.jacobian
@@ -49,29 +49,48 @@ def images_near(optimum: Optimum, values: np.ndarray) -> np.ndarray:
 
 def _excess(optimum: Optimum, posterior: FitPosterior, draws: np.ndarray) -> np.ndarray:
     """ln(true posterior / Gaussian) at draws (n, p), with the galaxies refitted linearly."""
-    lens, rows = optimum.lens, posterior.rows
-    p, (mean, std, low, high), rest = (
-        lens.parameters,
-        lens.parameters.priors,
-        light_rows(lens, rows),
-    )
-    (band,), (rendering,) = lens.bands, optimum.renderings
-    jacobian = rendering.jacobian[np.argsort(rendering.rows)][rest]
-    weighted = jacobian / band.variance
-    refit = inverse(weighted @ jacobian.T + np.diag(std[rest] ** -2))[0]
-    following = inverse(posterior.gaussian.covariance)[0] @ optimum.covariance[rows]
-    steps = (draws - p.values[rows]) @ following
+    lens = optimum.lens
+    p, band, rendering = lens.parameters, lens.bands[0], optimum.renderings[0]
+    mean, std, low, high = p.priors
+    rows = posterior.rows
+    # Every other parameter follows the draws as the Gaussian says.
+    regression = inverse(posterior.gaussian.covariance)[0] @ optimum.covariance[rows]
+    steps = (draws - p.values[rows]) @ regression
     values = p.values + steps
     values[:, rows] = posterior.bend(draws)[0]
     values = values.clip(low, high)
-    residuals, priors = band.imaging.data - images_near(optimum, values), (values - mean) / std
+    residuals = band.imaging.data - images_near(optimum, values)
+    prior_pulls = (values - mean) / std
     # Bending leaves the constraints' offsets what the straight step would give, were they linear.
     offsets, tolerances, by_parameter = lens.constraints()
     misses = (offsets + steps @ by_parameter.T) / tolerances
-    pulls = residuals @ weighted.T - (priors / std)[:, rest]
-    costs = (residuals**2 / band.variance).sum(1) + (priors**2).sum(1) + (misses**2).sum(1)
-    costs -= (pulls @ refit * pulls).sum(1)
+    costs = (residuals**2 / band.variance).sum(1) + (prior_pulls**2).sum(1) + (misses**2).sum(1)
+    # What a linear fit of the galaxies' light would gain.
+    light = light_rows(lens, rows)
+    jacobian = rendering.jacobian[np.argsort(rendering.rows)][light]
+    weighted = jacobian / band.variance
+    light_covariance = inverse(weighted @ jacobian.T + np.diag(std[light] ** -2))[0]
+    gradients = residuals @ weighted.T - (prior_pulls / std)[:, light]
+    costs -= (gradients @ light_covariance * gradients).sum(1)
     return np.nan_to_num(-costs / 2, nan=-np.inf) - posterior.gaussian.log_density(draws)
+
+
+def _reweighted(gaussian: Mixture, draws: np.ndarray, weights: np.ndarray) -> Mixture | None:
+    """The Gaussian, changed by as much as `weights` (n,) change the moments of `draws` (n, p).
+
+    None if that would leave it almost no precision in some direction.
+    """
+    offsets = draws - gaussian.mean
+    new_mean, new_covariance = weighted_moments(offsets, weights)
+    old_mean, old_covariance = weighted_moments(offsets, np.full(len(draws), 1 / len(draws)))
+    new_precision, old_precision = inverse(new_covariance)[0], inverse(old_covariance)[0]
+    uncorrected = inverse(gaussian.covariance)[0]
+    precision = uncorrected + new_precision - old_precision
+    if linalg.eigvalsh(precision, uncorrected)[0] < _WIDEST:
+        return None
+    covariance = inverse(precision)[0]
+    mean = gaussian.mean + covariance @ (new_precision @ new_mean - old_precision @ old_mean)
+    return Mixture(np.ones(1), mean[None], covariance[None])
 
 
 def corrected(optimum: Optimum, posterior: FitPosterior) -> tuple[FitPosterior, str]:
@@ -79,12 +98,14 @@ def corrected(optimum: Optimum, posterior: FitPosterior) -> tuple[FitPosterior, 
 
     Also returns a note for the user if a correction was needed and could not be made.
     """
-    gaussian, rng = posterior.gaussian, np.random.default_rng(_SEED)
+    gaussian = posterior.gaussian
+    rng = np.random.default_rng(_SEED)
     simple = posterior.rigid and len(posterior.rows) == len(m.PARAMETERS)
     if not simple or gaussian.std[m.GAMMA] < _FAINT_RING or not optimum.lens.parameters.free.all():
         return posterior, ""
     draws = gaussian.sample(300, rng)
-    if np.quantile(np.abs(posterior.bend(draws)[0] - draws) / gaussian.std, 0.9, 0).max() < _BENT:
+    bends = np.abs(posterior.bend(draws)[0] - draws) / gaussian.std
+    if np.quantile(bends, 0.9, axis=0).max() < _BENT:
         return posterior, ""
     draws = gaussian.sample(4 * _RENDERED, rng)
     points, _, log_weights = posterior.bend(draws)
@@ -96,13 +117,7 @@ def corrected(optimum: Optimum, posterior: FitPosterior) -> tuple[FitPosterior, 
     weights /= weights.sum()
     if effective_size(weights) < _RENDERED / 3:
         return posterior, _UNCORRECTED
-    precision, pull = inverse(gaussian.covariance)[0], np.zeros(draws.shape[1])
-    for sign, each in ((1, weights), (-1, np.full(_RENDERED, 1 / _RENDERED))):
-        mean, covariance = weighted_moments(draws - gaussian.mean, each)
-        change = sign * inverse(covariance)[0]
-        precision, pull = precision + change, pull + change @ mean
-    if linalg.eigvalsh(precision, inverse(gaussian.covariance)[0])[0] < _WIDEST:
+    reweighted = _reweighted(gaussian, draws, weights)
+    if reweighted is None:
         return posterior, _UNCORRECTED
-    covariance = inverse(precision)[0]
-    gaussian = Mixture(np.ones(1), (gaussian.mean + covariance @ pull)[None], covariance[None])
-    return replace(posterior, gaussian=gaussian), ""
+    return replace(posterior, gaussian=reweighted), ""

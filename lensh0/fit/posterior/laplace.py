@@ -24,10 +24,22 @@ from lensh0.fit.user_priors import column_name, column_rows, to_file
 from lensh0.model.deflectors import POWER_LAW, Deflectors, inverse_magnification, newton_step
 from lensh0.model.parameters import Parameters
 
-_P = len(m.PARAMETERS)
+_N_PAPER = len(m.PARAMETERS)
 _SHAPE = [m.GAMMA1, m.GAMMA2, m.E1, m.E2, m.SOURCE_X, m.SOURCE_Y]
 _STRETCH = 2.0  # the most ln Jacobian that counts; more marks a draw where the bending is singular
 _NEAR_LIMIT = 3.5  # sigma from the mean, within which a limit shapes the draws
+
+
+def _into_interval(draws: np.ndarray, ends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Unit normal draws (n,) at the same quantiles of the normal that is cut at `ends` (2, n).
+
+    Also returns the ln of the probability (n,) that lies between the ends.
+    """
+    sign = np.where(ends.sum(0) > 0, -1, 1)  # work in the lower tail, which is precise
+    log_below, log_up_to_end = special.log_ndtr(np.sort(sign * ends, 0))
+    log_mass = log_up_to_end + np.log1p(-np.exp(log_below - log_up_to_end))
+    log_quantile = np.logaddexp(log_below, log_mass + special.log_ndtr(sign * draws))
+    return sign * special.ndtri_exp(log_quantile), log_mass
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +77,8 @@ class FitPosterior:
     def values(self, points: np.ndarray) -> np.ndarray:
         """All the lens's parameters (n, parameters), with the mass of `points` (n, p)."""
         p = self.parameters
-        values, main = np.tile(p.values, (len(points), 1)), p.rows[POWER_LAW]
+        values = np.tile(p.values, (len(points), 1))
+        main = p.rows[POWER_LAW]
         values[:, self.rows] = points
         values[:, main] = values[:, main].clip(*p.priors[2:, main])  # else it cannot be computed
         return values
@@ -82,7 +95,7 @@ class FitPosterior:
         return moves[..., -1], moves[..., :-1]
 
     @cached_property
-    def _cut(self) -> np.ndarray:
+    def _near_limit(self) -> np.ndarray:
         """Which of the p parameters are free, and have a limit near enough to matter."""
         low, high = self.parameters.priors[2:, self.rows]
         room = np.minimum(self.gaussian.mean - low, high - self.gaussian.mean) / self.gaussian.std
@@ -95,8 +108,10 @@ class FitPosterior:
         images = self.mass.images(p, self.quasars)[0][0]
         images = np.where(np.isfinite(images), images, self.quasars)
         jacobian = self._offsets(p.values[None, self.rows], images[None])[1][0]
-        held = self._cut | ~p.free[self.rows]
-        held[:_P] &= ~p.free[self.rows[:_P]]  # the images need the main lens's parameters
+        held = self._near_limit | ~p.free[self.rows]
+        held[:_N_PAPER] &= ~p.free[
+            self.rows[:_N_PAPER]
+        ]  # the images need the main lens's parameters
         moves = self.moves * ~held[:, None]
         return images, jacobian, moves @ np.linalg.pinv(jacobian @ moves, 1e-12)
 
@@ -106,28 +121,32 @@ class FitPosterior:
         Where fixed parameters leave too few to place every image, the images may miss a little.
         """
         images, jacobian, gain = self._sheet
-        moves, k = (draws - self.parameters.values[self.rows]) @ jacobian.T, len(images)
-        targets, points = images + moves[:, :k] + 1j * moves[:, k:], draws.copy()
-        log_volume, left = np.full(len(draws), -np.inf), np.arange(len(draws))
-        reachable = jacobian @ gain
+        k = len(images)
+        moves = (draws - self.parameters.values[self.rows]) @ jacobian.T
+        targets = images + moves[:, :k] + 1j * moves[:, k:]
+        reachable = jacobian @ gain  # projects onto the moves of the images that the mass can make
+        points = draws.copy()
+        log_volume = np.full(len(draws), -np.inf)
+        pending = np.arange(len(draws))
         with np.errstate(all="ignore"):
-            for _ in range(7):
-                offsets, local = self._offsets(points[left], targets[left])
+            for _ in range(7):  # Newton's method
+                offsets, local = self._offsets(points[pending], targets[pending])
                 offsets = offsets @ reachable.T
                 response = reachable @ local @ gain + np.eye(2 * k) - reachable
-                size = np.abs(np.linalg.det(np.nan_to_num(response)))
-                sound = (size > 1e-9) & np.isfinite(size + offsets.sum(1))
-                left, offsets, size = left[sound], offsets[sound], size[sound]
-                points[left] -= (
-                    np.linalg.solve(response[sound], offsets[..., None])[..., 0] @ gain.T
-                )
+                volume = np.abs(np.linalg.det(np.nan_to_num(response)))
+                sound = (volume > 1e-9) & np.isfinite(volume + offsets.sum(1))
+                pending, offsets, volume = pending[sound], offsets[sound], volume[sound]
+                steps = np.linalg.solve(response[sound], offsets[..., None])[..., 0]
+                points[pending] -= steps @ gain.T
                 done = np.abs(offsets).max(1) < 3e-4
-                log_volume[left[done]] = np.minimum(-np.log(size[done]), _STRETCH)
-                if not len(left := left[~done]):
+                log_volume[pending[done]] = np.minimum(-np.log(volume[done]), _STRETCH)
+                pending = pending[~done]
+                if len(pending) == 0:
                     break
-        watched = [m.GAMMA] if self.parameters.free[self.rows[m.GAMMA]] else _SHAPE
-        astray = np.linalg.norm(((points - draws) / self.gaussian.std)[:, watched], axis=1) > 3
-        log_volume[astray] = -np.inf  # it has jumped to another solution of the lens equation
+        # A draw that moves this far has jumped to another solution of the lens equation.
+        columns = [m.GAMMA] if self.parameters.free[self.rows[m.GAMMA]] else _SHAPE
+        sigmas_moved = np.linalg.norm(((points - draws) / self.gaussian.std)[:, columns], axis=1)
+        log_volume[sigmas_moved > 3] = -np.inf
         return np.where(np.isfinite(log_volume)[:, None], points, draws), targets, log_volume
 
     def within_limits(self, draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -136,27 +155,28 @@ class FitPosterior:
         One parameter after another is drawn from its cut normal distribution (Genz 1992). To reject
         draws would leave almost none where several companions' masses may be zero.
         """
-        cut, free = np.flatnonzero(self._cut), self.parameters.free[self.rows]
-        mean, std, low, high = self.parameters.priors[:, self.rows]
-        log_weights, covariance = np.zeros(len(draws)), self.gaussian.covariance
+        mean, _, low, high = self.parameters.priors[:, self.rows]
+        cut = np.flatnonzero(self._near_limit)
+        log_weights = np.zeros(len(draws))
         if len(cut):
+            covariance, centre = self.gaussian.covariance, self.gaussian.mean[cut]
             root = np.linalg.cholesky(covariance[np.ix_(cut, cut)])
-            centre = self.gaussian.mean[cut]
-            old = linalg.solve_triangular(root, (draws[:, cut] - centre).T, lower=True)
-            new = old.copy()
+            whitened = linalg.solve_triangular(root, (draws[:, cut] - centre).T, lower=True)
+            mapped = whitened.copy()
             for j, row in enumerate(cut):
-                ends = (np.c_[[low[row], high[row]]] - centre[j] - root[j, :j] @ new[:j]) / root[
-                    j, j
-                ]
-                sign = np.where(ends.sum(0) > 0, -1, 1)  # work in the lower tail, which is precise
-                first, last = special.log_ndtr(np.sort(sign * ends, 0))
-                log_mass = last + np.log1p(-np.exp(first - last))
-                share = np.logaddexp(first, log_mass + special.log_ndtr(sign * old[j]))
-                new[j], log_weights = sign * special.ndtri_exp(share), log_weights + log_mass
-            draws = draws + (new - old).T @ linalg.solve_triangular(
-                root, covariance[cut], lower=True
-            )
-        return np.where(free, draws, mean), log_weights
+                limits = np.array([[low[row]], [high[row]]])
+                ends = (limits - centre[j] - root[j, :j] @ mapped[:j]) / root[j, j]
+                mapped[j], log_mass = _into_interval(whitened[j], ends)
+                log_weights += log_mass
+            regression = linalg.solve_triangular(root, covariance[cut], lower=True)
+            draws = draws + (mapped - whitened).T @ regression
+        return np.where(self.parameters.free[self.rows], draws, mean), log_weights
+
+    def _has_population_prior(self, name: str) -> bool:
+        """Whether `log_prior` stands in for a parameter's normal prior."""
+        if name == "R_source":
+            return self.rigid
+        return name in m.PARAMETERS and PARTNERS.get(name) not in self.priors
 
     def log_prior_ratio(self, points: np.ndarray) -> np.ndarray:
         """ln(true prior / the optimiser's normal one) of points (n, p), up to a constant.
@@ -164,15 +184,17 @@ class FitPosterior:
         Once the host has pixels, R_source is only that of its smooth part, and keeps its prior.
         """
         mean, std, low, high = self.parameters.priors[:, self.rows]
-        free, own = self.parameters.free[self.rows], self.priors
-        ratio = log_prior(self.models(points), self.prior, self.rigid, own)
-        for j, name in enumerate(self.names):
-            usual = j < _P and PARTNERS.get(name) not in own and (self.rigid or name != "R_source")
-            if free[j] and (usual or name in own):
+        free = self.parameters.free[self.rows]
+        ratio = log_prior(self.models(points), self.prior, self.rigid, without=self.priors)
+        for j in np.flatnonzero(free):
+            name = self.names[j]
+            if name in self.priors or self._has_population_prior(name):
                 ratio += ((points[:, j] - mean[j]) / std[j]) ** 2 / 2
-                ratio += points[:, j] if name == "R_source" else 0
-            if free[j] and name in own:
-                ratio += own[name].log_density(to_file(name, points[:, j], complex(*self.origin)))
+                if name == "R_source":  # a point holds its logarithm
+                    ratio += points[:, j]
+            if name in self.priors:
+                in_file = to_file(name, points[:, j], complex(*self.origin))
+                ratio += self.priors[name].log_density(in_file)
         inside = ((points >= low) & (points <= high)) | ~free
         return np.where(np.delete(inside, m.R_SOURCE, 1).all(1), ratio, -np.inf)
 
@@ -182,7 +204,7 @@ class FitPosterior:
         points, _, log_volume = self.bend(draws)
         # The Gaussian holds the normal priors of the draws, and not those of the bent points. For
         # the paper's lens the difference is part of the correction in faint_rings.py.
-        if not self.rigid or len(self.rows) > _P:
+        if not self.rigid or len(self.rows) > _N_PAPER:
             mean, std = self.parameters.priors[:2, self.rows]
             log_weights += (((draws - mean) ** 2 - (points - mean) ** 2) / std**2).sum(1) / 2
         return self.models(points), log_weights + log_volume + self.log_prior_ratio(points)
@@ -192,7 +214,9 @@ class FitPosterior:
 
         The images are those at the fitted quasars. `delay_fit` passes `positions` too.
         """
-        if models.shape[1] == _P:  # the paper's solver also knows when there are further images
+        if (
+            models.shape[1] == _N_PAPER
+        ):  # the paper's solver also knows when there are further images
             return fermat_differences(models, np.c_[self.quasars.real, self.quasars.imag])
         fermat = self.images(models)[1]
         return fermat[:, 1:] - fermat[:, :1]
@@ -205,9 +229,8 @@ class FitPosterior:
     def magnifications(self, models: np.ndarray) -> np.ndarray:
         """The signed magnifications (n, k) of the images of models (n, p)."""
         with np.errstate(all="ignore"):
-            rays = self.mass.near_images(
-                self.parameters, self.images(models)[0], self.values(models)
-            )
+            images = self.images(models)[0]
+            rays = self.mass.near_images(self.parameters, images, self.values(models))
             return 1 / inverse_magnification(rays.derivatives)
 
 
@@ -217,27 +240,28 @@ def posterior_at(optimum: Optimum, prior: Prior, origin: np.ndarray) -> FitPoste
     `origin` (2,) is the first cutout's, in arcsec. The Gaussian is centred where it would peak if
     the mass had no limits, since `within_limits` then cuts it.
     """
-    lens, columns = optimum.lens, column_rows(optimum.lens)
+    lens = optimum.lens
+    columns = column_rows(lens)
     rows = np.array(list(columns.values()))
     covariance = optimum.covariance[np.ix_(rows, rows)]
     step = optimum.step[rows] / max(1, optimum.remaining_chi2**0.5)
     mean = lens.parameters.values[rows] + step + covariance @ optimum.outward[rows]
     priors = {
-        column_name(name, key): each
-        for name, own in lens.priors.items()
-        for key, each in own.items()
+        column_name(name, key): users_prior
+        for name, users_priors in lens.priors.items()
+        for key, users_prior in users_priors.items()
         if column_name(name, key) in columns
     }
     return FitPosterior(
-        lens.parameters,
-        lens.mass,
-        lens.quasars(),
-        tuple(columns),
-        rows,
-        Mixture(np.ones(1), mean[None], covariance[None]),
-        optimum.covariance[rows] @ lens.image_offsets()[1].T,
-        prior,
-        priors,
-        origin,
-        not lens.bands[0].blocks,
+        parameters=lens.parameters,
+        mass=lens.mass,
+        quasars=lens.quasars(),
+        names=tuple(columns),
+        rows=rows,
+        gaussian=Mixture(np.ones(1), mean[None], covariance[None]),
+        moves=optimum.covariance[rows] @ lens.image_offsets()[1].T,
+        prior=prior,
+        priors=priors,
+        origin=origin,
+        rigid=not lens.has_linear_terms,
     )

@@ -34,10 +34,12 @@ def image_maps(fit: PixelFit, i: int) -> dict[str, np.ndarray]:
     with dust also has "dust", its optical depth.
     """
     cutout, rendering = fit.cutouts[i], fit.optimum.renderings[i]
-    model, host = (each.reshape(cutout.image.shape) for each in (rendering.total, rendering.host))
+    model = rendering.total.reshape(cutout.image.shape)
+    host = rendering.host.reshape(cutout.image.shape)
     residual = np.where(np.isfinite(cutout.noise), cutout.image - model, np.nan)
     maps = {"model": model, "residual": residual, "ring": residual + host}
-    if (band := fit.lens.bands[i]).dust:
+    band = fit.lens.bands[i]
+    if band.dust:
         maps["dust"] = band.imaging.without_margin(band.optical_depth(fit.lens.parameters)[0])
     return maps
 
@@ -83,7 +85,8 @@ def critical_curves(lens: Lens, i: int) -> tuple[np.ndarray, np.ndarray]:
     lines = [np.asarray(line) @ [1, 1j] for line in contours.lines(0)]
     lines = [np.r_[line, np.nan] for line in lines if len(line) >= _FEWEST_VERTICES]
     curves = np.concatenate([np.empty(0, complex), *lines])
-    caustics, drawn = curves.copy(), np.isfinite(curves)
+    drawn = np.isfinite(curves)
+    caustics = curves.copy()
     caustics[drawn] = lens.mass.trace(p, band.to_lens_frame(p, curves[drawn][None])[0]).miss[0]
     gap = complex(np.nan, np.nan)
     return np.where(drawn, curves, gap), np.where(drawn, caustics, gap)

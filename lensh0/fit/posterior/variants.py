@@ -38,23 +38,27 @@ class Draws(NamedTuple):
 def _balanced(gaussian: Mixture, n: int, rng: np.random.Generator) -> np.ndarray:
     """n draws (n, p) with the Gaussian's exact mean and covariance."""
     half = rng.standard_normal((n // 2, len(gaussian.mean)))
-    half = linalg.solve_triangular(
-        np.linalg.cholesky(half.T @ half / len(half)), half.T, lower=True
-    )
+    root = np.linalg.cholesky(half.T @ half / len(half))
+    half = linalg.solve_triangular(root, half.T, lower=True)
     return gaussian.mean + np.c_[half, -half].T @ np.linalg.cholesky(gaussian.covariance).T
+
+
+def _effective_draws(log_weights: np.ndarray) -> float:
+    return effective_size(normalised(log_weights)) if len(log_weights) else 0
 
 
 def _weighted(posterior: FitPosterior, n: int) -> list[np.ndarray]:
     """Draws, models, potentials and ln weights, in batches of n until enough of them count."""
-    rng, batches = np.random.default_rng(_SEED), []
+    rng = np.random.default_rng(_SEED)
+    batches = []
     for _ in range(_MOST_BATCHES):
         draws = _balanced(posterior.gaussian, n, rng)
         models, log_weights = posterior.transform(draws)
         fermat = posterior.fermat(models)
         valid = np.isfinite(log_weights + fermat[:, 0])
-        batches.append([each[valid] for each in (draws, models, fermat, log_weights)])
-        joined = [np.concatenate(each) for each in zip(*batches, strict=True)]
-        if len(joined[-1]) and effective_size(normalised(joined[-1])) > _ENOUGH:
+        batches.append((draws[valid], models[valid], fermat[valid], log_weights[valid]))
+        joined = [np.concatenate(arrays) for arrays in zip(*batches, strict=True)]
+        if _effective_draws(joined[-1]) > _ENOUGH:
             break
     return joined
 
@@ -64,10 +68,11 @@ def draws_of(variants: Sequence[Variant]) -> Draws | None:
     parts = []
     for i, (_, weight, posterior) in enumerate(variants):
         draws, models, fermat, log_weights = _weighted(posterior, _DRAWS // min(len(variants), 2))
-        if len(draws) and effective_size(weights := normalised(log_weights)) > _FEWEST:
-            flat, index = posterior.within_limits(draws)[0], np.full(len(weights), i)
-            parts.append((models, fermat, weight * weights, index, flat))
-        elif not i:
+        if _effective_draws(log_weights) > _FEWEST:
+            weights = weight * normalised(log_weights)
+            flat = posterior.within_limits(draws)[0]
+            parts.append(Draws(models, fermat, weights, np.full(len(weights), i), flat))
+        elif i == 0:
             return None
     joined = Draws(*map(np.concatenate, zip(*parts, strict=True)))
     return joined._replace(weights=joined.weights / joined.weights.sum())
@@ -79,20 +84,23 @@ def middle_model(baseline: FitPosterior, draws: Draws) -> np.ndarray:
     The mean of the draws themselves would lie off the curved sheet that holds them.
     """
     p = draws.flat.shape[1]
-    watched = np.c_[draws.models[:, GAMMA], draws.fermat]
-    mean, covariance = weighted_moments(np.c_[draws.flat, watched], draws.weights)
+    table = np.c_[draws.flat, draws.models[:, GAMMA], draws.fermat]
+    mean, covariance = weighted_moments(table, draws.weights)
+    # A regression of the p flat coordinates on gamma and the potentials.
     variances = np.diag(covariance)[p:] + 1e-14
-    gain = covariance[:p, p:] @ np.linalg.inv(
-        covariance[p:, p:] + _NEAR_ENOUGH**2 * np.diag(variances)
-    )
-    point, best, least = mean[:p], baseline.best, np.inf
+    softened = covariance[p:, p:] + _NEAR_ENOUGH**2 * np.diag(variances)
+    regression = covariance[:p, p:] @ np.linalg.inv(softened)
+    point = mean[:p]
+    best, least_miss = baseline.best, np.inf
     for _ in range(3):
         point = point.clip(*baseline.parameters.priors[2:, baseline.rows])
         model = baseline.models(baseline.bend(point[None])[0])[0]
         miss = mean[p:] - np.r_[model[GAMMA], baseline.fermat(model[None])[0]]
-        if not (size := (miss**2 / variances).max()) < least:
+        size = (miss**2 / variances).max()
+        if np.isnan(size) or size >= least_miss:
             break
-        point, best, least = point + gain @ miss, model, size
+        best, least_miss = model, size
+        point = point + regression @ miss
     return best
 
 

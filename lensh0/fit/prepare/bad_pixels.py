@@ -21,7 +21,8 @@ def sharp_pixels(imaging: ImageData, image: np.ndarray, variance: np.ndarray) ->
 
     middle = len(imaging.kernel) // 2
     peak, rest = contrast(imaging.kernel[middle - 4 : middle + 5, middle - 4 : middle + 5])
-    limit, sigma = max(3 * peak[4, 4] / rest[4, 4], 3), imaging.square(np.sqrt(variance))
+    limit = max(3 * peak[4, 4] / rest[4, 4], 3)  # three times as sharp as the PSF's own centre
+    sigma = imaging.square(np.sqrt(variance))
     excess, structure = contrast(imaging.square(image))
     sharp = (np.abs(excess) > 6 * sigma) & (np.abs(excess) > limit * structure)
     beside = (excess > 4 * sigma) & (excess > structure)
@@ -30,9 +31,11 @@ def sharp_pixels(imaging: ImageData, image: np.ndarray, variance: np.ndarray) ->
 
 def saturated_pixels(imaging: ImageData) -> np.ndarray:
     """Which pixels (pixels,) lie on or beside a flat top at the image's highest level."""
-    image, good = imaging.square(imaging.data), imaging.square(np.isfinite(imaging.variance))
+    image = imaging.square(imaging.data)
+    good = imaging.square(np.isfinite(imaging.variance))
     top = good & (image > 0.985 * image.max()) & (image**2 > 400 * imaging.square(imaging.variance))
-    if top.sum() < 4 or imaging.fwhm > 8 * imaging.scale and top.sum() < 12:
+    fewest = 12 if imaging.fwhm > 8 * imaging.scale else 4  # a broad PSF's own top is nearly flat
+    if top.sum() < fewest:
         return np.zeros(image.size, bool)
     return ndimage.binary_dilation(top).ravel()
 
@@ -41,7 +44,6 @@ def masked(imaging: ImageData, bad: np.ndarray) -> ImageData:
     """With some more pixels (pixels,) left out. Their values become their neighbours' median."""
     other = copy(imaging)
     other.variance = np.where(bad, np.inf, imaging.variance)
-    other.data = np.where(
-        bad, ndimage.median_filter(imaging.square(imaging.data), 5).ravel(), imaging.data
-    )
+    neighbours = ndimage.median_filter(imaging.square(imaging.data), 5).ravel()
+    other.data = np.where(bad, neighbours, imaging.data)
     return other

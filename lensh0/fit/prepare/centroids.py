@@ -22,7 +22,8 @@ def centroids(imaging: ImageData, places: np.ndarray) -> np.ndarray:
     galaxy may.
     """
     width = max(imaging.fwhm / imaging.scale, 1.5)  # lengths are in pixels from here on
-    given, reach = places / imaging.scale, max(1.5, 0.75 * width)
+    given = places / imaging.scale
+    reach = max(1.5, 0.75 * width)
     pixels = imaging.places / imaging.scale
     used = (np.abs(pixels - given[:, None]) < reach + 5 * _WINDOW * width).any(0)
     used &= np.isfinite(imaging.variance)
@@ -36,7 +37,8 @@ def centroids(imaging: ImageData, places: np.ndarray) -> np.ndarray:
         at = np.array([offsets.imag, offsets.real]) + middle
         return ndimage.map_coordinates(spline, at, order=3, prefilter=False, mode="nearest")
 
-    z, held = given.copy(), np.zeros(len(given), bool)
+    z = given.copy()
+    held = np.zeros(len(given), bool)  # those that have run off
     for _ in range(_STEPS):
         offsets = pixels - z[:, None]
         windows = np.exp(-0.5 * (np.abs(offsets) / (_WINDOW * width)) ** 2) + 1e-300
@@ -47,7 +49,8 @@ def centroids(imaging: ImageData, places: np.ndarray) -> np.ndarray:
         weight = np.sqrt((windows.sum(0) - 1e-5).clip(0) / variance)
         design = np.concatenate(basis) * weight
         flux, along_x, along_y = np.linalg.lstsq(design.T, data * weight)[0].reshape(6, -1)[:3]
-        step = (along_x + 1j * along_y) / (np.abs(flux) + 1e-300) * ~held
+        step = (along_x + 1j * along_y) / (np.abs(flux) + 1e-300)
+        step[held] = 0
         z += 0.8 * step / np.maximum(1, np.abs(step) / (0.2 * width))
         held |= np.abs(z - given) > reach
         z[held] = given[held]

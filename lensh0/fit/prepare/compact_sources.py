@@ -47,7 +47,8 @@ class _Search:
     """A filtered image, and the fit of some sources to it."""
 
     def __init__(self, imaging: ImageData) -> None:
-        self.imaging, self.width = imaging, imaging.fwhm / imaging.scale
+        self.imaging = imaging
+        self.width = imaging.fwhm / imaging.scale  # pixels
         self.data = self._filtered(imaging.filled(imaging.data))  # holes would look like edges
         light = _blurred(np.abs(self.data), 0.5 * self.width)
         self.weight = 1 / (imaging.square(imaging.variance) + (_MODEL_ERROR * light) ** 2)
@@ -61,12 +62,13 @@ class _Search:
 
     def _basis(self, places: np.ndarray) -> np.ndarray:
         """(5, n, side, side): the points, their slopes along x and y, and the halos."""
-        imaging, nudge = self.imaging, 0.1 * self.imaging.scale
+        imaging = self.imaging
+        nudge = 0.1 * imaging.scale
         layers = imaging.spread_points(np.r_[places, places + nudge, places + 1j * nudge])
         images = imaging.convolve(layers, imaging.transfer).reshape(3, -1, *self.data.shape)
         images[1:] = (images[1:] - images[0]) / nudge
         images = self._filtered(images)
-        return np.array([*images, *(_blurred(images[0], each * self.width) for each in _HALOS)])
+        return np.array([*images, *(_blurred(images[0], sigma * self.width) for sigma in _HALOS)])
 
     def fit(self, places: np.ndarray) -> tuple[Peaks, np.ndarray]:
         """Sources that start at `places` (n,), and their filtered image (side, side)."""
@@ -83,13 +85,16 @@ class _Search:
 
     def next_place(self, model: np.ndarray, taken: np.ndarray, apart: bool) -> complex | None:
         """The highest clear peak that `model` leaves. One that stands `apart` outshines it."""
-        residual, imaging = self.data - model, self.imaging
+        imaging = self.imaging
+        residual = self.data - model
         pull = ndimage.correlate(residual * self.weight, self.template, mode="constant")
         height = _blurred(residual, 0.3 * self.width)
-        height -= apart * _blurred(np.abs(model), 0.7 * self.width)
+        if apart:
+            height -= _blurred(np.abs(model), 0.7 * self.width)
         gap = np.abs(imaging.places - taken[:, None]).min(0, initial=np.inf) / imaging.fwhm
-        height = (height * (pull > _DETECTION * self.norm)).ravel()
-        height *= gap > (_APART if apart else _CLOSEST)
+        detected = (pull > _DETECTION * self.norm).ravel()
+        clear = gap > (_APART if apart else _CLOSEST)
+        height = np.where(detected & clear, height.ravel(), 0)
         return complex(imaging.places[height.argmax()]) if height.max() > 0 else None
 
 
@@ -98,19 +103,24 @@ def find_peaks(imaging: ImageData) -> list[Peaks]:
 
     A wrong PSF leaves peaks beside every bright source, so the later lists are less likely.
     """
-    search, places = _Search(imaging), np.empty(0, complex)
-    model, tried, lists = 0 * search.data, places, []
+    search = _Search(imaging)
+    model = np.zeros_like(search.data)
+    places = rejected = np.empty(0, complex)
+    lists = []
     for apart, attempts in ((True, _MOST), (False, 1), (False, 1)):
         found = None
         for _ in range(attempts):
-            place = search.next_place(model, np.r_[places, tried] if apart else places, apart)
+            taken = np.r_[places, rejected] if apart else places
+            place = search.next_place(model, taken, apart)
             if place is None:
                 break
             peaks, image = search.fit(np.r_[places, place])
             gap = np.abs(peaks.places[:-1] - peaks.places[-1]).min(initial=np.inf) / imaging.fwhm
             if gap < (0.8 * _APART if apart else _CLOSEST):
-                tried = np.r_[tried, place]
+                rejected = np.r_[rejected, place]
             else:
-                found, model, places = peaks, image, peaks.places
-        lists += [found] if found else []
+                found, model = peaks, image
+                places = peaks.places
+        if found:
+            lists.append(found)
     return lists

@@ -35,11 +35,14 @@ _FLUX_ERROR = 0.5  # in ln flux, from microlensing, dust and variability
 _UNEXPLAINED = 22.0  # cost of leaving out a bright point beside the ring
 _POINT = 0.25  # share of a source's flux in its point, below which it looks like a galaxy
 _EXTENDED = 12.0  # cost of an image that does
+_WRONG_PARITY = 10.0  # cost of images of which not half are saddles
 _BLEND = 6.0  # cost of an image that blends with another
 _SURE, _WORST = 5.0, 45.0  # a sure choice's least lead over the next, and its highest cost
 
 
 class _Choice(NamedTuple):
+    """Some compact sources, taken for the images of one quasar."""
+
     cost: float
     places: np.ndarray  # (k,) of the images, x + iy in arcsec
 
@@ -51,17 +54,20 @@ class _Choice(NamedTuple):
 def _lens_cost(places: np.ndarray, fluxes: np.ndarray, centre: complex, blur: float) -> float:
     """Of an isothermal lens that gives images (k,) their fluxes. `blur` is their error, arcsec."""
     deflector, p = first_mass.main_lens(centre, places, BROAD, False)
-    mass, radius = Deflectors((deflector,)), float(np.abs(places - centre).mean())
+    mass = Deflectors((deflector,))
+    radius = float(np.abs(places - centre).mean())
     error = np.hypot(_POSITION_ERROR * radius, blur)
     p = first_mass.fit_positions(mass, p, places, 0.03, error)
-    rays, (mean, std) = mass.near_images(p, places[None]), p.priors[:2]
+    rays = mass.near_images(p, places[None])
+    mean, std = p.priors[:2]
     pulls = np.r_[(p.values - mean) / std, np.abs(rays.miss[0]) / error]
     inverse = inverse_magnification(rays.derivatives)[0]
     ratios = np.log(fluxes * np.hypot(inverse, 0.05))
     pulls = np.r_[pulls, (ratios - np.median(ratios)) / _FLUX_ERROR]
-    saddles = np.sum(inverse < 0.03) >= len(places) / 2 >= np.sum(inverse < -0.03)
     shift = abs(p.point(CENTRE) - centre) / 0.03
-    cost = 9 * np.log1p(np.r_[pulls, shift] ** 2 / 9).sum() + 10 * (not saddles)
+    cost = 9 * np.log1p(np.r_[pulls, shift] ** 2 / 9).sum()
+    if not np.sum(inverse < -0.03) <= len(places) / 2 <= np.sum(inverse < 0.03):
+        cost += _WRONG_PARITY
     return float(cost) if p.get(POWER_LAW, "theta_E") > _RADII[0] else np.inf
 
 
@@ -84,46 +90,63 @@ def _galaxy_light(imaging: ImageData, peaks: Peaks) -> np.ndarray:
     return ndimage.gaussian_filter(rest, width).ravel().clip(0) / imaging.sky_variance**0.5 + 1
 
 
+def _unexplained_cost(
+    peaks: Peaks, weights: np.ndarray, chosen: list[int], centre: complex, fwhm: float
+) -> float:
+    """Of the bright points near the ring that are neither `chosen` nor the lens at `centre`.
+
+    `weights` (n,) are the fluxes of the peaks, as far as those are points. `fwhm` is in arcsec.
+    """
+    rest = np.setdiff1d(np.arange(len(peaks.places)), chosen)
+    distance = np.abs(peaks.places[rest] - centre)
+    ring = np.abs(peaks.places[chosen] - centre).max()
+    brightness = weights[rest] / (weights[rest] + 0.15 * np.median(weights[chosen]))
+    is_lens = (distance < max(fwhm, 0.15)) & (peaks.pointlike[rest] < 2 * _POINT)
+    brightness[is_lens] = 0
+    return _UNEXPLAINED * (brightness / (1 + (distance / max(1.6 * ring, 3)) ** 4)).sum()
+
+
 def _choices(imaging: ImageData, peaks: Peaks, blends: int) -> Iterator[_Choice]:
     """Every plausible set of images. It has the last of the peaks if there are `blends`."""
-    places, fluxes, light = peaks.places, peaks.totals, _galaxy_light(imaging, peaks)
+    light = _galaxy_light(imaging, peaks)
     extended = ((1 - peaks.pointlike / (2 * _POINT)).clip(0) / 0.7) ** 2
-    weights = fluxes * (1 - extended).clip(0.02) * (peaks.significance > 1)
+    weights = peaks.totals * (1 - extended).clip(0.02) * (peaks.significance > 1)
     candidates = [j for j in np.argsort(-weights)[:_BRIGHTEST] if weights[j] > 0]
     for images in (*combinations(candidates, 2), *combinations(candidates, 4)):
-        own, rest = list(images), np.setdiff1d(np.arange(len(places)), images)
-        if blends and (len(own) == 2 or len(places) - 1 not in own):
+        chosen = list(images)
+        if blends and (len(chosen) == 2 or len(peaks.places) - 1 not in chosen):
             continue
-        if fluxes[own].max() > 300 * fluxes[own].min() or weights[own].max() < weights.max() / 50:
+        places, fluxes = peaks.places[chosen], peaks.totals[chosen]
+        if fluxes.max() > 300 * fluxes.min() or weights[chosen].max() < weights.max() / 50:
             continue
-        chances = first_mass.between(imaging.places, places[own], fluxes[own])
+        chances = first_mass.between(imaging.places, places, fluxes)
         centre = first_mass.nearest_peak(imaging, light, chances)
-        if not _surround(places[own], centre):
+        if not _surround(places, centre):
             continue
-        cost = _lens_cost(places[own], fluxes[own], centre, 0.15 * imaging.fwhm)
-        cost += _EXTENDED * extended[own].sum() + _BLEND * blends
-        apart, ring = np.abs(places[rest] - centre), np.abs(places[own] - centre).max()
-        seen = weights[rest] / (weights[rest] + 0.15 * np.median(weights[own]))
-        lens = (apart < max(imaging.fwhm, 0.15)) & (peaks.pointlike[rest] < 2 * _POINT)
-        seen *= ~lens
-        cost += _UNEXPLAINED * (seen / (1 + (apart / max(1.6 * ring, 3)) ** 4)).sum()
+        cost = _lens_cost(places, fluxes, centre, 0.15 * imaging.fwhm)
+        cost += _EXTENDED * extended[chosen].sum() + _BLEND * blends
+        cost += _unexplained_cost(peaks, weights, chosen, centre, imaging.fwhm)
         # The lens is likeliest to be the brightest galaxy, but four images need none.
         dimmer = light.max() / light[imaging.pixel_at(centre.real, centre.imag)]
-        cost += 6 * np.log(min(dimmer, 3) if len(own) == 4 else dimmer)
-        yield _Choice(float(cost), places[own])
+        cost += 6 * np.log(min(dimmer, 3) if len(chosen) == 4 else dimmer)
+        yield _Choice(float(cost), places)
 
 
-def _first_camera(cutout: Observation) -> ImageData:
+def _sharpest_peak(cutout: Observation) -> np.ndarray:
+    """x and y (1, 2) in arcsec of the sharpest peak that is no hot pixel."""
+    smooth = ndimage.median_filter(cutout.image, 2)
+    peak = np.zeros(smooth.shape, bool)
+    peak.flat[np.argmax(smooth - ndimage.gaussian_filter(smooth, 2))] = True
+    near = ndimage.binary_dilation(peak, iterations=2)
+    row, column = np.unravel_index(np.argmax(cutout.image * near), smooth.shape)
+    return (np.array([[column, row]]) - (len(smooth) - 1) / 2) * cutout.pixel_scale
+
+
+def _imaging_without_positions(cutout: Observation) -> ImageData:
+    """A cutout's pixels with their masks and a PSF, before its quasars are known."""
     psf = cutout.psf
-    if psf is None:  # from the sharpest peak that is no hot pixel
-        smooth = ndimage.median_filter(cutout.image, 2)
-        peak = np.argmax(smooth - ndimage.gaussian_filter(smooth, 2))
-        near = ndimage.binary_dilation(
-            np.arange(smooth.size).reshape(smooth.shape) == peak, None, 2
-        )
-        row, column = np.unravel_index(np.argmax(cutout.image * near), smooth.shape)
-        place = (np.array([[column, row]]) - (len(smooth) - 1) / 2) * cutout.pixel_scale
-        psf = guessed_psf(replace(cutout, positions=place))
+    if psf is None:
+        psf = guessed_psf(replace(cutout, positions=_sharpest_peak(cutout)))
     imaging = ImageData(cutout.image, cutout.noise, psf, cutout.pixel_scale)
     alone = ndimage.median_filter(cutout.image, 3).ravel() < 0.1 * imaging.data  # no sharp core
     imaging = masked(imaging, alone & sharp_pixels(imaging, imaging.data, imaging.variance))
@@ -136,39 +159,45 @@ def with_quasars(observation: Observation) -> Observation:
     Its `doubts` say if another choice is nearly as good. Raises LensFailure if there is none.
     """
     cutout = searched_cutout(observation)
-    imaging = _first_camera(cutout)
-    lists = find_peaks(imaging)
-    choices = [c for blends, peaks in enumerate(lists) for c in _choices(imaging, peaks, blends)]
+    imaging = _imaging_without_positions(cutout)
+    choices: list[_Choice] = []
+    for blends, peaks in enumerate(find_peaks(imaging)):
+        choices += _choices(imaging, peaks, blends)
     choices.sort(key=lambda choice: choice.cost)
     log.debug("best choices of quasars: %s", choices[:3])
     advice = "give their positions x_A, y_A, ... in a catalogue"
     if not choices:
         raise LensFailure(f"no two or four point sources look like a lensed quasar; {advice}")
-    best, n = choices[0], len(choices[0].places)
+    best = choices[0]
+    n = len(best.places)
     places = best.places + complex(*(cutout.origin - observation.origin))
-    doubt = ""
+    rivals = [choice for choice in choices if choice.cost < best.cost + _SURE]
+    doubts = list(observation.doubts)
     if best.cost > _WORST:
-        doubt = f"the {n} quasars that were found hardly suit one lens; {advice}"
-    elif any(c.cost < best.cost + _SURE and c.differs(best, imaging.fwhm) for c in choices):
-        doubt = f"other sources could as well be the quasars as the {n} that were chosen; {advice}"
+        doubts.append(f"the {n} quasars that were found hardly suit one lens; {advice}")
+    elif any(rival.differs(best, imaging.fwhm) for rival in rivals):
+        doubts.append(
+            f"other sources could as well be the quasars as the {n} that were chosen; {advice}"
+        )
     return replace(
         observation,
         positions=np.c_[places.real, places.imag],
         delays=np.full(n - 1, np.nan),
         delay_covariance=np.eye(n - 1),
         assumed=observation.assumed | {"quasars": f"{n} found, and labelled in order of arrival"},
-        doubts=(*observation.doubts, *filter(None, [doubt])),
+        doubts=tuple(doubts),
     )
 
 
 def in_arrival_order(lens: Lens) -> Lens:
     """A one-band model with its quasars listed from the first to arrive to the last."""
-    (band,), places = lens.bands, lens.quasars()
-    order = np.argsort(lens.mass.near_images(lens.parameters, places[None]).fermat[0]).tolist()
-    blocks = tuple(
-        replace(block, fluxes={order.index(k): flux for k, flux in block.fluxes.items()})
-        if isinstance(block, QuasarPixels)
-        else block
-        for block in band.blocks
-    )
-    return lens.with_band(0, quasars=tuple(band.quasars[k] for k in order), blocks=blocks)
+    band = lens.bands[0]
+    fermat = lens.mass.near_images(lens.parameters, lens.quasars()[None]).fermat[0]
+    order = np.argsort(fermat).tolist()
+    blocks = []
+    for block in band.blocks:
+        if isinstance(block, QuasarPixels):
+            fluxes = {order.index(k): flux for k, flux in block.fluxes.items()}
+            block = replace(block, fluxes=fluxes)
+        blocks.append(block)
+    return lens.with_band(0, quasars=tuple(band.quasars[k] for k in order), blocks=tuple(blocks))

@@ -23,21 +23,24 @@ def fit_positions(
 
     The errors, of the lens's centre and of where the rays land, are in arcsec.
     """
-    rows = np.r_[tuple(p.rows[block] for block in mass.blocks)]
-    start, std = p.values.copy(), p.priors[1].copy()
-    for member in mass.members:
-        std[p.rows[member.centre]] = 1e-4
-        for part in member.parts if member.centre != CENTRE else ():
+    rows = mass.rows(p)
+    start = p.values.copy()
+    # How far each parameter may move: the companions stay put, and change their masses little.
+    std = p.priors[1].copy()
+    for companion in mass.members[1:]:
+        std[p.rows[companion.centre]] = 1e-4
+        for part in companion.parts:
             std[p.rows[part.block]] *= 0.3
-    std[p.rows[CENTRE]], std[p.row(POWER_LAW, "gamma")] = centre_error, 1e-3
+    std[p.rows[CENTRE]] = centre_error
+    std[p.row(POWER_LAW, "gamma")] = 1e-3
     std = np.where(p.free, std, p.priors[1])
     for _ in range(12):
         rays = mass.trace(p, quasars[None], {})
         jacobian = np.array([rays.derivatives[row] * np.ones_like(rays.miss) for row in rows])[:, 0]
         jacobian = np.c_[jacobian.real, jacobian.imag] * std[rows, None] / miss_error
         miss = np.r_[rays.miss[0].real, rays.miss[0].imag] / miss_error
-        pull = -jacobian @ miss - ((p.values - start) / std)[rows]
-        step = np.linalg.solve(jacobian @ jacobian.T + np.eye(len(rows)), pull)
+        gradient = -jacobian @ miss - ((p.values - start) / std)[rows]
+        step = np.linalg.solve(jacobian @ jacobian.T + np.eye(len(rows)), gradient)
         values = p.values.copy()
         values[rows] += std[rows] * step / max(1, np.abs(step).max() / 2)
         p = p.at(values)
@@ -50,14 +53,17 @@ def main_lens(
     centre: complex, quasars: np.ndarray, prior: Prior, multipoles: bool
 ) -> tuple[Deflector, Parameters]:
     """A round lens at `centre`, as large as the ring of `quasars` (k,), with its priors."""
-    normal, radius = normal_priors(prior), float(np.abs(quasars - centre).mean())
+    normal = normal_priors(prior)
+    radius = float(np.abs(quasars - centre).mean())
     p = Parameters().add(CENTRE, **position(centre, 0.3)).add(SOURCE, **position(0j, 3.0))
     p = p.add(POWER_LAW, theta_E=Parameter(radius, radius, 0.05, 20), **normal["mass"])
     p = p.add(SHEAR, **normal["shear"])
     parts: list[MassPart] = [PowerLaw(POWER_LAW), Shear(SHEAR)]
-    for order, share in MULTIPOLES.items() if multipoles else ():
-        parts.append(Multipole(f"multipole {order}", order))
-        p = p.add(parts[-1].block, **dict.fromkeys("ab", Parameter(0, share * radius)))
+    if multipoles:
+        for order, share in MULTIPOLES.items():
+            parts.append(Multipole(f"multipole {order}", order))
+            amplitude = Parameter(0, share * radius)
+            p = p.add(parts[-1].block, a=amplitude, b=amplitude)
     return Deflector(CENTRE, tuple(parts)), p
 
 

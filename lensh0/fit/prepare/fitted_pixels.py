@@ -46,7 +46,8 @@ def imaging_of(observation: Observation) -> tuple[ImageData, Observation]:
     if cutout.psf is None:
         cutout = replace(cutout, psf=guessed_psf(cutout))
     imaging = ImageData(cutout.image, cutout.noise, np.asarray(cutout.psf), cutout.pixel_scale)
-    if observation.psf is None and (doubt := too_wide_to_guess(imaging.fwhm)):
+    doubt = too_wide_to_guess(imaging.fwhm)
+    if doubt and observation.psf is None:
         cutout = replace(cutout, doubts=(*cutout.doubts, doubt))
     places = as_complex(cutout.positions)
     cores = (np.abs(imaging.places - places[:, None]) < 1.5 * imaging.fwhm).any(0)

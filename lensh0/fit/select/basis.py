@@ -246,7 +246,7 @@ def on_new_basis(
     """
     p = lens.parameters.without(HOST_GRID)
     renderings = [r._replace(scene=r.scene._replace(parameters=p)) for r in renderings]
-    lens = with_basis(lens.replace(parameters=p, log_det_gradient=None), renderings, grid=grid)
+    lens = with_basis(lens.replace(parameters=p), renderings, grid=grid)
     return refitted_round(lens, renderings, 4, local)
 
 
@@ -254,4 +254,4 @@ def with_free_grid(lens: Lens) -> Lens:
     """With the size of the host's grids as a parameter."""
     std, reach = HOST_GRID_SIZE
     p = lens.parameters.add(HOST_GRID, ln_size=Parameter(0, std, -reach, reach))
-    return lens.replace(parameters=p, log_det_gradient=None)
+    return lens.replace(parameters=p)

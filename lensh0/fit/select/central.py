@@ -55,5 +55,5 @@ def with_central_images(lens: Lens, reserved: list[str]) -> Lens:
                 lens = companions.with_star(lens, i, name, place, flux)
                 block, own = lens.bands[i].stars[name], Parameter(flux, flux, 0)
                 p = lens.parameters.add(block, **position(place, _POSITION), flux=own)
-                lens = lens.replace(parameters=p, log_det_gradient=None)
+                lens = lens.replace(parameters=p)
     return lens

@@ -81,7 +81,7 @@ def without_mass(lens: Lens, name: str) -> Lens:
     """With a companion left as light alone."""
     gone = [part.block for each in lens.mass.members if each.name == name for part in each.parts]
     mass = replace(lens.mass, members=tuple(d for d in lens.mass.members if d.name != name))
-    return lens.replace(parameters=lens.parameters.without(*gone), mass=mass, log_det_gradient=None)
+    return lens.replace(parameters=lens.parameters.without(*gone), mass=mass)
 
 
 def without_galaxy(lens: Lens, i: int, galaxy: Galaxy) -> Lens:
@@ -130,7 +130,7 @@ def with_mass(
     p = lens.parameters.add(sphere.block, theta_E=prior).set(sphere.block, theta_E=_FIRST_MASS)
     member = Deflector(centre, (sphere,), redshift, name, probability)
     mass = replace(lens.mass, members=(*lens.mass.members, member))
-    return lens.replace(parameters=p, mass=mass, log_det_gradient=None)
+    return lens.replace(parameters=p, mass=mass)
 
 
 def with_mass_of(lens: Lens, i: int, galaxy: Galaxy, probability: float) -> Lens:
@@ -146,7 +146,7 @@ def with_mass_of(lens: Lens, i: int, galaxy: Galaxy, probability: float) -> Lens
 def _with_part(lens: Lens, name: str, part: MassPart, p: Parameters) -> Lens:
     members = (replace(x, parts=(part,)) if x.name == name else x for x in lens.mass.members)
     mass = replace(lens.mass, members=tuple(members))
-    return lens.replace(parameters=p, mass=mass, log_det_gradient=None)
+    return lens.replace(parameters=p, mass=mass)
 
 
 def as_ellipsoid(lens: Lens, name: str) -> Lens:

@@ -173,4 +173,4 @@ def with_dust(lens: Lens, lane: Lane) -> Lens:
     for i, band in enumerate(lens.bands):
         factor = Parameter(0, FIXED if i == lane.band else priors.DUST_COLOUR, -3, 3)
         p, lens = p.add(f"{band.name} {DUST}", ln_factor=factor), lens.with_band(i, dust=dust)
-    return lens.replace(parameters=p.set(DUST, depth=depth), log_det_gradient=None)
+    return lens.replace(parameters=p.set(DUST, depth=depth))

@@ -223,7 +223,7 @@ def with_source(lens: Lens, i: int, name: str, arcs: Arcs, prior: Parameter = RA
     p = lens.parameters.add(block, **position(0j, 3.0), ratio=prior).set(block, ratio=arcs.ratio)
     place = complex(mass.towards(name).trace(p, np.array([[arcs.place]])).miss.item())
     p = p.add(block, **position(place, 1.0)).set(block, x=place.real, y=place.imag)
-    lens = lens.replace(parameters=p, mass=mass, log_det_gradient=None)
+    lens = lens.replace(parameters=p, mass=mass)
     share = arcs.flux / np.exp(p.get(lens.bands[i].host, "ln_flux"))
     for j in range(len(lens.bands)):
         lens = _with_profile(lens, j, name, 1.2 * arcs.width, share)

@@ -21,11 +21,17 @@ from lensh0.model.lens import GaussianConstraints, Lens
 _FAINT = 1e5
 
 
+def _batches(n: int, size: int) -> list[slice]:
+    """Slices that cover n items, so that no large array need be copied whole."""
+    return [slice(first, min(first + size, n)) for first in range(0, n, size)]
+
+
 def _bright_pixels(dense: np.ndarray, prior_std: np.ndarray) -> np.ndarray:
     """The pixels (k,) at which the terms' images (terms, pixels) need double precision."""
-    squares, variances = np.zeros(dense.shape[1]), (prior_std**2).astype(np.float32)
-    for first in range(0, len(dense), 8):
-        squares += variances[first : first + 8] @ dense[first : first + 8] ** 2
+    variances = (prior_std**2).astype(np.float32)
+    squares = np.zeros(dense.shape[1])
+    for part in _batches(len(dense), 8):
+        squares += variances[part] @ dense[part] ** 2
     order = np.argsort(squares)
     return np.sort(order[np.cumsum(squares[order]) > _FAINT])
 
@@ -42,7 +48,7 @@ def inverse(matrix: np.ndarray) -> tuple[np.ndarray, float]:
 
 @compiled
 def _upper_triangle(gram: np.ndarray, prior_std: np.ndarray, out: np.ndarray) -> None:
-    """Write that of K."""
+    """Write the upper triangle of K into `out`."""
     for i in range(len(gram)):
         source, std, target = gram[i, i:], prior_std[i:], out[i, i:]
         for j in range(len(source)):
@@ -52,13 +58,30 @@ def _upper_triangle(gram: np.ndarray, prior_std: np.ndarray, out: np.ndarray) ->
 
 def whitened_factor(gram: np.ndarray, prior_std: np.ndarray) -> np.ndarray:
     """The lower Cholesky factor of K."""
-    _upper_triangle(gram, prior_std, matrix := np.zeros(gram.shape))
+    matrix = np.zeros(gram.shape)
+    _upper_triangle(gram, prior_std, matrix)
     if not len(gram):
         return matrix
     factor, failed = linalg.lapack.dpotrf(matrix.T, lower=True, clean=False, overwrite_a=True)
     if failed:
         raise np.linalg.LinAlgError("the linear terms' precision is not positive definite")
     return factor
+
+
+def _whitened_columns(band: Band, rendering: Rendering) -> tuple[np.ndarray, sparse.csr_array]:
+    """The dense rows of J, in single precision, and its sparse rows; each (terms, pixels)."""
+    weight = band.variance**-0.5
+    dense = np.empty((len(band.prior_std), len(weight)), np.float32)
+    n_dense = 0
+    thin = [sparse.csr_array((0, len(weight)))]
+    for block, rows in band.terms():
+        columns = block.columns(band.imaging, rendering.scene)
+        if sparse.issparse(columns):
+            thin.append(columns @ sparse.diags_array(weight))
+        else:
+            np.multiply(columns, weight, out=dense[rows])
+            n_dense = rows.stop
+    return dense[:n_dense], sparse.vstack(thin, "csr")
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,30 +98,22 @@ class LinearTerms:
     @classmethod
     def of(cls, band: Band, rendering: Rendering) -> "LinearTerms":
         """At a rendering of the band, weighted by its variance."""
-        weight, n = band.variance**-0.5, len(band.prior_std)
-        dense, used = np.empty((n, len(weight)), np.float32), 0
-        thin = [sparse.csr_array((0, len(weight)))]
-        for block, rows in band.terms():
-            columns = block.columns(band.imaging, rendering.scene)
-            if sparse.issparse(columns):
-                thin.append(columns @ sparse.diags_array(weight))
-            else:
-                np.multiply(columns, weight, out=dense[rows])
-                used = rows.stop
-        dense, stacked, gram = dense[:used], sparse.vstack(thin, "csr"), np.zeros((n, n))
-        gram[used:, used:] = (stacked @ stacked.T).toarray()
-        bright = _bright_pixels(dense, band.prior_std[:used])
-        exact, dense[:, bright] = dense.take(bright, 1), 0
-        gram[:used, :used] = dense @ dense.T
+        dense, thin = _whitened_columns(band, rendering)
+        n = len(dense)
+        gram = np.zeros((len(band.prior_std), len(band.prior_std)))
+        gram[n:, n:] = (thin @ thin.T).toarray()
+        bright = _bright_pixels(dense, band.prior_std[:n])
+        exact = dense.take(bright, axis=1)
+        dense[:, bright] = 0  # for the product of the faint pixels, which saves a copy
+        gram[:n, :n] = dense @ dense.T
         dense[:, bright] = exact
-        for first in range(0, len(bright), 4096):
-            some = exact[:, first : first + 4096].astype(float)
-            gram[:used, :used] += some @ some.T
-        for first in range(0, used, 64):
-            part = slice(first, min(first + 64, used))
-            gram[used:, part] = stacked @ dense[part].T.astype(float)
-        gram[:used, used:] = gram[used:, :used].T
-        return cls(dense, bright, exact, stacked, gram, band.prior_std)
+        for part in _batches(len(bright), 4096):
+            columns = exact[:, part].astype(float)
+            gram[:n, :n] += columns @ columns.T
+        for part in _batches(n, 64):
+            gram[n:, part] = thin @ dense[part].T.astype(float)
+        gram[:n, n:] = gram[n:, :n].T
+        return cls(dense, bright, exact, thin, gram, band.prior_std)
 
     @cached_property
     def factor(self) -> np.ndarray:
@@ -127,8 +142,7 @@ class LinearTerms:
         faint = images.astype(np.float32)
         faint[:, self.bright] = 0
         dense = (faint @ self.dense.T).T.astype(float)
-        for first in range(0, len(self.bright), 256):
-            part = slice(first, first + 256)
+        for part in _batches(len(self.bright), 256):
             dense += self.exact[:, part].astype(float) @ images[:, self.bright[part]].T
         return np.concatenate([dense, self.thin @ images.T])
 
@@ -138,13 +152,14 @@ class LinearTerms:
 
     def images(self, coefficients: np.ndarray) -> np.ndarray:
         """The whitened images (m, pixels) of coefficients (terms, m), in single precision."""
-        single, n = coefficients.astype(np.float32), len(self.dense)
+        single = coefficients.astype(np.float32)
+        n = len(self.dense)
         return single[:n].T @ self.dense + (self.thin.T @ single[n:]).T.astype(np.float32)
 
     def covariance_times(self, right: np.ndarray) -> np.ndarray:
         """The terms' posterior covariance times a matrix (terms, m)."""
         std = self.prior_std[:, None]
-        return std * self.half_solve(self.half_solve(std * right), True)
+        return std * self._solve(std * right)
 
     def half_solve(self, right: np.ndarray, transposed: bool = False) -> np.ndarray:
         """Divide by the Cholesky factor, or by its transpose."""
@@ -153,14 +168,16 @@ class LinearTerms:
         options = {"trans": int(transposed), "lower": True, "check_finite": False}
         return linalg.solve_triangular(self.factor, right, **options)
 
+    def _solve(self, right: np.ndarray) -> np.ndarray:
+        """Divide by K."""
+        return self.half_solve(self.half_solve(right), transposed=True)
+
     def refit(self, band: Band, image: np.ndarray) -> np.ndarray:
         """The best coefficients, if the band's present ones gave `image`."""
         residual = (band.imaging.data - image) * band.variance**-0.5
-        pull = (
-            self.prior_std * self.project_roughly(residual[None])[:, 0]
-            - band.coefficients / self.prior_std
-        )
-        return band.coefficients + self.prior_std * self.half_solve(self.half_solve(pull), True)
+        projected = self.project_roughly(residual[None])[:, 0]
+        gradient = self.prior_std * projected - band.coefficients / self.prior_std
+        return band.coefficients + self.prior_std * self._solve(gradient)
 
 
 class BandEquations(NamedTuple):
@@ -176,8 +193,8 @@ class BandEquations(NamedTuple):
         """At a rendering that has its Jacobian."""
         images = np.vstack([rendering.jacobian, band.imaging.data - rendering.total])
         images *= band.variance**-0.5
-        own = cls(rendering.rows, images @ images.T, terms.project(images), images[:0])
-        return own.under(band, terms)
+        unreduced = cls(rendering.rows, images @ images.T, terms.project(images), np.empty(0))
+        return unreduced.under(band, terms)
 
     def under(self, band: Band, terms: LinearTerms) -> "BandEquations":
         """Under the prior of `terms`."""
@@ -191,7 +208,17 @@ class BandEquations(NamedTuple):
         They go only a `share` of the way to their own best values.
         """
         right = self.reduced @ np.r_[-step[self.rows], share]
-        return terms.prior_std * terms.half_solve(right, True)
+        return terms.prior_std * terms.half_solve(right, transposed=True)
+
+
+def band_equations(
+    lens: Lens, renderings: list[Rendering], terms: list[LinearTerms]
+) -> list[BandEquations]:
+    """Those of every band, at renderings that have their Jacobians."""
+    return [
+        BandEquations.of(band, rendering, band_terms)
+        for band, rendering, band_terms in zip(lens.bands, renderings, terms, strict=True)
+    ]
 
 
 @dataclass(frozen=True, eq=False)
@@ -205,18 +232,18 @@ class Equations:
     @classmethod
     def of(cls, lens: Lens, renderings: list[Rendering], terms: list[LinearTerms]) -> "Equations":
         """At renderings that have their Jacobians."""
-        bands = zip(lens.bands, renderings, terms, strict=True)
-        return cls(lens, [BandEquations.of(*each) for each in bands], lens.constraints())
+        return cls(lens, band_equations(lens, renderings, terms), lens.constraints())
 
     def unconstrained(self, keep: int | None = None) -> tuple[np.ndarray, np.ndarray]:
         """Hessian and downhill gradient of pixels and prior. Band `keep`'s terms are held fixed."""
         p = self.lens.parameters
         mean, std = p.priors[:2]
-        hessian, gradient = np.diag(std**-2), (mean - p.values) / std**2
+        hessian = np.diag(std**-2)
+        gradient = (mean - p.values) / std**2
         if self.lens.log_det_gradient is not None:
             gradient -= self.lens.log_det_gradient / 2
         for i, band in enumerate(self.bands):
-            matrix = band.plain - (0 if i == keep else band.reduced.T @ band.reduced)
+            matrix = band.plain if i == keep else band.plain - band.reduced.T @ band.reduced
             hessian[np.ix_(band.rows, band.rows)] += matrix[:-1, :-1]
             gradient[band.rows] += matrix[:-1, -1]
         return hessian, gradient
@@ -226,14 +253,13 @@ class Equations:
 
         Those are the lens equation at the quasars, and the alignment of mass and light.
         """
-        (hessian, gradient), (offsets, tolerances, jacobian) = (
-            self.unconstrained(keep),
-            self.constraints,
-        )
+        hessian, gradient = self.unconstrained(keep)
+        offsets, tolerances, jacobian = self.constraints
         rows = jacobian / tolerances[:, None]
         return hessian + rows.T @ rows, gradient - rows.T @ (offsets / tolerances)
 
 
 def linearise(lens: Lens, renderings: list[Rendering]) -> list[LinearTerms]:
     """The images of every band's linear terms, at its rendering."""
-    return [LinearTerms.of(*each) for each in zip(lens.bands, renderings, strict=True)]
+    pairs = zip(lens.bands, renderings, strict=True)
+    return [LinearTerms.of(band, rendering) for band, rendering in pairs]

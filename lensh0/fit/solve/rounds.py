@@ -18,8 +18,14 @@ from lensh0.fit.solve.evidence import (
     log_det_gradient,
     with_multipole_scale,
 )
-from lensh0.fit.solve.normal_equations import BandEquations, Equations, LinearTerms, linearise
-from lensh0.fit.solve.optimise import Optimum, mass_rows, optimise, refitted
+from lensh0.fit.solve.normal_equations import (
+    BandEquations,
+    Equations,
+    LinearTerms,
+    band_equations,
+    linearise,
+)
+from lensh0.fit.solve.optimise import Optimum, optimise, refitted
 from lensh0.model.band import Rendering
 from lensh0.model.deflectors import POWER_LAW
 from lensh0.model.host import HOST_GRID
@@ -28,6 +34,7 @@ from lensh0.model.lens import Lens
 log = logging.getLogger(__name__)
 CONVERGED = 0.1  # sigma by which gamma and the Fermat potentials may still move in a round
 _ADAPTING, _MOST_DESCENTS = 8, 5  # the most rounds with free hyperparameters, and with fixed ones
+_ITERATIONS = 2  # towards the best regularisation, in one round
 _SMALL_MOVE = 0.5  # sigma, over which the log determinant is linear
 _STEPS, _TOLERANCE = 4, 0.04  # of the descent in one round: the most, and the remaining chi-square
 _OVERRELAXATION = 2.0  # times its last move by which the size of the host's grids is moved on
@@ -44,9 +51,10 @@ class Solution(NamedTuple):
     rounds: int
 
 
-def watched(lens: Lens) -> tuple[np.ndarray, np.ndarray]:
-    """gamma and the differences of the Fermat potentials (k,), and their Jacobian (k, n)."""
-    p, rows = lens.parameters, mass_rows(lens)
+def slope_and_potentials(lens: Lens) -> tuple[np.ndarray, np.ndarray]:
+    """gamma and the Fermat potentials less the first (k,) in arcsec^2, and the Jacobian (k, n)."""
+    p = lens.parameters
+    rows = lens.mass_rows()
     models = np.tile(p.values, (len(rows) + 1, 1))
     models[np.arange(len(rows)), rows] += _NUDGE
     fermat = lens.mass.near_images(p, np.tile(lens.quasars(), (len(models), 1)), models).fermat
@@ -56,15 +64,15 @@ def watched(lens: Lens) -> tuple[np.ndarray, np.ndarray]:
     return values[-1], jacobian
 
 
-def watched_moments(optimum: Optimum) -> tuple[np.ndarray, np.ndarray]:
-    """The means and variances (k,) of the `watched` quantities, with the step that is left."""
-    values, jacobian = watched(optimum.lens)
+def slope_and_potential_moments(optimum: Optimum) -> tuple[np.ndarray, np.ndarray]:
+    """The means and variances (k,) of `slope_and_potentials`, with the step that is left."""
+    values, jacobian = slope_and_potentials(optimum.lens)
     return values + jacobian @ optimum.step, (jacobian @ optimum.covariance * jacobian).sum(1)
 
 
 def _moves(before: np.ndarray, optimum: Optimum) -> tuple[np.ndarray, np.ndarray]:
-    """The `watched` quantities (k,), and by how many sigma they differ from those `before`."""
-    values, variances = watched_moments(optimum)
+    """gamma and the potentials (k,), and by how many sigma they differ from those `before`."""
+    values, variances = slope_and_potential_moments(optimum)
     return values, (values - before) / np.sqrt(variances)
 
 
@@ -83,30 +91,29 @@ def descend(
     gradient = log_det_gradient(lens, renderings, terms)
     if lens.log_det_gradient is not None:
         gradient += (1 - relaxation) * (lens.log_det_gradient - gradient)
-    bands = bands or Equations.of(lens, renderings, terms).bands
-    return optimise(
-        lens.replace(log_det_gradient=gradient), _STEPS, _TOLERANCE, terms, (renderings, bands)
-    )
+    bands = bands or band_equations(lens, renderings, terms)
+    lens = lens.replace(log_det_gradient=gradient)
+    return optimise(lens, _STEPS, _TOLERANCE, terms, first=(renderings, bands))
 
 
 def one_round(
     lens: Lens,
     renderings: list[Rendering],
     terms: list[LinearTerms] | None = None,
-    iterations: int = 2,
+    iterations: int = _ITERATIONS,
     local: bool = True,
     relaxation: float = 1.0,
 ) -> tuple[Optimum, list[LinearTerms]]:
     """Take some `iterations` towards the best regularisation, which may be `local`, and fit."""
     terms = terms or linearise(lens, renderings)
-    equations, bands = Equations.of(lens, renderings, terms), []
-    for i, own in enumerate(equations.bands):
-        if not iterations:
-            bands.append(own)
-            continue
-        prior_std = best_regularisation(equations, i, terms[i], iterations, local)[0]
-        lens, terms[i] = lens.with_band(i, prior_std=prior_std), terms[i].with_prior(prior_std)
-        bands.append(own.under(lens.bands[i], terms[i]))
+    equations = Equations.of(lens, renderings, terms)
+    bands = list(equations.bands)
+    if iterations:
+        for i in range(len(bands)):
+            prior_std = best_regularisation(equations, i, terms[i], iterations, local)[0]
+            lens = lens.with_band(i, prior_std=prior_std)
+            terms[i] = terms[i].with_prior(prior_std)
+            bands[i] = bands[i].under(lens.bands[i], terms[i])
     optimum = descend(lens, renderings, terms, bands, relaxation)
     row = lens.parameters.row(POWER_LAW, "gamma")
     gamma, std = optimum.lens.parameters.values[row], optimum.covariance[row, row] ** 0.5
@@ -139,10 +146,11 @@ def with_noise(optimum: Optimum, terms: list[LinearTerms], final: bool = True) -
     their best tolerances.
     """
     lens = with_multipole_scale(optimum.lens, optimum.covariance)
-    lens = lens.replace(**best_tolerances(optimum.equations)) if final else lens
-    for i, (band, r) in enumerate(zip(lens.bands, optimum.renderings, strict=True)):
+    if final:
+        lens = lens.replace(**best_tolerances(optimum.equations))
+    for i, (band, rendering) in enumerate(zip(lens.bands, optimum.renderings, strict=True)):
         kept = (1 - noise.leverage(terms[i])).clip(0.05, 1)
-        lens = lens.with_band(i, variance=noise.fitted_variance(band, r, kept, final))
+        lens = lens.with_band(i, variance=noise.fitted_variance(band, rendering, kept, final))
     return lens
 
 
@@ -150,7 +158,7 @@ def follow(
     renderings: list[Rendering], lens: Lens, terms: list[LinearTerms]
 ) -> tuple[Optimum, float]:
     """Converge a slightly changed lens under fixed hyperparameters; and its last move in sigma."""
-    values = watched(lens)[0]
+    values = slope_and_potentials(lens)[0]
     for n in range(_MOST_DESCENTS):
         optimum = descend(lens, renderings, terms, relaxation=0.7 if n else 1)
         values, moves = _moves(values, optimum)
@@ -158,6 +166,30 @@ def follow(
         if np.abs(moves).max() < _SMALL_MOVE:
             break
     return optimum, float(np.abs(moves).max())
+
+
+class _GridPush:
+    """Moves the size of the host's grids on, beyond where a round has left it.
+
+    The Hessian takes a change of that size for one of the host, and steps too timidly.
+    """
+
+    def __init__(self) -> None:
+        self.factor = _OVERRELAXATION
+        self.last_growth = 0.0
+
+    def applied(self, before: float, lens: Lens) -> Lens:
+        """A lens whose grids had the ln size `before` at the start of its round, pushed on."""
+        growth = lens.parameters.get(HOST_GRID, "ln_size") - before
+        if growth * self.last_growth < 0:  # it has overshot, and the secant says by how much
+            self.factor = max((1 + self.factor) / (1 - growth / self.last_growth) - 1, 0)
+        self.last_growth = growth
+        log.debug(
+            "the grids grow by %.3f, and are pushed on %.1f times as far", growth, self.factor
+        )
+        push = np.clip(self.factor * growth, -_LONGEST_PUSH, _LONGEST_PUSH)
+        ln_size = before + (growth + push)
+        return lens.replace(parameters=lens.parameters.set(HOST_GRID, ln_size=ln_size))
 
 
 def solve(
@@ -174,34 +206,30 @@ def solve(
     `descents` further rounds. With `hold_noise` only the regularisation adapts, so that two models'
     evidences can be compared.
     """
-    if not lens.bands[0].blocks:
+    if not lens.has_linear_terms:
         return Solution(optimise(lens, 25, tolerance=0.003), [], 0.0, 0)
-    values, relaxation, last = watched(lens)[0], 1.0, np.zeros(len(lens.quasars()))
-    push, last_growth = _OVERRELAXATION, 0.0
+    values = slope_and_potentials(lens)[0]
+    last_moves = np.zeros(len(values))
+    relaxation = 1.0
+    push = _GridPush()
     for n in range(1, adapting + descents + 1):
-        iterations, size = 2 * (n <= adapting), lens.parameters[HOST_GRID][0]
+        iterations = _ITERATIONS if n <= adapting else 0
+        ln_size = lens.parameters.get(HOST_GRID, "ln_size")
         if n == 1:
-            optimum, terms = one_round(lens, lens.render(jacobian=True), None, iterations)
+            optimum, terms = one_round(lens, lens.render(jacobian=True), iterations=iterations)
         else:
-            optimum, terms = refitted_round(lens, lens.render(), iterations, True, relaxation)
+            optimum, terms = refitted_round(lens, lens.render(), iterations, relaxation=relaxation)
         values, moves = _moves(values, optimum)
-        move = float(np.abs(moves).max())
+        largest_move = float(np.abs(moves).max())
         log.debug("round %d moves gamma and the potentials by %s sigma", n, moves.round(2))
-        if n == adapting + descents or move < tolerance:
+        if n == adapting + descents or largest_move < tolerance:
             break
-        if moves @ last < -0.5 * last @ last:
+        if moves @ last_moves < -0.5 * last_moves @ last_moves:  # the fit swings back
             relaxation = max(relaxation / 2, 0.25)
-        lens, last = (
-            optimum.lens if hold_noise or n >= adapting else with_noise(optimum, terms),
-            moves,
-        )
+        last_moves = moves
+        lens = optimum.lens
+        if n < adapting and not hold_noise:
+            lens = with_noise(optimum, terms)
         terms.clear()  # they are large
-        # The Hessian takes a change of the grids' size for one of the host, and steps too timidly.
-        growth = lens.parameters[HOST_GRID][0] - size
-        if growth * last_growth < 0:  # it has overshot, and the secant says by how much
-            push = max((1 + push) / (1 - growth / last_growth) - 1, 0)
-        size += growth + np.clip(push * growth, -_LONGEST_PUSH, _LONGEST_PUSH)
-        last_growth = growth
-        log.debug("the grids grow by %.3f, and are pushed on %.1f times as far", growth, push)
-        lens = lens.replace(parameters=lens.parameters.set(HOST_GRID, ln_size=size))
-    return Solution(optimum, terms, move, min(n, adapting))
+        lens = push.applied(ln_size, lens)
+    return Solution(optimum, terms, largest_move, min(n, adapting))

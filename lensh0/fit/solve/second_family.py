@@ -11,57 +11,72 @@ from lensh0.fit.prepare.first_mass import fit_positions
 from lensh0.fit.solve.normal_equations import inverse, linearise
 from lensh0.fit.solve.optimise import Optimum, optimise, refitted
 from lensh0.fit.solve.rounds import Solution, solve
+from lensh0.model.band import Band
 from lensh0.model.composite import Composite
-from lensh0.model.deflectors import POWER_LAW
+from lensh0.model.deflectors import POWER_LAW, Deflectors
 from lensh0.model.host import HostPixels
 from lensh0.model.lens import Lens
+from lensh0.model.light import SERSIC
 from lensh0.model.parameters import Parameter, Parameters
 
 
 def light_profiles(lens: Lens) -> np.ndarray:
     """(n, 5) of the lens galaxy in the first band: radius (arcsec), index, e1, e2 and flux."""
-    profiles = np.array([lens.parameters[each] for each in lens.bands[0].galaxies[0].profiles])
-    profiles[:, [0, 1, 4]] = np.exp(profiles[:, [0, 1, 4]])
+    blocks = lens.bands[0].galaxies[0].profiles
+    profiles = np.array([lens.parameters[block] for block in blocks])
+    logarithms = [name.startswith("ln_") for name in SERSIC]
+    profiles[:, logarithms] = np.exp(profiles[:, logarithms])
     return profiles
+
+
+def _composite_parameters(p: Parameters, part: Composite) -> Parameters:
+    """With the halo's scale radius added, and gamma held to where neither mass is negative."""
+    median, scatter = priors.HALO_RADIUS
+    ln_r_s = float(np.log(median * p.get(POWER_LAW, "theta_E")))
+    halo_slope, stars_slope = part.slope_range(np.r_[p[POWER_LAW], ln_r_s])
+    if stars_slope < halo_slope + 0.3:
+        raise LensFailure(
+            "the lens galaxy's light is too faint or too broad to stand for its stars"
+        )
+    gamma = p.blocks[POWER_LAW]["gamma"]
+    low, high = gamma.low, gamma.high
+    if not p.free[p.row(POWER_LAW, "gamma")]:
+        low = high = gamma.mean
+    if low > stars_slope or high < halo_slope:
+        raise LensFailure(
+            f"stars in a halo need a gamma from {halo_slope:.2f} to {stars_slope:.2f}, which the "
+            "model excludes"
+        )
+    return p.add(
+        POWER_LAW,
+        gamma=gamma._replace(low=max(halo_slope, low), high=min(stars_slope, high)),
+        ln_r_s=Parameter(ln_r_s, scatter, ln_r_s - 3 * scatter, ln_r_s + 3 * scatter),
+    )
+
+
+def _with_grids_following(band: Band, mass: Deflectors) -> Band:
+    """With source grids that grow with the source plane of another mass."""
+    scales = {
+        block.source: replace(block.grid.scale, mass=mass.towards(block.source))
+        for block, _ in band.terms(HostPixels)
+    }
+    blocks = []
+    for block in band.blocks:
+        if isinstance(block, HostPixels):
+            block = replace(block, grid=replace(block.grid, scale=scales[block.source]))
+        blocks.append(block)
+    return replace(band, blocks=tuple(blocks))
 
 
 def as_composite(lens: Lens) -> Lens:
     """With the main power law replaced by stars and a halo that give the same images."""
-    p, (main, *others) = lens.parameters, lens.mass.members
     part = Composite(POWER_LAW, tuple(map(tuple, light_profiles(lens).tolist())))
-    median, scatter = priors.HALO_RADIUS
-    mean = float(np.log(median * p.get(POWER_LAW, "theta_E")))
-    halo, stars = part.slope_range(np.r_[p[POWER_LAW], mean])
-    if stars < halo + 0.3:
-        raise LensFailure(
-            "the lens galaxy's light is too faint or too broad to stand for its stars"
-        )
-    block = dict(p.blocks[POWER_LAW])
-    mean_slope, _, low, high = block["gamma"]
-    if not p.free[p.row(POWER_LAW, "gamma")]:
-        low = high = mean_slope
-    if low > stars or high < halo:
-        raise LensFailure(
-            f"stars in a halo need a gamma from {halo:.2f} to {stars:.2f}, which the model excludes"
-        )
-    block["gamma"] = block["gamma"]._replace(low=max(halo, low), high=min(stars, high))
-    block["ln_r_s"] = Parameter(mean, scatter, mean - 3 * scatter, mean + 3 * scatter)
-    values = np.insert(p.values, p.rows[POWER_LAW].stop, mean)
-    p = Parameters({**p.blocks, POWER_LAW: block}).at(values)
-    mass = replace(lens.mass, members=(replace(main, parts=(part, *main.parts[1:])), *others))
-    for i, band in enumerate(lens.bands):
-        blocks = list(band.blocks)
-        scales = {
-            each.source: replace(each.grid.scale, mass=mass.towards(each.source))
-            for each, _ in band.terms(HostPixels)
-        }
-        for j, each in enumerate(blocks):
-            if isinstance(each, HostPixels):
-                blocks[j] = replace(each, grid=replace(each.grid, scale=scales[each.source]))
-        lens = lens.with_band(i, blocks=tuple(blocks))
-    return lens.replace(
-        parameters=fit_positions(mass, p, lens.quasars()), mass=mass, log_det_gradient=None
-    )
+    main, *companions = lens.mass.members
+    main = replace(main, parts=(part, *main.parts[1:]))
+    mass = replace(lens.mass, members=(main, *companions))
+    p = fit_positions(mass, _composite_parameters(lens.parameters, part), lens.quasars())
+    bands = tuple(_with_grids_following(band, mass) for band in lens.bands)
+    return lens.replace(parameters=p, mass=mass, bands=bands)
 
 
 def log_evidence(optimum: Optimum) -> float:
@@ -77,7 +92,7 @@ def solve_composite(lens: Lens) -> tuple[Solution, float]:
     the evidence of either, so the power law gets as many further rounds.
     """
     composite = as_composite(lens)
-    if lens.bands[0].blocks:
+    if lens.has_linear_terms:
         composite = refitted(composite, linearise(composite, composite.render()))
     else:
         loose = optimise(composite.replace(astrometry=max(lens.astrometry, 1e-3)), 8, tolerance=1)
@@ -85,7 +100,9 @@ def solve_composite(lens: Lens) -> tuple[Solution, float]:
     solution = solve(composite, hold_noise=True)
     solution.terms.clear()  # they are large, and are made again below
     gain = log_evidence(solution.optimum)
-    gain -= log_evidence(solve(lens, 0, solution.rounds, True, descents=0).optimum)
+    power_law = solve(lens, tolerance=0, adapting=solution.rounds, hold_noise=True, descents=0)
+    power_law.terms.clear()
+    gain -= log_evidence(power_law.optimum)
     best = solution.optimum
-    terms = linearise(best.lens, best.renderings) if lens.bands[0].blocks else []
+    terms = linearise(best.lens, best.renderings) if lens.has_linear_terms else []
     return solution._replace(terms=terms), gain

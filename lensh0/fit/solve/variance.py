@@ -33,7 +33,7 @@ def leverage(terms: LinearTerms, rows: np.ndarray | float = 1.0) -> np.ndarray:
     It is found by fitting fixed combs of pixels. `rows` (terms, 1) is 1 for the terms that count.
     """
     side = round(terms.dense.shape[1] ** 0.5)
-    classes, signs = (each.ravel() for each in probing_pattern(side, _PROBE_PERIOD))
+    classes, signs = (pattern.ravel() for pattern in probing_pattern(side, _PROBE_PERIOD))
     probes = (classes == np.arange(_PROBE_PERIOD**2)[:, None]) * signs.astype(float)
     fitted = terms.images(rows * terms.covariance_times(terms.project_roughly(probes)))
     return (probes * fitted).sum(0)
@@ -48,6 +48,40 @@ def source_leverage(band: Band, terms: LinearTerms) -> np.ndarray:
     return ndimage.gaussian_filter(layer, 1) / layer.sum()
 
 
+def _excess_variance(band: Band, rendering: Rendering, kept: np.ndarray, final: bool) -> np.ndarray:
+    """The variance (pixels,) that grows with the light, as far as the evidence asks for any.
+
+    The variance is fitted as a sum of shapes with positive weights, of which the observer's map is
+    the first.
+    """
+    imaging = band.imaging
+    good = np.isfinite(imaging.variance)
+    stated, share = imaging.variance[good], kept[good]
+    galaxies = np.abs(rendering.galaxies[good])
+    host = np.abs(rendering.host[good])
+    points = np.abs(rendering.points[good])
+    # Uneven drizzle coverage displaces each pixel a little, which matters where the image is steep.
+    image = rendering.total if final else rendering.total - rendering.host
+    steepness = np.square(np.gradient(imaging.square(image))).sum(0).ravel()[good]
+    shapes = np.array([stated, steepness, galaxies**2, host**2, points**2, points]) + 1e-30
+    shapes /= (shapes / stated).mean(1, keepdims=True)
+    squares = (imaging.data - rendering.total)[good] ** 2
+    squares = np.minimum(squares, 25 * np.maximum(band.variance[good], (0.1 * points) ** 2))
+
+    level = (squares / stated).sum() / share.sum() + 1e-6
+    weights = np.full(len(shapes), level / len(shapes))
+    for _ in range(100):  # to the most likely weights; reweighted least squares can oscillate
+        variance = weights @ shapes + 1e-3 * stated
+        weights *= shapes @ (squares / variance**2) / (shapes @ (share / variance))
+    scaled = level * stated  # the rival: the observer's map times one factor
+    gain = (share * np.log(scaled / variance) + squares / scaled - squares / variance).sum() / 2
+    if not final:
+        weights[3] = 0  # that of the host's light
+    excess = np.zeros_like(imaging.variance)
+    excess[good] = weights[1] * shapes[1] + _CORRELATED * weights[2:] @ shapes[2:]
+    return excess * special.expit(gain - DECISIVE)
+
+
 def fitted_variance(band: Band, rendering: Rendering, kept: np.ndarray, final: bool) -> np.ndarray:
     """The observer's variance (pixels,), raised by any that grows with the light of each part.
 
@@ -55,28 +89,13 @@ def fitted_variance(band: Band, rendering: Rendering, kept: np.ndarray, final: b
     correlated. So the map is never scaled down, and it is scaled up by what patches of pixels show.
     Until it is `final`, it takes up nothing that a better host might explain.
     """
-    imaging, r = band.imaging, rendering
-    stated, residual = imaging.variance, imaging.data - r.total
-    good = np.isfinite(stated)
-    light, host, points = (np.abs(part[good]) for part in (r.galaxies, r.host, r.points))
-    # Uneven drizzle coverage displaces each pixel a little, which matters where the image is steep.
-    steepness = (
-        np.square(np.gradient(imaging.square(r.total - r.host * (not final)))).sum(0).ravel()[good]
-    )
-    terms = np.array([stated[good], steepness, light**2, host**2, points**2, points]) + 1e-30
-    terms /= (terms / stated[good]).mean(1, keepdims=True)
-    squares, share = residual[good] ** 2, kept[good]
-    squares = np.minimum(squares, 25 * np.maximum(band.variance[good], (0.1 * points) ** 2))
-    level = (squares / stated[good]).sum() / share.sum() + 1e-6
-    plain, weights = level * stated[good], np.full(len(terms), level / len(terms))
-    for _ in range(100):  # to the most likely weights; reweighted least squares can oscillate
-        variance = weights @ terms + 1e-3 * stated[good]
-        weights *= terms @ (squares / variance**2) / (terms @ (share / variance))
-    gain = (share * np.log(plain / variance) + squares / plain - squares / variance).sum() / 2
-    excess = np.zeros_like(stated)
-    weights[3] *= final
-    excess[good] = weights[1] * terms[1] + _CORRELATED * weights[2:] @ terms[2:]
-    excess *= special.expit(gain - DECISIVE)
-    counted = final | (r.host <= np.median(r.host))
-    scale = _large_scale_variance(imaging.square(counted * residual / np.sqrt(stated + excess)))
-    return np.maximum(stated * scale + excess, (residual / _OUTLIER) ** 2 / (1 if final else 3))
+    imaging = band.imaging
+    residual = imaging.data - rendering.total
+    excess = _excess_variance(band, rendering, kept, final)
+    pulls = residual / np.sqrt(imaging.variance + excess)
+    of_outliers = (residual / _OUTLIER) ** 2
+    if not final:
+        pulls[rendering.host > np.median(rendering.host)] = 0
+        of_outliers /= 3
+    scale = _large_scale_variance(imaging.square(pulls))
+    return np.maximum(imaging.variance * scale + excess, of_outliers)
