@@ -15,6 +15,8 @@ from helpers.simulation.render import render
 from lensh0.analysis.batch import Analysis, analyse
 from lensh0.analysis.by_fit import fit_observation
 from lensh0.fit.posterior.faint_rings import images_near
+from lensh0.fit.priors import BROAD
+from lensh0.fit.stages import fit_composite, fit_pixels
 from lensh0.mocks.drizzle import observe_drizzled
 from lensh0.mocks.observations import as_observations
 from lensh0.study.lenstronomy_fit import NAMES, LenstronomyFit
@@ -30,6 +32,7 @@ def by_host(n_images, rank):
     return LENSES.query("n_images == @n_images").sort_values("mag_source").index[rank]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("n_images, rank", [(4, 0), (4, -1), (2, 0), (2, -1)])
 def test_the_posterior_matches_a_chain(n_images, rank):
     rng = np.random.default_rng(0)
@@ -55,6 +58,7 @@ def test_images_near_the_optimum_are_those_of_a_full_rendering():
     assert error.max() < 0.01 * change.min()
 
 
+@pytest.mark.long
 def test_images_by_lenstronomy_give_the_true_models_and_h0():
     lenses = LENSES[:20]
     images = np.array([render_with_lenstronomy(lens) for _, lens in lenses.iterrows()], "float32")
@@ -73,7 +77,7 @@ def test_a_faint_quad_keeps_its_wide_slope():
         draw_lenses(Prior(), 200, (2021, 0))[93:94],
         Instrument(exposure_time=ORBIT / 2),
     )
-    (outcome,) = analyse(as_observations(observe(lenses, render(lenses), camera)), FIT)
+    (outcome,) = analyse(as_observations(observe(lenses, render(lenses), camera)), FIT, workers=1)
     assert outcome.std[GAMMA] > 0.02
     assert abs(outcome.mean[GAMMA] - lenses["gamma"].item()) < 3 * outcome.std[GAMMA]
 
@@ -82,7 +86,7 @@ def test_deeper_images_give_a_tighter_slope():
     lenses, widths = LENSES.loc[[by_host(4, 3)]], []
     for orbits in (0.5, 1, 2):
         sample = observe(lenses, render(lenses), Instrument(exposure_time=orbits * ORBIT))
-        widths.append(analyse(as_observations(sample), FIT)[0].std[GAMMA])
+        widths.append(analyse(as_observations(sample), FIT, workers=1)[0].std[GAMMA])
     assert widths[0] > 1.2 * widths[1] > 1.2**2 * widths[2]
 
 
@@ -95,15 +99,11 @@ def pure_noise(lens):
     return replace(lens, image=np.random.default_rng(0).normal(0, noise), noise=noise)
 
 
-@pytest.mark.parametrize(
-    "spoil, reason",
-    [(mislabelled, "label"), (pure_noise, "no light")],
-)
-def test_a_wrong_model_is_never_ok(spoil, reason):
+def test_a_wrong_model_is_never_ok():
     lens = OBSERVATIONS[by_host(4, 3)]
-    sound, spoilt = analyse([lens, spoil(lens)], FIT)
-    assert sound.used and not spoilt.used
-    assert reason in spoilt.reason
+    sound, swapped, empty = analyse([lens, mislabelled(lens), pure_noise(lens)], FIT, workers=1)
+    assert sound.used and not swapped.used and not empty.used
+    assert "label" in swapped.reason and "no light" in empty.reason
 
 
 def test_lenstronomys_likelihood_peaks_at_the_truth():
@@ -115,20 +115,34 @@ def test_lenstronomys_likelihood_peaks_at_the_truth():
     assert at - below > 1 and at - below == pytest.approx(at - above, rel=0.1)
 
 
+def test_stars_in_a_halo_make_the_power_laws_images_and_have_less_evidence():
+    lens = OBSERVATIONS[by_host(4, 3)]
+    power_law = fit_pixels(lens, BROAD, False)
+    composite = fit_composite(lens, BROAD, power_law.model)
+    part = composite.lens.mass.members[0].parts[0]
+    assert (part.masses(composite.lens.parameters[part.block][None]) >= -1e-9).all()
+    assert np.abs(composite.lens.image_offsets()[0]).max() < 1e-3
+    assert composite.log_evidence < 0  # the mock is a power law
+
+
+@pytest.mark.long
 def test_a_small_psf_kernel_is_enough():
     lens = OBSERVATIONS[by_host(2, 3)]
     small = Instrument().kernels()[0][34:-34, 34:-34]
-    (outcome,) = analyse([replace(lens, psf=small / small.sum())], FIT)
+    (outcome,) = analyse([replace(lens, psf=small / small.sum())], FIT, workers=1)
     assert outcome.mean[THETA_E] == pytest.approx(LENSES["theta_E"][by_host(2, 3)], abs=0.02)
 
 
 def test_a_fit_converges_with_its_host_on_a_limit():
-    lenses = LENSES.loc[[by_host(4, 0)]].assign(n_source=0.37)
+    lenses = LENSES.loc[[by_host(4, 0)]].assign(n_source=0.33)
     (lens,) = as_observations(observe(lenses, render(lenses), Instrument()))
     fit = fit_observation(lens, load_network("general"), np.random.default_rng(0))[0]
+    p, host = fit.lens.parameters, fit.lens.bands[0].host
+    assert p.get(host, "ln_n") == pytest.approx(p.blocks[host]["ln_n"].low)
     assert fit.optimum.remaining_chi2 < 0.1
 
 
+@pytest.mark.long
 def test_drizzled_images_with_wrong_psfs_get_honest_errors():
     lenses = LENSES[:6]
     sample, psfs = observe_drizzled(lenses)

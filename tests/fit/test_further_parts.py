@@ -12,7 +12,7 @@ from typer.testing import CliRunner
 
 import lensh0
 from lensh0.analysis.constraints import second_deflector
-from lensh0.analysis.pixel_results import pixel_result
+from lensh0.analysis.pixel_results import pixel_result, pixels_alone
 from lensh0.cli import app
 from lensh0.fit import stages
 from lensh0.fit.posterior.exact import log_probability
@@ -32,15 +32,20 @@ from lensh0.study import steadiness
 from lensh0.study.profiles import SEEDS
 
 QUICK = {"alternatives": False}
+COARSE = 0.1  # arcsec: pixels that make a fit quick, but in which faint parts must be listed
 
 
-def fitted(part, model=QUICK):
-    seen, truth = deep_mock(11, 0, [part] if part else [])
-    fit = lensh0.fit_lens(seen, model)
+def assert_true_potentials(fit, truth):
     row = fit.summary
     assert row["status"] == "ok", row["reason"]
     for name in ("fermat_B", "fermat_C", "fermat_D"):
         assert abs(row[name] - truth[name]) < 3.3 * row[f"{name}_std"] < 0.5 * truth["fermat_D"]
+
+
+def fitted(part, model=QUICK, **pixels):
+    seen, truth = deep_mock(11, 0, [part] if part else [], **pixels)
+    fit = lensh0.fit_lens(seen, model)
+    assert_true_potentials(fit, truth)
     return fit, seen, truth
 
 
@@ -54,12 +59,14 @@ def two_sources():
     return fitted("second_source")
 
 
+@pytest.mark.long
 def test_a_plain_lens_gets_no_further_part(plain):
     model = plain[0].model
     assert list(model.section("deflectors")) == ["main"]
     assert not model.section("sources") and not model.content["dust"]
 
 
+@pytest.mark.long
 def test_a_second_source_is_found_with_its_ratio_and_gets_no_mass(two_sources):
     fit, _, truth = two_sources
     assert list(fit.model.section("sources")) == ["S2"] and fit.companions.empty
@@ -76,7 +83,14 @@ def roughly_fitted(*mock, make=deep_mock):
     return _rough([imaging], [cutout], BROAD, True, model)[0].lens, truth
 
 
-@pytest.mark.parametrize("number", [139, 184, 178], ids=["behind", "in front", "far behind"])
+def long(*values, id):
+    return pytest.param(*values, id=id, marks=pytest.mark.long)
+
+
+@pytest.mark.parametrize(
+    "number",
+    [pytest.param(139, id="behind"), long(184, id="in front"), long(178, id="far behind")],
+)
 def test_the_rough_fit_finds_a_source_that_is_easily_lost(number):
     """Their images do not pile up under the first mass, or only beyond the ratios searched."""
     lens, truth = roughly_fitted(SEEDS["test"], number)
@@ -84,6 +98,7 @@ def test_the_rough_fit_finds_a_source_that_is_easily_lost(number):
     assert lens.parameters.get("S2 source", "ratio") == pytest.approx(truth["ratio_S2"], rel=0.1)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "mock",
     [(SEEDS["validation"], 3, ["pair"]), (SEEDS["test"], 99)],
@@ -98,6 +113,7 @@ def test_the_rough_fit_weighs_a_second_deflector_that_is_easily_lost(mock):
     assert not lens.mass.sources
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "number",
     [2, 20, 9, 25],
@@ -112,6 +128,7 @@ def test_the_rough_fit_weighs_a_satellite_that_blends_with_the_ring(number):
     assert p[member.parts[0].block][0] == pytest.approx(truth["theta_E_G1"], rel=0.5)
 
 
+@pytest.mark.long
 def test_a_second_source_is_restored_or_listed_by_one_image(two_sources, monkeypatch):
     fit, seen, _ = two_sources
     found, z = fit.model.section("sources")["S2"], fit.outcome.export["sources"]["S2"]["z"]
@@ -123,8 +140,10 @@ def test_a_second_source_is_restored_or_listed_by_one_image(two_sources, monkeyp
     assert steadiness.difference(fit.outcome, again.outcome)[0] < 0.15
 
 
-def test_a_second_deflector_is_found_and_is_elliptical():
-    fit, _, truth = fitted("pair")
+def test_a_second_deflector_is_found_and_is_elliptical(pair):
+    fit, _, truth = pair
+    assert_true_potentials(fit, truth)
+    assert not fit.model.section("sources") and not fit.model.content["dust"]
     (row,) = fit.companions.to_dict("records")
     assert np.hypot(row["x"] - truth["x_G1"], row["y"] - truth["y_G1"]) < 0.05
     assert abs(row["theta_E"] - truth["theta_E_G1"]) < 3.3 * row["theta_E_std"]
@@ -133,6 +152,7 @@ def test_a_second_deflector_is_found_and_is_elliptical():
     assert second_deflector(pixel_result(fit._fit)) == row["name"]  # which rules out dispersions
 
 
+@pytest.mark.long
 def test_dust_is_found_mapped_and_restored(monkeypatch):
     fit, seen, _ = fitted("dust")
     assert fit.model.content["dust"] and fit.outcome.panel.maps["dust"].max() > 0.15
@@ -142,6 +162,17 @@ def test_dust_is_found_mapped_and_restored(monkeypatch):
     assert steadiness.difference(fit.outcome, again.outcome)[0] < 0.3
 
 
+def test_dust_that_the_model_asks_for_is_mapped_and_restored(monkeypatch):
+    fit, seen, _ = fitted("dust", QUICK | {"search": False, "dust": True}, pixel_scale=COARSE)
+    assert fit.model.content["dust"] and fit.outcome.panel.maps["dust"].max() > 0.1
+    monkeypatch.delattr(stages, "discover")
+    restored = stages.discovered(pixels_alone(seen), BROAD, True, fit.model)
+    assert restored.solved and not restored.notes
+    best = fit._fit.optimum.renderings[0].total
+    assert restored.lens.render()[0].total == pytest.approx(best, rel=1e-4, abs=1e-5)
+
+
+@pytest.mark.long
 def test_three_lines_give_a_group_and_an_elliptical_companion(plain):
     deflectors = {
         "group": {"kind": "nfw", "x": 9.0, "y": -4.6, "z": 0.31},
@@ -156,23 +187,35 @@ def test_three_lines_give_a_group_and_an_elliptical_companion(plain):
     assert [fit.model.kind(name) for name in deflectors] == ["nfw", "ellipsoid"]
 
 
-def test_the_log_determinants_gradient_follows_the_psf_along_a_degeneracy(plain):
-    optimum = plain[0]._fit.optimum
-    lens, p, logs = optimum.lens, optimum.lens.parameters, []
-    row = p.row("power law", "e1")
-    sigma = optimum.covariance[row] / optimum.covariance[row, row] ** 0.5
+def test_the_log_determinants_gradient_holds_where_it_is_steepest_and_where_the_psf_counts(pair):
+    optimum = pair.fit._fit.optimum
+    lens, p = optimum.lens, optimum.lens.parameters
     terms = linearise(lens, optimum.renderings)
-    for sign in (1, -1):
-        moved = lens.replace(parameters=p.at(p.values + sign * sigma / 2))
-        for _ in range(3):
-            moved = refitted(moved, own := linearise(moved, moved.render()))
-        logs.append(own[0].log_determinant)
     gradient = log_det_gradient(lens, optimum.renderings, terms)
-    assert gradient @ sigma == pytest.approx(logs[0] - logs[1], abs=0.7)  # a shift of 0.35 sigma
+    with_psf_held = log_det_gradient(lens, lens.render(), terms)
+
+    def change_along(force):
+        """The move of one sigma that a force causes, and the log determinant's change over it."""
+        move = optimum.covariance @ force / (force @ optimum.covariance @ force) ** 0.5
+        logs = []
+        for sign in (1, -1):
+            moved = lens.replace(parameters=p.at(p.values + sign * move / 2))
+            for _ in range(3):
+                moved_terms = linearise(moved, moved.render())
+                moved = refitted(moved, moved_terms)
+            logs.append(moved_terms[0].log_determinant)
+        return move, logs[0] - logs[1]
+
+    move, change = change_along(gradient)
+    assert change > 3 and gradient @ move == pytest.approx(change, rel=0.1)
+    move, change = change_along(gradient - with_psf_held)
+    error = abs(gradient @ move - change)
+    assert error < 0.7  # a shift of 0.35 sigma
+    assert error < 0.7 * abs(with_psf_held @ move - change)
 
 
-def test_log_probability_forgets_the_best_models_linear_terms(plain):
-    fit = plain[0]._fit
+def test_log_probability_forgets_the_best_models_linear_terms(pair):
+    fit = pair.fit._fit
     lens, covariance = fit.lens, fit.optimum.covariance
     row = lens.parameters.row("power law", "gamma")
     values = lens.parameters.values + covariance[row] / covariance[row, row] ** 0.5
@@ -192,7 +235,7 @@ def test_the_command_simulates_deep_lenses(tmp_path):
     row = pd.read_csv(tmp_path / "catalogue.csv").iloc[0]
     image = lensh0.observation(row, folder=tmp_path).image
     assert image == pytest.approx(deep_mock(0, 0, ["pair", "dust"])[0].image, abs=1e-4)
-    assert "new or empty folder" in CliRunner().invoke(app, [*command, "none"]).output
+    assert "--overwrite" in CliRunner().invoke(app, [*command, "none"]).output
 
 
 @pytest.fixture(scope="module")

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import lensh0
-from lensh0.analysis import batch, pixel_results
+from lensh0.analysis import pixel_results
 
 ROOT = Path(__file__).parents[2]
 OPTIONS = {"method": "fit", "multipoles": False, "workers": 1, "overwrite": True}
@@ -43,18 +43,31 @@ def test_a_mistake_fails_its_lens_and_check_names_it(folder, tmp_path):
     assert "'gamma'" in lensh0.check(folder / "one.csv").lenses[0].problems[0]
 
 
-def test_the_pixels_are_fitted_once(folder, tmp_path, monkeypatch):
+def test_a_damaged_solution_fails_its_lens_and_one_of_other_pixels_is_noted(folder, tmp_path):
+    stored = lensh0.Model.from_yaml(ROOT / "tests/released/stored/results/models/lens00000.yaml")
+    path = tmp_path / "mine.yaml"
+    lensh0.Model({"multipoles": False}, solution=stored.solution).write(path)
+    row = infer(folder, tmp_path / "out", model=path)
+    assert row["status"] == "ok" and "other pixels" in row["notes"]
+    (tmp_path / "mine.npz").write_bytes(stored.solution[:1000])
+    row = infer(folder, tmp_path / "out", model=path)
+    assert row["status"] == "failed" and "mine.npz: the file is damaged" in row["reason"]
+    assert "mine.npz" in lensh0.check(folder / "one.csv").lenses[0].problems[0]
+
+
+DISPERSION = {"sigma_v": 250, "sigma_v_err": 9, "aperture_radius": 1, "seeing": 0.7}
+
+
+@pytest.mark.parametrize("dispersion", [{}, pytest.param(DISPERSION, marks=pytest.mark.long)])
+def test_the_pixels_are_fitted_once(folder, tmp_path, monkeypatch, dispersion):
     first, calls, fit = infer(folder, tmp_path), [], pixel_results.fit_pixels
     monkeypatch.setattr(pixel_results, "fit_pixels", lambda *x: calls.append(x) or fit(*x))
-    (tmp_path / "priors.yaml").write_text("gamma_mean: {low: 1.8, high: 2.2}")
-    options = {"omega_m": 0.25, "seed": 4, "population": tmp_path / "priors.yaml"}
-    changes = {
-        "dt_B": lambda x: 1.1 * x["dt_B"],
-        "kappa_ext": 0.1,
-        "sigma_v": 250,
-        "sigma_v_err": 9,
-    }
-    second = infer(folder, tmp_path, options, **changes, aperture_radius=1, seeing=0.7)
+    options = {"omega_m": 0.25, "seed": 4}
+    if dispersion:
+        options["population"] = tmp_path / "priors.yaml"
+        options["population"].write_text("gamma_mean: {low: 1.8, high: 2.2}")
+    changes = {"dt_B": lambda x: 1.1 * x["dt_B"], "kappa_ext": 0.1}
+    second = infer(folder, tmp_path, options, **changes, **dispersion)
     assert not calls and second["ddt_median"] == pytest.approx(
         1.1 / 0.9 * first["ddt_median"], rel=0.03
     )
@@ -72,7 +85,7 @@ def test_python_gives_what_the_command_does(folder, tmp_path):
 
 
 def test_our_own_bug_is_not_blamed_on_the_data(folder, tmp_path, monkeypatch, caplog):
-    monkeypatch.setattr(batch, "by_fit", lambda *_: np.zeros(2) + np.zeros(3))
+    monkeypatch.setattr(pixel_results, "fit_pixels", lambda *_: np.zeros(2) + np.zeros(3))
     row = infer(folder, tmp_path)
     assert row["status"] == "failed" and "a bug in lensh0" in row["reason"]
     assert "ValueError" in row["reason"] and "Traceback" in caplog.text
@@ -103,6 +116,7 @@ def test_the_manuals_examples_run(monkeypatch, tmp_path):
         ({"stars": {"P1": {"x": 1, "y": 1, "band": 2}}}, "P1.band"),
         ({"stars": {"P1": {"x": 40, "y": 1}}}, "P1 lies outside"),
         ({"multipoles": False, "deflectors": {"main": {"a4": 0.01}}}, "main.a4"),
+        ({"deflectors": {"main": {"center_y": 30}}}, "center_y: it lies outside"),
     ],
 )
 def test_a_model_that_does_not_suit_its_lens_is_refused(folder, content, words):

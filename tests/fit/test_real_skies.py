@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
+import lensh0
 from helpers.lensing.distances import DAYS_PER_MPC_ARCSEC2
 from helpers.lensing.model import GAMMA, THETA_E
 from helpers.simulation.datasets import observe, simulate
@@ -36,6 +37,16 @@ def fit(lens, **settings):
     return analyse([lens], Analysis(method="fit", **settings), workers=1)[0]
 
 
+@pytest.fixture(scope="module")
+def rigid():
+    return fit_pixels(SEEN, BROAD, False)
+
+
+def quick_fit(lens):
+    """Without the search for objects and the alternative models, which other tests cover."""
+    return lensh0.fit_lens(lens, {"search": False, "alternatives": False}).outcome
+
+
 def pull(outcome, gamma):
     return abs(outcome.mean[GAMMA] - gamma) / outcome.std[GAMMA]
 
@@ -52,18 +63,20 @@ def test_a_lens_without_delays_is_modelled_and_predicts_them():
         assert delay[0] == pytest.approx(fermat[0] * DAYS_PER_MPC_ARCSEC2 * TRUTH["ddt"])
 
 
-def test_a_second_band_may_be_mirrored_and_tightens_the_slope():
+@pytest.mark.parametrize("method", [quick_fit, pytest.param(fit, marks=pytest.mark.long)])
+def test_a_second_band_may_be_mirrored_and_tightens_the_slope(method):
     lenses = SAMPLE.lenses.loc[[QUAD]].assign(seed=1, mag_light=19.0)
     (other,) = as_observations(observe(lenses, render(lenses), Instrument()))
     turned = {name: getattr(other, name).T for name in ("image", "noise", "psf")}
     other = replace(other, name="other", positions=other.positions[:, ::-1], **turned)
-    one, both = (fit(lens) for lens in (SEEN, replace(SEEN, bands=(other,))))
+    one, both = (method(lens) for lens in (SEEN, replace(SEEN, bands=(other,))))
     assert both.used and len(both.more_panels) == 1 and pull(both, TRUTH["gamma"]) < 3
     assert both.details["chi2_outside_cores"] < 1.1 and both.std[GAMMA] < one.std[GAMMA]
     wrong = replace(other, positions=1.3 * other.positions)
     assert "check its labels" in fit(replace(SEEN, bands=(wrong,))).reason
 
 
+@pytest.mark.long
 def test_the_psf_can_come_from_the_quasars_alone():
     outcome = fit(replace(SEEN, psf=None))
     assert outcome.used and pull(outcome, TRUTH["gamma"]) < 3
@@ -97,22 +110,21 @@ def test_spikes_that_the_psf_lacks_are_measured_and_are_no_companions():
     assert found[far].sum() == pytest.approx(spikes[far].sum(), rel=0.4)
 
 
-def test_unexplained_light_is_flagged():
-    fitted = fit_pixels(SEEN, BROAD, False)
-    lens, band = fitted.lens, fitted.lens.bands[0]
-    assert not fitted.flags
+def test_unexplained_light_is_flagged(rigid):
+    lens, band = rigid.lens, rigid.lens.bands[0]
+    assert not rigid.flags
 
     def codes(lens):
-        optimum = fitted.optimum._replace(lens=lens, renderings=lens.render())
-        return {flag.code for flag in flags_of(optimum, fitted.cutouts)}
+        optimum = rigid.optimum._replace(lens=lens, renderings=lens.render())
+        return {flag.code for flag in flags_of(optimum, rigid.cutouts)}
 
     place = lens.parameters.point(band.galaxies[0].centre) + 0.4j
     lens = companions.with_galaxy(lens, 0, "second", Blob(place, 0.1, 300))
     assert codes(lens) == {"unexplained light"}
 
 
-def test_a_second_weighed_object_has_its_own_name_and_mass(monkeypatch):
-    lens = fit_pixels(SEEN, BROAD, False).lens
+def test_a_second_weighed_object_has_its_own_name_and_mass(rigid, monkeypatch):
+    lens = rigid.lens
     terms, places = linearise(lens, lens.render()), [0.9 + 0.5j, -0.8 - 0.6j]
     monkeypatch.setattr(weighing, "_masses", lambda *_: [(0.1, 1e-6)])
     for place in places:

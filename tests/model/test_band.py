@@ -85,10 +85,13 @@ def test_the_papers_lens_is_the_simulators_image():
 
 @pytest.mark.parametrize("i", [0, 1])
 def test_the_jacobian_matches_finite_differences(lens, i):
+    """All the patches of dust share one formula, so every fifth is enough."""
     p, band = lens.parameters, lens.bands[i]
     r, names = band.render(p, lens.mass, True), [(b, n) for b in p.blocks for n in p.blocks[b]]
     analytic = dict(zip(r.rows, r.jacobian, strict=True))
     for row, name in enumerate(names):
+        if name[0] == PATCHES and row % 5:
+            continue
         step = (np.arange(len(names)) == row) * (0.5 if name[1] == "flux" else 1e-3)
         up, down = (band.render(p.at(p.values + s * step), lens.mass).total for s in (1, -1))
         difference = (up - down) / (2 * step[row])
@@ -160,3 +163,21 @@ def test_the_log_determinants_gradient_matches_finite_differences(lens):
             scene = moved.render()[0].scene._replace(galaxies=rendering.scene.galaxies)
             logs.append(linearise(moved, [rendering._replace(scene=scene)])[0].log_determinant)
         assert gradient[row] == pytest.approx((logs[0] - logs[1]) / 4e-3, rel=0.05, abs=0.3)
+
+
+def test_a_lens_drops_the_gradient_that_no_longer_suits_it(lens):
+    p = lens.parameters
+    lens = lens.replace(log_det_gradient=np.ones(len(p.values)))
+    alike = [
+        lens.replace(parameters=p.set(SHEAR, gamma1=0.1)),
+        lens.replace(parameters=p.add(SHEAR, gamma1=Parameter(0, 1))),
+        lens.with_band(1, variance=2 * lens.bands[1].variance),
+    ]
+    assert all(other.log_det_gradient is lens.log_det_gradient for other in alike)
+    changed = [
+        lens.replace(parameters=p.without(HOST_GRID)),
+        lens.replace(parameters=p.without(HOST_GRID).add(HOST_GRID, ln_size=Parameter(0, 1))),
+        lens.replace(mass=replace(lens.mass, members=lens.mass.members[:1])),
+        lens.with_band(1, blocks=lens.bands[1].blocks[:-1]),
+    ]
+    assert all(other.log_det_gradient is None for other in changed)
