@@ -35,7 +35,8 @@ def _cached_njit(**options: Any) -> Callable[[Callable], Any]:
             return njit(**options)(function)
         # numba watches only the kernel's own file, but compiles in the kernels and constants that
         # come from others.
-        if index := getattr(getattr(kernel, "_cache", None), "_cache_file", None):
+        kernel_cache = getattr(kernel, "_cache", None)
+        if index := getattr(kernel_cache, "_cache_file", None):
             with suppress(ModuleNotFoundError):  # a script's kernel
                 index._source_stamp = (index._source_stamp, code_digest(function.__module__))
         return kernel

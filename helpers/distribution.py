@@ -43,11 +43,14 @@ class Distribution(Settings):
     def bounds(self) -> tuple[float, float]:
         """The lowest and highest value."""
         least = 0.0 if self.log else -np.inf
-        return least if self.low is None else self.low, np.inf if self.high is None else self.high
+        low = least if self.low is None else self.low
+        high = np.inf if self.high is None else self.high
+        return low, high
 
     @property
     def _of_logarithm(self) -> "Distribution":
-        mean, low, high = (math.log(x) if x else None for x in (self.mean, self.low, self.high))
+        given = (self.mean, self.low, self.high)
+        mean, low, high = (math.log(value) if value else None for value in given)
         return Distribution(mean=mean, std=self.std, low=low, high=high)
 
     def sample(self, n: int, rng: np.random.Generator) -> np.ndarray:
@@ -70,15 +73,18 @@ class Distribution(Settings):
             values = low + (high - low) * shares
         else:
             std = self.std or 1e-300
-            first, last = ndtr((np.array([low, high]) - self.mean).clip(-40 * std, 40 * std) / std)
+            offsets = (np.array([low, high]) - self.mean).clip(-40 * std, 40 * std)
+            first, last = ndtr(offsets / std)
             values = self.mean + std * ndtri(first + (last - first) * shares)
         return np.clip(values, low, high)
 
     def log_density(self, x: np.ndarray) -> np.ndarray:
         """The log density up to a constant, and -inf outside the bounds."""
+        std = self.std or np.inf
         if self.log:
             log_x = np.log(np.maximum(x, 1e-300))
-            inside = -0.5 * ((log_x - math.log(self.mean or 1)) / (self.std or np.inf)) ** 2 - log_x
+            inside = -0.5 * ((log_x - math.log(self.mean or 1)) / std) ** 2 - log_x
         else:
-            inside = -0.5 * ((x - (self.mean or 0)) / (self.std or np.inf)) ** 2
-        return np.where((x >= self.bounds[0]) & (x <= self.bounds[1]), inside, -np.inf)
+            inside = -0.5 * ((x - (self.mean or 0)) / std) ** 2
+        low, high = self.bounds
+        return np.where((x >= low) & (x <= high), inside, -np.inf)

@@ -1,9 +1,10 @@
-"""The posterior over lens models, as a mixture of Gaussians."""
+"""The posterior over lens models, as a mixture of Gaussians or as weighted samples."""
 
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +43,7 @@ class Mixture:
 
     @cached_property
     def _factors(self) -> tuple[np.ndarray, np.ndarray]:
+        """The covariances' Cholesky factors, and the inverses of those."""
         lower = np.linalg.cholesky(self.covariances)
         return lower, np.linalg.inv(lower)
 
@@ -56,11 +58,12 @@ class Mixture:
 
     def log_density(self, x: np.ndarray) -> np.ndarray:
         """(n,) at points (n, p)."""
-        (k, p), inverse = self.means.shape, self._factors[1]
-        z = (inverse.reshape(k * p, p) @ (x - self.mean).T).reshape(k, p, -1)
-        z -= inverse @ (self.means - self.mean)[..., None]
+        k, p = self.means.shape
+        _, inverse = self._factors
+        pulls = (inverse.reshape(k * p, p) @ (x - self.mean).T).reshape(k, p, -1)
+        pulls -= inverse @ (self.means - self.mean)[..., None]
         height = np.log(self.weights) + np.log(np.diagonal(inverse, axis1=1, axis2=2)).sum(1)
-        terms = height[:, None] - np.einsum("kpn,kpn->kn", z, z) / 2
+        terms = height[:, None] - np.einsum("kpn,kpn->kn", pulls, pulls) / 2
         return log_sum(terms) - p / 2 * np.log(2 * np.pi)
 
 
@@ -86,3 +89,20 @@ def normalised(log_weights: np.ndarray) -> np.ndarray:
 def effective_size(weights: np.ndarray) -> float:
     """Kish's effective number of samples."""
     return float(weights.sum() ** 2 / (weights**2).sum())
+
+
+def weighted_quantiles(values: np.ndarray, weights: np.ndarray, shares: ArrayLike) -> np.ndarray:
+    """Those of the `values` (n,) below which these `shares` of the `weights` (n,) lie."""
+    return np.quantile(values, np.asarray(shares), weights=weights, method="inverted_cdf")
+
+
+def median_and_spread(values: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
+    """The weighted median and half the 68% interval, which a long tail does not inflate."""
+    low, median, high = weighted_quantiles(values, weights, [0.16, 0.5, 0.84])
+    return float(median), float(high - low) / 2
+
+
+def resampled(weights: np.ndarray, n: int, rng: np.random.Generator) -> np.ndarray:
+    """n rising indices, evenly spaced in the cumulative `weights`, which sum to 1."""
+    places = (np.arange(n) + rng.uniform()) / n
+    return np.searchsorted(weights.cumsum(), places).clip(max=len(weights) - 1)

@@ -29,7 +29,8 @@ class Delays:
     @classmethod
     def of(cls, lens: Any, prior: Prior | None = None) -> "Delays":
         """What an observer has of one row of `draw_lenses`, with positions rounded to 0.01"."""
-        prior, labels = prior or Prior(), LABELS[: int(lens["n_images"])]
+        prior = prior or Prior()
+        labels = LABELS[: int(lens["n_images"])]
         return cls(
             np.round([[lens[f"x_{label}"], lens[f"y_{label}"]] for label in labels], 2),
             np.array([lens[f"dt_measured_{label}"] for label in labels[1:]]),
@@ -69,6 +70,30 @@ def _tension(delays: Delays, fermat: np.ndarray, distances: np.ndarray) -> float
     return float((residual**2 / (1 + distances[:, None] ** 2 * variance)).sum(1).min())
 
 
+def _likeliest_slip(delays: Delays, fermat: np.ndarray, distances: np.ndarray) -> tuple[float, str]:
+    """The change of labels or of sign that suits the models best: its chi-square, and its words."""
+    potentials = np.column_stack([np.zeros(len(fermat)), fermat])
+    k = potentials.shape[1]
+    slips = []
+    for order in permutations(range(k)):
+        moved = [LABELS[i] for i in range(k) if order[i] != i]
+        relabelled = potentials[:, order[1:]] - potentials[:, order[:1]]
+        for sign in (1, -1):
+            # The penalties prefer the simplest slip among those that fit.
+            score = _tension(delays, sign * relabelled, distances) + 2 * len(moved)
+            causes = []
+            if sign < 0:
+                score += 3
+                causes.append("the delays have the opposite sign convention")
+            if moved:
+                causes.append(f"the labels {' and '.join(moved)} are swapped")
+            slips.append((score, " and ".join(causes)))
+    score, cause = min(slips)
+    if k == 2:
+        cause += " (or A and B are swapped)"
+    return score, cause
+
+
 def contradiction(delays: Delays, fermat: np.ndarray) -> str:
     """Why posterior draws of the potential differences (n, k - 1) rule the delays out, or "".
 
@@ -77,22 +102,10 @@ def contradiction(delays: Delays, fermat: np.ndarray) -> str:
     """
     distances = time_delay_distance(delays.z_lens, delays.z_source, _PLAUSIBLE_H0)
     tension = _tension(delays, fermat, distances)
-    limit = _TENSION if np.median(delays.best_distance(fermat)[0]) > 0 else _WRONG_ORDER
+    best, _, _ = delays.best_distance(fermat)
+    limit = _TENSION if np.median(best) > 0 else _WRONG_ORDER
     if tension < limit:
         return ""
-    potentials = np.column_stack([np.zeros(len(fermat)), fermat])
-    k, remedies = potentials.shape[1], []
-    for order in permutations(range(k)):
-        moved = [LABELS[i] for i in range(k) if order[i] != i]
-        relabelled = potentials[:, order[1:]] - potentials[:, order[:1]]
-        for sign in (1, -1):
-            causes = ["the delays have the opposite sign convention"] * (sign < 0)
-            causes += [f"the labels {' and '.join(moved)} are swapped"] * bool(moved)
-            # The penalty prefers the simplest slip among those that fit.
-            score = _tension(delays, sign * relabelled, distances) + 2 * len(moved) + 3 * (sign < 0)
-            remedies.append((score, " and ".join(causes)))
-    score, cause = min(remedies)
-    if k == 2:
-        cause += " (or A and B are swapped)"
+    score, cause = _likeliest_slip(delays, fermat, distances)
     hint = f"; they fit if {cause}" if score < limit else ""
     return f"the delays contradict the lens model (chi-square {tension:.0f}){hint}"

@@ -67,55 +67,73 @@ def delay_fit(
 ) -> DelayFit:
     """Combine one lens's posterior over models with its delays.
 
-    A model may have further parameters after the paper's 11, if `fermat_of` understands them.
-    Raises LensFailure if the posterior hardly ever gives the observed number of images.
+    Args:
+        posterior: over the paper's 11 parameters, and any further ones that `fermat_of` knows.
+        delays: the lens's.
+        rng: for the draws.
+        effective_samples: the number of weighted models at which to stop.
+        transform: turns the posterior's draws into models, if they are not models already.
+        fermat_of: gives the models' Fermat potentials, in arcsec^2.
+
+    Raises:
+        LensFailure: if the posterior hardly ever gives the observed number of images.
     """
     typical = float(time_delay_distance(delays.z_lens, delays.z_source))
-    proposals, problem = [posterior], ""
-    draws, models = np.empty((2, 0, posterior.means.shape[-1]))
-    fermat, extra = np.empty((0, len(delays.values))), np.empty(0)
+    n_parameters = posterior.means.shape[-1]
+    fewest = 3 * n_parameters  # draws to which a proposal can be fitted
+    proposals = [posterior]
+    problem = ""
+    draws = np.empty((0, n_parameters))
+    models = np.empty((0, n_parameters))
+    fermat = np.empty((0, len(delays.values)))
+    log_transform = np.empty(0)  # the weight that `transform` gives each draw
     densities: list[np.ndarray] = []  # of each proposal, at every draw
     for _ in range(_ROUNDS):
         new = proposals[-1].sample(_DRAWS, rng)
-        solved, log_weight = transform(new) if transform else (new, np.zeros(_DRAWS))
+        solved, log_weights = transform(new) if transform else (new, np.zeros(_DRAWS))
         potentials = fermat_of(solved, delays.positions)
-        valid = np.isfinite(potentials[:, 0] + log_weight)
-        earlier = [proposal.log_density(new[valid]) for proposal in proposals[:-1]]
-        draws, models = np.r_[draws, new[valid]], np.r_[models, solved[valid]]
-        densities = [np.r_[old, more] for old, more in zip(densities, earlier, strict=True)]
+        valid = np.isfinite(potentials[:, 0] + log_weights)
+        draws = np.concatenate([draws, new[valid]])
+        models = np.concatenate([models, solved[valid]])
+        fermat = np.concatenate([fermat, potentials[valid]])
+        log_transform = np.concatenate([log_transform, log_weights[valid]])
+        for i, proposal in enumerate(proposals[:-1]):
+            densities[i] = np.concatenate([densities[i], proposal.log_density(new[valid])])
         densities.append(proposals[-1].log_density(draws))
-        fermat, extra = np.r_[fermat, potentials[valid]], np.r_[extra, log_weight[valid]]
-        if len(draws) < 3 * draws.shape[1]:
+        if len(draws) < fewest:
             proposals.append(posterior)
             continue
         if proposals[-1] is posterior:
             problem = contradiction(delays, fermat)
         best, error, chi2 = delays.best_distance(fermat)
-        log_prior = densities[0] + extra - log_sum(np.array(densities))
+        log_prior = densities[0] + log_transform - log_sum(np.array(densities))
         # Adapt under a broad prior on D_dt: a flat one would chase models with no delay at all.
         spread = np.hypot(error, typical)
         log_fit = np.log(error / spread) - chi2 / 2 - np.log1p(((best - typical) / spread) ** 2)
         size = effective_size(normalised(log_prior + log_fit))
         if size >= effective_samples and len(proposals) > 1:
             break
-        proposals.append(_proposal(draws, log_prior - extra, log_fit + extra))
-    if len(draws) < 3 * draws.shape[1]:
+        proposals.append(_proposal(draws, log_prior - log_transform, log_fit + log_transform))
+    if len(draws) < fewest:
         raise LensFailure(f"the lens model hardly ever gives {len(delays.positions)} images")
     if size < _TO_TRUST and not problem:
         problem = f"only {size:.0f} effective lens models reproduce the delays"
-    weights = normalised(log_prior - chi2 / 2 + np.log(error))
-    likelihood = _likelihood(delays, best, error, weights, models[:, GAMMA])
+    log_posterior = log_prior - chi2 / 2 + np.log(error)
+    weights = normalised(log_posterior)
+    likelihood = likelihood_of(delays, best, error, weights, models[:, GAMMA])
     factor = rng.normal(*kappa_factor(delays.kappa_ext, delays.kappa_ext_err), len(best))
     ddt = rng.normal(best, error) * factor
     likelihood = replace(likelihood, effective_samples=size)
-    evidence = float(log_sum(log_prior - chi2 / 2 + np.log(error)) - log_sum(log_prior))
+    evidence = float(log_sum(log_posterior) - log_sum(log_prior))
     return DelayFit(likelihood, models, weights, ddt, problem, best, error, evidence)
 
 
-def _likelihood(
+def likelihood_of(
     delays: Delays, best: np.ndarray, error: np.ndarray, weights: np.ndarray, gamma: np.ndarray
 ) -> DdtLikelihood:
-    redshifts, kappa = (delays.z_lens, delays.z_source), (delays.kappa_ext, delays.kappa_ext_err)
+    """That of the true D_dt, from n models' `best` distances and their `error`, in Mpc."""
+    redshifts = (delays.z_lens, delays.z_source)
+    kappa = (delays.kappa_ext, delays.kappa_ext_err)
     return from_gaussians(best, error, weights, redshifts, kappa, gamma)
 
 
@@ -125,4 +143,4 @@ def precision_ceiling(model: np.ndarray, delays: Delays) -> DdtLikelihood:
     if np.isnan(fermat).any():
         raise LensFailure(f"the lens model does not give {len(delays.positions)} images")
     best, error, _ = delays.best_distance(fermat)
-    return _likelihood(delays, best, error, np.ones(1), np.atleast_2d(model)[:, GAMMA])
+    return likelihood_of(delays, best, error, np.ones(1), np.atleast_2d(model)[:, GAMMA])

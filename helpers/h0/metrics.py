@@ -14,7 +14,9 @@ def individual_h0(
 ) -> pd.DataFrame:
     """Each lens's own H0 summary, and in `cdf` its posterior probability below the true `h0`."""
     posteriors = [joint_h0([likelihood], omega_m) for likelihood in likelihoods]
-    return pd.DataFrame([{**p.summary(), "cdf": p.cdf(h0)} for p in posteriors])
+    return pd.DataFrame(
+        [{**posterior.summary(), "cdf": posterior.cdf(h0)} for posterior in posteriors]
+    )
 
 
 def tdlmc_metrics(mean: np.ndarray, std: np.ndarray, h0: float) -> dict[str, float]:
@@ -33,15 +35,15 @@ def recovery(
 
     H0 is in km/s/Mpc. Biases, errors and coverage are fractions.
     """
-    each = individual_h0(likelihoods, h0, omega_m)
+    individual = individual_h0(likelihoods, h0, omega_m)
     joint = joint_h0(likelihoods, omega_m).summary()
     return {
-        "n_used": len(each),
+        "n_used": len(individual),
         "h0": joint["h0_median"],
         "h0_std": joint["h0_std"],
         "bias": joint["h0_median"] / h0 - 1,
-        "median_error": float(each["h0_std"].median() / h0),
-        "coverage_68": float(each["cdf"].between(0.158655, 0.841345).mean()),
-        "coverage_95": float(each["cdf"].between(0.02275, 0.97725).mean()),
-        **tdlmc_metrics(each["h0_mean"].to_numpy(), each["h0_std"].to_numpy(), h0),
+        "median_error": float(individual["h0_std"].median() / h0),
+        "coverage_68": float(individual["cdf"].between(0.158655, 0.841345).mean()),
+        "coverage_95": float(individual["cdf"].between(0.02275, 0.97725).mean()),
+        **tdlmc_metrics(individual["h0_mean"].to_numpy(), individual["h0_std"].to_numpy(), h0),
     }

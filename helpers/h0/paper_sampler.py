@@ -31,7 +31,8 @@ class Chain(NamedTuple):
 def lenstronomy_images(model: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Minima and saddles (k, 2) of a model (11,) and their Fermat potentials, by lenstronomy."""
     arguments = lenstronomy_kwargs(model)
-    lens, source = arguments["kwargs_lens"], (arguments["source_x"], arguments["source_y"])
+    lens = arguments["kwargs_lens"]
+    source = (arguments["source_x"], arguments["source_y"])
     with np.errstate(invalid="ignore"):  # it tries angles at which there is no image
         x, y = _SOLVER.image_position_analytical(*source, lens, arrival_time_sort=False)
     xx, xy, _, yy = _LENS.hessian(x, y, lens)
@@ -71,7 +72,8 @@ def sample_ddt(
 
     def log_probability(points: np.ndarray) -> np.ndarray:
         """Rows of the log posterior and the distance."""
-        models, pull = np.ascontiguousarray(points[:, :-1]), points[:, -1]
+        models = np.ascontiguousarray(points[:, :-1])
+        pull = points[:, -1]
         best, error, chi2 = delays.best_distance(differences(models, delays.positions))
         distance = best + pull * error
         value = posterior.log_density(models) - (chi2 + pull**2) / 2 + np.log(error)
@@ -79,8 +81,8 @@ def sample_ddt(
         return np.column_stack([np.where(allowed, value, -np.inf), distance])
 
     guesses = delay_fit(posterior, delays, rng)
-    models = guesses.models[rng.choice(len(guesses.models), walkers, False, guesses.weights)]
-    start = np.column_stack([models, rng.standard_normal(walkers)])
+    chosen = rng.choice(len(guesses.models), walkers, replace=False, p=guesses.weights)
+    start = np.column_stack([guesses.models[chosen], rng.standard_normal(walkers)])
     moves = [(emcee.moves.DEMove(), 0.5), (emcee.moves.DEMove(gamma0=0.15), 0.5)]
     sampler = emcee.EnsembleSampler(*start.shape, log_probability, moves=moves, vectorize=True)
     state = np.random.RandomState(rng.integers(2**32)).get_state()

@@ -1,21 +1,30 @@
 """Time-delay distances in flat Lambda-CDM."""
 
-from functools import lru_cache
+import math
 
 import numpy as np
-from astropy import constants, units
-from astropy.cosmology import FlatLambdaCDM
 from numpy.typing import ArrayLike
 
+C = 299_792.458  # the speed of light, km/s
+ARCSEC = math.pi / 648_000  # in radians
+_MPC = 1e6 * 149_597_870.7 / ARCSEC  # km: a parsec is an astronomical unit over an arcsecond
+_DAY = 86_400  # s
 # Delay (days) = DAYS_PER_MPC_ARCSEC2 * D_dt (Mpc) * Fermat potential difference (arcsec^2).
-DAYS_PER_MPC_ARCSEC2 = float(
-    (units.Mpc / constants.c).to_value(units.day) * units.arcsec.to(units.rad) ** 2
-)
+DAYS_PER_MPC_ARCSEC2 = _MPC / C / _DAY * ARCSEC**2
+
+# Gauss-Legendre's rule on [-1, 1]. So many nodes are exact to rounding for omega_m >= 0.01.
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(40)
 
 
-@lru_cache(maxsize=64)
-def _cosmology(omega_m: float) -> FlatLambdaCDM:
-    return FlatLambdaCDM(H0=1.0, Om0=omega_m)
+def _comoving_distance(z: np.ndarray, omega_m: float) -> np.ndarray:
+    """H0 times the comoving distance to redshifts z, in km/s, without radiation.
+
+    With u = (1 + z)^(-1/2), the integral of dz / E(z) is that of the smooth function
+    2 / sqrt(omega_m + (1 - omega_m) u^6), from u to 1.
+    """
+    length = -np.expm1(-np.log1p(z) / 2)  # 1 - u
+    u = 1 - length[..., None] * (1 + _NODES) / 2
+    return C * length * (_WEIGHTS / np.sqrt(omega_m + (1 - omega_m) * u**6)).sum(-1)
 
 
 def time_delay_distance(
@@ -25,6 +34,6 @@ def time_delay_distance(
     z_lens, z_source = np.asarray(z_lens, float), np.asarray(z_source, float)
     if not np.all((z_lens > 0) & (z_source > z_lens)):
         raise ValueError("redshifts must satisfy 0 < z_lens < z_source")
-    lens = _cosmology(omega_m).comoving_distance(z_lens).value
-    source = _cosmology(omega_m).comoving_distance(z_source).value
+    lens = _comoving_distance(z_lens, omega_m)
+    source = _comoving_distance(z_source, omega_m)
     return lens * source / (source - lens) / np.asarray(h0, float)

@@ -106,14 +106,14 @@ def ellipticity(axis_ratio: np.ndarray, angle: np.ndarray) -> tuple[np.ndarray, 
 
 def lenstronomy_kwargs(model: np.ndarray) -> dict:
     """A model (11,) as lenstronomy's arguments, with the source in the array's frame."""
-    p = dict(zip(PARAMETERS, map(float, model), strict=True))
-    x, y = p["center_x"], p["center_y"]
+    values = dict(zip(PARAMETERS, map(float, model), strict=True))
+    x, y = values["center_x"], values["center_y"]
     return {
         "lens_model_list": ["EPL", "SHEAR"],
         "kwargs_lens": [
-            {k: p[k] for k in ("theta_E", "gamma", "e1", "e2", "center_x", "center_y")},
-            {"gamma1": p["gamma1"], "gamma2": p["gamma2"], "ra_0": x, "dec_0": y},
+            {key: values[key] for key in ("theta_E", "gamma", "e1", "e2", "center_x", "center_y")},
+            {"gamma1": values["gamma1"], "gamma2": values["gamma2"], "ra_0": x, "dec_0": y},
         ],
-        "source_x": x + p["source_x"],
-        "source_y": y + p["source_y"],
+        "source_x": x + values["source_x"],
+        "source_y": y + values["source_y"],
     }

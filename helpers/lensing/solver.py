@@ -68,18 +68,20 @@ def _residual(angle: float, model: np.ndarray, terms: np.ndarray) -> tuple[float
 @compiled
 def _zero(interval: tuple, model: np.ndarray, terms: np.ndarray) -> complex:
     """The point where the residual changes sign, by the Illinois method."""
-    a, b, ga, gb = interval
+    start, end, at_start, at_end = interval
     z = 0j
     for _ in range(60):
-        angle = (a * gb - b * ga) / (gb - ga)
-        g, z = _residual(angle, model, terms)
-        if abs(g) < 1e-5 * abs((gb - ga) / (b - a)) * abs(interval[1] - interval[0]):
+        angle = (start * at_end - end * at_start) / (at_end - at_start)
+        value, z = _residual(angle, model, terms)
+        if abs(value) < 1e-5 * abs((at_end - at_start) / (end - start)) * abs(
+            interval[1] - interval[0]
+        ):
             break
-        if (g > 0) == (gb > 0):
-            ga /= 2
+        if (value > 0) == (at_end > 0):
+            at_start /= 2
         else:
-            a, ga = b, gb
-        b, gb = angle, g
+            start, at_start = end, at_end
+        end, at_end = angle, value
     return z
 
 
@@ -108,31 +110,43 @@ def _record(z: complex, model: np.ndarray, terms: np.ndarray, found: np.ndarray,
 
 @compiled
 def _solve_one(model: np.ndarray, found: np.ndarray) -> int:
-    rough, terms = m.series(model, 1e-9), m.series(model, 1e-13)
+    """Write a model's images to `found` (MAX_IMAGES, 4), and return their number.
+
+    An image's row holds x, y, its magnification and its Fermat potential.
+    """
+    rough_terms = m.series(model, 1e-9)  # for the search
+    terms = m.series(model, 1e-13)  # for polishing what it finds
     step = 2 * math.pi / _ANGLES
     angles = 0.1 + step * np.arange(_ANGLES + 1)
-    g = np.array([_residual(angle, model, rough)[0] for angle in angles[:-1]])
-    bend = 0.0
+    residuals = np.array([_residual(angle, model, rough_terms)[0] for angle in angles[:-1]])
+    curvature = 0.0
     for i in range(_ANGLES):
-        bend = max(bend, 1.5 * abs(g[i] - 2 * g[i - 1] + g[i - 2]) / step**2)
-    if bend < 1e-11:  # an Einstein ring
+        curvature = max(
+            curvature, 1.5 * abs(residuals[i] - 2 * residuals[i - 1] + residuals[i - 2]) / step**2
+        )
+    if curvature < 1e-11:  # an Einstein ring
         return 0
-    stack = [(angles[i], angles[i + 1], g[i], g[(i + 1) % _ANGLES]) for i in range(_ANGLES)]
+    stack = [
+        (angles[i], angles[i + 1], residuals[i], residuals[(i + 1) % _ANGLES])
+        for i in range(_ANGLES)
+    ]
     n = splits = 0
     while stack:
-        a, b, ga, gb = stack.pop()
-        crosses = (ga > 0) != (gb > 0)
-        room = bend * (b - a) ** 2
-        if not crosses and min(abs(ga), abs(gb)) > room / 8:
+        start, end, at_start, at_end = stack.pop()
+        crosses = (at_start > 0) != (at_end > 0)
+        room = curvature * (end - start) ** 2
+        if not crosses and min(abs(at_start), abs(at_end)) > room / 8:
             continue
-        if abs(gb - ga) < room / 2 and b - a > 1e-6 and splits < _MAX_SPLITS:
-            middle = (a + b) / 2
-            value = _residual(middle, model, rough)[0]
-            stack.append((a, middle, ga, value))
-            stack.append((middle, b, value, gb))
+        if abs(at_end - at_start) < room / 2 and end - start > 1e-6 and splits < _MAX_SPLITS:
+            middle = (start + end) / 2
+            value = _residual(middle, model, rough_terms)[0]
+            stack.append((start, middle, at_start, value))
+            stack.append((middle, end, value, at_end))
             splits += 1
         elif crosses:
-            n = _record(_zero((a, b, ga, gb), model, rough), model, terms, found, n)
+            n = _record(
+                _zero((start, end, at_start, at_end), model, rough_terms), model, terms, found, n
+            )
     return n
 
 
@@ -159,7 +173,9 @@ def match(predicted: np.ndarray, observed: np.ndarray) -> np.ndarray:
     """Indices (n, k) that pair predicted positions (n, k, 2) with the observed ones (k, 2)."""
     k = len(observed)
     distance = ((predicted[:, :, None] - observed) ** 2).sum(-1)
-    return _ORDERS[k][distance[:, _ORDERS[k], np.arange(k)].sum(-1).argmin(1)]
+    orders = _ORDERS[k]
+    misses = distance[:, orders, np.arange(k)].sum(-1)
+    return orders[misses.argmin(1)]
 
 
 def fermat_differences(models: np.ndarray, positions: np.ndarray) -> np.ndarray:
@@ -167,7 +183,9 @@ def fermat_differences(models: np.ndarray, positions: np.ndarray) -> np.ndarray:
 
     A model (11,) with another number of images gives NaN.
     """
-    images, k = solve(models), len(positions)
-    fermat = np.take_along_axis(images.fermat, match(images.positions[:, :k], positions), 1)
+    images = solve(models)
+    k = len(positions)
+    order = match(images.positions[:, :k], positions)
+    fermat = np.take_along_axis(images.fermat, order, 1)
     fermat[images.number != k] = np.nan
     return fermat[:, 1:] - fermat[:, :1]

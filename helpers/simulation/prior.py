@@ -15,6 +15,7 @@ from helpers.settings import Settings
 
 LABELS = "ABCD"
 Seed = int | Sequence[int]
+_MOST_ROUNDS = 200  # of drawing candidates, after which the prior is taken to give no lenses
 
 
 class Prior(Settings):
@@ -54,6 +55,7 @@ def kappa_factor(kappa_ext: float, kappa_ext_err: float) -> tuple[float, float]:
 
 
 def _candidates(prior: Prior, n: int, rng: np.random.Generator) -> dict[str, np.ndarray]:
+    """The columns of those among n draws from the prior that are bright doubles or quads."""
     drawn = {
         name: value.sample(n, rng)
         for name, value in prior
@@ -92,10 +94,12 @@ def draw_lenses(prior: Prior, n: int, seed: Seed) -> pd.DataFrame:
     """
     rng = np.random.default_rng(seed)
     parts: list[dict[str, np.ndarray]] = []
-    while (missing := n - sum(len(part["q"]) for part in parts)) > 0:
-        if len(parts) == 200:
+    missing = n
+    while missing > 0:
+        if len(parts) == _MOST_ROUNDS:
             raise InputError("the prior gives almost no doubles or quads with z_lens < z_source")
         parts.append(_candidates(prior, missing + 32, rng))
+        missing -= len(parts[-1]["n_images"])
     lenses = {name: np.concatenate([part[name] for part in parts])[:n] for name in parts[0]}
     lenses["seed"] = rng.integers(2**48, size=n)
     lenses["h0"] = np.full(n, prior.h0)

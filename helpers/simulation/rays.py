@@ -48,10 +48,10 @@ def log(x: Any) -> Any:
 def exp(x: Any) -> Any:
     """e^x to single precision, held between e^-40 and e^40 so that no product is subnormal."""
     x = min(max(x, f4(-40)), f4(40))
-    whole = np.floor(x * f4(1.4426950408889634) + f4(0.5))
-    r = x - whole * f4(0.6931471805599453)
+    exponent = np.floor(x * f4(1.4426950408889634) + f4(0.5))
+    r = x - exponent * f4(0.6931471805599453)
     tail = f4(1 / 6) + r * (f4(1 / 24) + r * (f4(1 / 120) + r * f4(1 / 720)))
-    scale = _from_bits(np.int32((np.int32(whole) + 127) << 23))
+    scale = _from_bits(np.int32((np.int32(exponent) + 127) << 23))
     return scale * (f4(1) + r * (f4(1) + r * (f4(0.5) + r * tail)))
 
 
@@ -99,20 +99,22 @@ def shoot(model: np.ndarray, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, 
     terms = m.series(model, 1e-4)
     g1, g2 = f4(model[m.GAMMA1]), f4(model[m.GAMMA2])
     sx, sy = f4(model[m.SOURCE_X]), f4(model[m.SOURCE_Y])
-    bx, by, work = np.empty_like(x), np.empty_like(x), np.empty((6, _BLOCK), f4)
-    ax, ay, re, im = work[0], work[1], work[4], work[5]
+    source_x, source_y = np.empty_like(x), np.empty_like(x)
+    work = np.empty((6, _BLOCK), f4)
+    scaled_x, scaled_y, re, im = work[0], work[1], work[4], work[5]
     for start in range(0, len(x), _BLOCK):
         part = slice(start, start + _BLOCK)
-        px, py, qx, qy = x[part], y[part], bx[part], by[part]
-        power_law_factors(model, px, py, work)
-        power_series(terms, work[2, : len(px)], work[3], re, im)
-        for i in range(len(px)):
-            qx[i] = (f4(1) - g1) * (px[i] - x0) - g2 * (py[i] - y0) - sx
-            qx[i] -= ax[i] * re[i] - ay[i] * im[i]
-        for i in range(len(px)):
-            qy[i] = (f4(1) + g1) * (py[i] - y0) - g2 * (px[i] - x0) - sy
-            qy[i] -= ax[i] * im[i] + ay[i] * re[i]
-    return bx, by
+        block_x, block_y = x[part], y[part]
+        out_x, out_y = source_x[part], source_y[part]
+        power_law_factors(model, block_x, block_y, work)
+        power_series(terms, work[2, : len(block_x)], work[3], re, im)
+        for i in range(len(block_x)):
+            out_x[i] = (f4(1) - g1) * (block_x[i] - x0) - g2 * (block_y[i] - y0) - sx
+            out_x[i] -= scaled_x[i] * re[i] - scaled_y[i] * im[i]
+        for i in range(len(block_x)):
+            out_y[i] = (f4(1) + g1) * (block_y[i] - y0) - g2 * (block_x[i] - x0) - sy
+            out_y[i] -= scaled_x[i] * im[i] + scaled_y[i] * re[i]
+    return source_x, source_y
 
 
 @vectorised
@@ -127,9 +129,10 @@ def sersic_constants(shape: np.ndarray) -> tuple[float, float]:
 def sersic(shape: np.ndarray, x: np.ndarray, y: np.ndarray, core: float) -> np.ndarray:
     """A unit-flux Sersic profile (arcsec^-2) of shape (R, n, e1, e2), softened within `core`."""
     b, log_peak = sersic_constants(shape)
-    e1, e2, half_index = f4(shape[2]), f4(shape[3]), f4(0.5 / shape[1])
+    e1, e2 = f4(shape[2]), f4(shape[3])
+    half_index = f4(0.5 / shape[1])
     inverse = f4(1 / (shape[0] ** 2 * (1 - e1 * e1 - e2 * e2)))
-    soft, b4, peak = f4((core / shape[0]) ** 2), f4(b), f4(log_peak)
+    soft = f4((core / shape[0]) ** 2)
     out = np.empty_like(x)
     for i in range(len(x)):
         wx, wy = x[i] - e1 * x[i] - e2 * y[i], y[i] + e1 * y[i] - e2 * x[i]
@@ -137,5 +140,5 @@ def sersic(shape: np.ndarray, x: np.ndarray, y: np.ndarray, core: float) -> np.n
     for i in range(len(x)):
         out[i] = exp(half_index * out[i])
     for i in range(len(x)):
-        out[i] = exp(peak - b4 * out[i])
+        out[i] = exp(f4(log_peak) - f4(b) * out[i])
     return out

@@ -1,14 +1,14 @@
 """One lens's result when its delays are measured from its light curves."""
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 from itertools import combinations, permutations
 from pathlib import Path
 
 import numpy as np
-from scipy.special import logsumexp
 
+from helpers.mixture import log_sum
 from helpers.simulation.prior import LABELS
 from lensh0.analysis.outcome import Outcome
 from lensh0.delays.batch import measure_many
@@ -22,7 +22,8 @@ from lensh0.run.rounding import with_uncertainty
 _UNKNOWN = 1e4  # days: the uncertainty of a combination of delays that no curve measures
 _APERTURE = 0.25  # arcsec, the side of the square in which a blended image's flux is summed
 _FITS = 16.0  # χ² below which the order and ratios of some delays are the model's
-_NARROW, _NARROW_SHARE = 2.0, 0.1  # a chosen peak's σ: at most these days, or this share of it
+_NARROW = 2.0  # days: the largest σ of a peak that the model may choose
+_NARROW_SHARE = 0.1  # or this share of its delay, if that is more
 _SCALES = np.geomspace(1 / 30, 30, 2000)  # of the model's delays, over the measured ones
 
 
@@ -46,7 +47,8 @@ def with_delays(lens: Observation, found: ImageDelays) -> Observation:
     seen = np.flatnonzero(design.any(axis=0))
     weighted = np.linalg.solve(found.covariance, design[:, seen])
     precision, axes = np.linalg.eigh(design[:, seen].T @ weighted)
-    delays, covariance = np.full(design.shape[1], np.nan), np.eye(design.shape[1])
+    delays = np.full(design.shape[1], np.nan)
+    covariance = np.eye(design.shape[1])
     covariance[np.ix_(seen, seen)] = axes / precision.clip(_UNKNOWN**-2) @ axes.T
     delays[seen] = np.linalg.lstsq(design[:, seen], found.delays)[0]
     return replace(lens, delays=delays, delay_covariance=covariance)
@@ -60,13 +62,16 @@ def _agreement(found: ImageDelays, fluxes: np.ndarray, fermat: np.ndarray) -> tu
     the power m. So it does not change if the delays or the potentials are scaled.
     """
     design = found.design(fluxes)
-    rates, spread = design @ fermat[0], design * fermat[1] ** 2 @ design.T
+    predicted = design @ fermat[0]
+    predicted_covariance = design * fermat[1] ** 2 @ design.T
     length = np.sqrt(found.delays @ found.delays + np.trace(found.covariance))
-    scales = _SCALES[:, None] * length / np.sqrt(rates @ rates + np.trace(spread))
-    total, miss = found.covariance + scales[..., None] ** 2 * spread, found.delays - scales * rates
-    chi2 = (miss * np.linalg.solve(total, miss[..., None])[..., 0]).sum(axis=1)
-    density = logsumexp(-(chi2 + np.linalg.slogdet(total)[1]) / 2) + len(rates) * np.log(length)
-    return float(density), float(chi2.min())
+    predicted_length = np.sqrt(predicted @ predicted + np.trace(predicted_covariance))
+    scales = _SCALES[:, None] * length / predicted_length
+    covariances = found.covariance + scales[..., None] ** 2 * predicted_covariance
+    misses = found.delays - scales * predicted
+    chi2 = (misses * np.linalg.solve(covariances, misses[..., None])[..., 0]).sum(axis=1)
+    log_integral = log_sum(-(chi2 + np.linalg.slogdet(covariances).logabsdet) / 2)
+    return float(log_integral + len(predicted) * np.log(length)), float(chi2.min())
 
 
 def chosen_peak(found: ImageDelays, fluxes: np.ndarray, fermat: np.ndarray) -> ImageDelays | None:
@@ -80,7 +85,8 @@ def chosen_peak(found: ImageDelays, fluxes: np.ndarray, fermat: np.ndarray) -> I
     density, chi2 = np.transpose([_agreement(option, fluxes, fermat) for option in options])
     before = np.array([peak.probability for peak in found.peaks])
     after = before * np.exp(density - density.max())
-    best = options[i := int(after.argmax())]
+    i = int(after.argmax())
+    best = options[i]
     # Half of the probability outside the listed peaks may suit the model as well as any.
     secure = after[i] >= SECURE * (after.sum() + (1 - before.sum()) / 2)
     widest = np.maximum(_NARROW, _NARROW_SHARE * abs(best.delays))
@@ -96,8 +102,8 @@ def _resolved(
     for size in range(len(ambiguous), 0, -1):
         for added in combinations(ambiguous, size):
             images = "".join((*found.curves, *added))
-            own = image_delays(measured, {x: lens.curve_labels[LABELS.index(x)] for x in images})
-            if chosen := chosen_peak(own, _fluxes(lens), fermat):
+            labels = {image: lens.curve_labels[LABELS.index(image)] for image in images}
+            if chosen := chosen_peak(image_delays(measured, labels), _fluxes(lens), fermat):
                 rest = {name: why for name, why in found.left_out.items() if name not in added}
                 return replace(chosen, left_out=rest)
     return None
@@ -105,13 +111,15 @@ def _resolved(
 
 def _exchange(lens: Observation, found: ImageDelays, fermat: np.ndarray) -> str:
     """The cells curve_A … with which the delays would suit the model best, or "" if none would."""
-    given, fluxes, scores = lens.curve_labels, _fluxes(lens), []
+    given = lens.curve_labels
+    fluxes = _fluxes(lens)
+    scores = []
     used = [given[LABELS.index(curve[0])] for curve in found.curves]
     for labels in sorted(set(permutations(given))):
         images = list(zip(LABELS, labels, given, strict=False))
-        curves = tuple("".join(x for x, new, _ in images if new == label) for label in used)
+        curves = tuple("".join(image for image, new, _ in images if new == label) for label in used)
         density, chi2 = _agreement(replace(found, curves=curves), fluxes, fermat)
-        moved = [f"curve_{x} = {new!r}" for x, new, old in images if new != old]
+        moved = [f"curve_{image} = {new!r}" for image, new, old in images if new != old]
         scores.append((density - len(moved), chi2, moved))  # the simplest slip is the likeliest
     _, chi2, moved = max(scores)
     return " and ".join(moved) if chi2 < _FITS else ""
@@ -119,35 +127,46 @@ def _exchange(lens: Observation, found: ImageDelays, fermat: np.ndarray) -> str:
 
 def _potentials(outcome: Outcome, k: int) -> np.ndarray | None:
     """(2, k): each image's Fermat potential after A's, and its uncertainty, from the pixels."""
-    keys = [[f"fermat_{x}{end}" for x in LABELS[1:k]] for end in ("", "_std")]
-    fermat = np.array([[0, *(outcome.details.get(key, np.nan) for key in row)] for row in keys])
+    fermat = np.zeros((2, k))
+    for i, label in enumerate(LABELS[1:k], 1):
+        fermat[0, i] = outcome.details.get(f"fermat_{label}", np.nan)
+        fermat[1, i] = outcome.details.get(f"fermat_{label}_std", np.nan)
     return fermat if np.isfinite(fermat).all() else None
 
 
-def _reported(outcome: Outcome, found: ImageDelays, notes: Sequence[str]) -> Outcome:
+def _with_exchange_hint(reason: str, cells: str) -> str:
+    """The reason why delays contradict a model, with the `cells` of `_exchange` as its remedy.
+
+    The model's own hint is for delays that were typed in. Curves cannot have the wrong sign.
+    """
+    if not cells:
+        return re.sub(r"(delays contradict [^;]*); they fit if [^;]*opposite[^;]*", r"\1", reason)
+    hint = f"; they fit with the labels exchanged, as {cells}"
+    pattern = r"(delays contradict [^;]*)(; they fit if [^;]*)?"
+    return re.sub(pattern, lambda match: match[1] + hint, reason)
+
+
+def _reported(outcome: Outcome, found: ImageDelays) -> Outcome:
     """With the delays that were used and those that were not, for the tables and the report."""
-    errors, assumed, columns = np.diag(found.covariance) ** 0.5, {}, dict[str, float]()
-    if len(found.delays):
-        values = map(with_uncertainty, found.delays, errors)
-        listed = ", ".join(f"{x} {dt}" for x, dt in zip(found.curves[1:], values, strict=True))
-        assumed["delays"] = f"{listed} days after {found.curves[0]}"
+    assumed = dict(outcome.assumed)
     left_out = "; ".join(f"{name}, for {why}" for name, why in found.left_out.items())
-    if not len(found.delays):
+    if len(found.delays):
+        texts = map(with_uncertainty, found.delays, np.diag(found.covariance) ** 0.5)
+        pairs = zip(found.curves[1:], texts, strict=True)
+        listed = ", ".join(f"{curve} {text}" for curve, text in pairs)
+        assumed["delays"] = f"{listed} days after {found.curves[0]}"
+        if left_out:
+            assumed["delays left out"] = left_out
+    else:
         outcome = outcome.doubted(f"its light curves give no delay that can be used ({left_out})")
-    elif left_out:
-        assumed["delays left out"] = left_out
-    if (delays := outcome.delays) is not None:
+    details = dict(outcome.details)
+    delays = outcome.delays
+    if delays is not None:
         delays = np.where(delays[1] < _UNKNOWN / 100, delays, np.nan)
         for label, (value, error) in zip(LABELS[1:], delays.T.tolist(), strict=False):
             if np.isfinite(value):
-                columns |= {f"dt_{label}": value, f"dt_err_{label}": error}
-    return replace(
-        outcome,
-        delays=delays,
-        details=outcome.details | columns,
-        assumed=outcome.assumed | assumed,
-        notes=(*outcome.notes, *notes),
-    )
+                details |= {f"dt_{label}": value, f"dt_err_{label}": error}
+    return replace(outcome, delays=delays, details=details, assumed=assumed)
 
 
 def by_light_curves(
@@ -162,22 +181,21 @@ def by_light_curves(
     Flagged delays are left out, unless the model chooses between their peaks. `max_delay` is in
     days, and the folder `cache` keeps measurements. Raises LensFailure if none can be made.
     """
-    if not (path := lens.light_curves):
+    path = lens.light_curves
+    if not path:
         return analyse(lens)
     (measured,) = measure_many([(path.stem, path)], max_delay, seed, cache, workers=1)
     found = image_delays(measured, dict(zip(LABELS, lens.curve_labels, strict=False)))
-    outcome, notes = analyse(with_delays(lens, found)), []
+    outcome = analyse(with_delays(lens, found))
     fermat = _potentials(outcome, len(lens.positions))
     if fermat is not None and not outcome.reason:
         if chosen := _resolved(measured, lens, found, fermat):
             added = " and ".join(name for name in chosen.curves if name not in found.curves)
-            notes = [f"the model's order and ratios of delays chose between the peaks of {added}"]
-            outcome, found = analyse(with_delays(lens, chosen)), chosen
+            found = chosen
+            outcome = analyse(with_delays(lens, found)).noted(
+                f"the model's order and ratios of delays chose between the peaks of {added}"
+            )
     elif fermat is not None and "delays contradict" in outcome.reason:
         cells = _exchange(lens, found, fermat)
-        hint = f"; they fit with the labels exchanged, as {cells}" * bool(cells)
-        # The model's own hint is for delays that were typed in, perhaps with the wrong sign.
-        stale = r"(; they fit if [^;]*)?" if cells else r"(; they fit if [^;]*opposite[^;]*)?"
-        pattern = rf"(delays contradict [^;]*){stale}"
-        outcome = replace(outcome, reason=re.sub(pattern, lambda x: x[1] + hint, outcome.reason))
-    return _reported(outcome, found, notes)
+        outcome = replace(outcome, reason=_with_exchange_hint(outcome.reason, cells))
+    return _reported(outcome, found)

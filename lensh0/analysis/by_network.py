@@ -64,10 +64,13 @@ def _distance(
         return result, true_distance(result, cutout)
     from helpers.h0.paper_sampler import sample_ddt  # lenstronomy is slow to import
 
-    bare = replace(delays, kappa_ext=0.0, kappa_ext_err=0.0)
-    chain = sample_ddt(posterior, bare if cutout.kappa else delays, rng)
+    if cutout.kappa:  # the user's samples of kappa_ext are applied after the chain
+        delays = replace(delays, kappa_ext=0.0, kappa_ext_err=0.0)
+    chain = sample_ddt(posterior, delays, rng)
     likelihood = from_samples(chain.ddt, delays.z_lens, delays.z_source, chain.weights)
-    return result, with_kappa(likelihood, cutout.kappa) if cutout.kappa else likelihood
+    if cutout.kappa:
+        likelihood = with_kappa(likelihood, cutout.kappa)
+    return result, likelihood
 
 
 def _by_paper_network(
@@ -75,11 +78,17 @@ def _by_paper_network(
 ) -> _Found:
     config = network.config
     cutout = network_cutout(observation, config.architecture.recentre)
-    posterior, result, likelihood = _predict(network, cutout, rng), None, None
+    posterior = _predict(network, cutout, rng)
+    result = likelihood = None
     if cutout.has_delays:
         result, likelihood = _distance(posterior, cutout, sampler, rng)
     unexplained = domain.unexplained_quasars(posterior, cutout.positions, rng)
     columns = _network_columns(posterior, cutout, rng)
+    problem = ""
+    if result:
+        problem = result.problem
+    elif not columns and not unexplained:
+        problem = too_few(cutout)
     outcome = Outcome(
         cutout.name,
         "ok" if result else "modelled",
@@ -92,7 +101,7 @@ def _by_paper_network(
         domain.unfamiliar_image(cutout, config.simulation),
         domain.outside_prior(posterior.mean, posterior.std, config.prior, margin=0),
         unexplained,
-        result.problem if result else too_few(cutout) * (not columns and not unexplained),
+        problem,
     )
     if observation.source == "supernova":
         outcome = outcome.doubted(
@@ -106,7 +115,8 @@ def _by_telescope_network(
     observation: Observation, network: TelescopeNetwork, rng: np.random.Generator
 ) -> _Found:
     cutout, fit, posterior, _, doubts = answer_of(observation, network, int(rng.integers(2**62)))
-    mean, std, result, likelihood = posterior.mean, posterior.std, None, None
+    mean, std = posterior.mean, posterior.std
+    result = likelihood = None
     if cutout.has_delays:
         result = delay_fit_of(posterior, delays_of(cutout), rng)
         likelihood = true_distance(result, cutout)
@@ -137,26 +147,26 @@ def by_network(
     """
     if not len(observation.positions):
         raise LensFailure("the network needs the quasars' positions; --method fit finds them")
-    outcome, cutout, posterior, result = (
-        _by_telescope_network(observation, network, rng)
-        if isinstance(network, TelescopeNetwork)
-        else _by_paper_network(observation, network, sampler, rng)
-    )
-    if listed := ", ".join(each.label for each in observation.companions):
+    if isinstance(network, TelescopeNetwork):
+        outcome, cutout, posterior, result = _by_telescope_network(observation, network, rng)
+    else:
+        outcome, cutout, posterior, result = _by_paper_network(observation, network, sampler, rng)
+    if observation.companions:
+        listed = ", ".join(companion.label for companion in observation.companions)
         outcome = outcome.doubted(
             f"the network leaves out the companions ({listed}); use --method fit"
         )
     if observation.model_path:
         outcome = outcome.doubted("the network cannot follow its model file; use --method fit")
     if observation.bands:
-        outcome = replace(outcome, notes=(*outcome.notes, "the network reads only the first band"))
+        outcome = outcome.noted("the network reads only the first band")
     if kinematics and not outcome.reason:
         models = result.models if result else posterior.sample(_NETWORK_DRAWS, rng)
         weights = result.weights if result else np.full(len(models), 1 / len(models))
-        own = constraints_of(cutout, None, models, weights, result, rng)
-        note = "its dispersion is not used; give r_eff, or use --method fit"
-        notes = (note,) if cutout.dispersions and not own.kinematics else ()
-        outcome = replace(outcome, constraints={POWER_LAW_FAMILY: own}, notes=outcome.notes + notes)
+        constraints = constraints_of(cutout, None, models, weights, result, rng)
+        outcome = replace(outcome, constraints={POWER_LAW_FAMILY: constraints})
+        if cutout.dispersions and not constraints.kinematics:
+            outcome = outcome.noted("its dispersion is not used; give r_eff, or use --method fit")
     if isinstance(network, TelescopeNetwork):  # the paper's kind keeps the paper's prior
         outcome = with_slope_tails(outcome, network.config.skies.gamma)
     return outcome

@@ -7,8 +7,9 @@ import numpy as np
 from scipy import special
 
 from helpers.h0.importance import DelayFit
-from helpers.h0.likelihood import DdtLikelihood, from_gaussians, nodes
+from helpers.h0.likelihood import DdtLikelihood, from_gaussians
 from helpers.lensing.model import GAMMA, THETA_E
+from helpers.mixture import resampled
 from lensh0.analysis.pixel_results import PixelResult
 from lensh0.cosmology import jeans
 from lensh0.cosmology import predicted_dispersions as kinematics
@@ -25,10 +26,11 @@ _MODELS = 300  # for which dispersions are computed
 
 def model_distance(result: DelayFit) -> DdtLikelihood:
     """The likelihood of the lens model's own D_dt, without kappa_ext."""
-    known = result.likelihood
-    redshifts, gamma = (known.z_lens, known.z_source), result.models[:, GAMMA]
-    found = from_gaussians(result.best, result.error, result.weights, redshifts, gamma=gamma)
-    return replace(found, effective_samples=known.effective_samples)
+    with_kappa_ext = result.likelihood
+    redshifts = (with_kappa_ext.z_lens, with_kappa_ext.z_source)
+    gamma = result.models[:, GAMMA]
+    likelihood = from_gaussians(result.best, result.error, result.weights, redshifts, gamma=gamma)
+    return replace(likelihood, effective_samples=with_kappa_ext.effective_samples)
 
 
 def true_distance(result: DelayFit, lens: Observation) -> DdtLikelihood:
@@ -51,31 +53,34 @@ def _axis_ratio(fit: PixelResult | None) -> float:
     if fit is None:
         return 1.0
     radius, index, e1, e2, flux = fit.light.T
-    ring = fit.variants[0].posterior.parameters.get(POWER_LAW, "theta_E") / radius
+    ring = fit.baseline.parameters.get(POWER_LAW, "theta_E") / radius
     within = flux * special.gammainc(2 * index, (2 * index - 1 / 3) * ring ** (1 / index))
     e = abs(np.average(e1 + 1j * e2, weights=within))
     return float((1 - e) / (1 + e))
 
 
 def _speeds(models: np.ndarray, fit: PixelResult | None) -> np.ndarray:
-    posterior = fit.variants[0].posterior if fit else None
-    if not posterior or not isinstance(part := posterior.mass.members[0].parts[0], Composite):
-        return jeans.power_law_speeds(models[:, THETA_E], models[:, GAMMA].clip(1.1, 2.9))
-    values = posterior.values(models)[:, posterior.parameters.rows[POWER_LAW]]
-    return np.sum([jeans.cored_speeds(*each[:2]) for each in part.terms(values)], 0)
+    """The squared circular speeds (n, radii) of the main lens in models (n, p)."""
+    if fit:
+        posterior = fit.baseline
+        part = posterior.mass.members[0].parts[0]
+        if isinstance(part, Composite):
+            values = posterior.values(models)[:, posterior.parameters.rows[POWER_LAW]]
+            return np.sum([jeans.cored_speeds(*term[:2]) for term in part.terms(values)], 0)
+    return jeans.power_law_speeds(models[:, THETA_E], models[:, GAMMA].clip(1.1, 2.9))
 
 
 def second_deflector(fit: PixelResult | None) -> str:
     """The name of an elliptical companion inside the ring, if there is one; else ""."""
     if fit is None:
         return ""
-    p, (main, *others) = (
-        fit.variants[0].posterior.parameters,
-        fit.variants[0].posterior.mass.members,
-    )
-    for member in others:
-        inside = abs(p.point(member.centre) - p.point(main.centre)) < p.get(POWER_LAW, "theta_E")
-        if inside and isinstance(member.parts[0], PowerLaw):
+    parameters = fit.baseline.parameters
+    main, *companions = fit.baseline.mass.members
+    for member in companions:
+        distance = abs(parameters.point(member.centre) - parameters.point(main.centre))
+        if distance < parameters.get(POWER_LAW, "theta_E") and isinstance(
+            member.parts[0], PowerLaw
+        ):
             return member.name
     return ""
 
@@ -92,21 +97,23 @@ def constraints_of(
 
     Without a `fit` they are a network's.
     """
-    chosen = np.searchsorted(weights.cumsum(), (np.arange(_MODELS) + rng.uniform()) / _MODELS)
-    chosen = chosen.clip(max=len(models) - 1)
-    tracer, distance, distances, stars = tracer_of(lens, fit), None, None, None
+    chosen = resampled(weights, _MODELS, rng)
     log_evidence = fit.log_evidence if fit else 0.0
+    distance = log_distances = None
     if result:
         distance = model_distance(result)
         best = result.best[chosen].clip(np.exp(distance.centre - 1))
-        distances = np.log(best), result.error[chosen] / best
-        grid = np.exp(nodes(distance.centre, distance.width))
-        log_evidence += result.log_evidence - np.log(np.trapezoid(np.exp(distance.table), grid))
+        log_distances = np.log(best), result.error[chosen] / best
+        area = np.trapezoid(np.exp(distance.table), np.exp(distance.grid))
+        log_evidence += result.log_evidence - np.log(area)
+    tracer = tracer_of(lens, fit)
+    stars = None
     if tracer and lens.dispersions and not second_deflector(fit) and np.isfinite(lens.z_lens):
-        redshifts, speeds = (lens.z_lens, lens.z_source), _speeds(models[chosen], fit)
+        redshifts = (lens.z_lens, lens.z_source)
+        speeds = _speeds(models[chosen], fit)
         stars = kinematics.predicted(
-            lens.dispersions, redshifts, tracer, speeds, np.ones(_MODELS), distances
+            lens.dispersions, redshifts, tracer, speeds, np.ones(_MODELS), log_distances
         )
     kappa = lens.kappa or Convergence.normal(lens.kappa_ext, lens.kappa_ext_err)
-    ratio = tracer(0).r_eff / float(weights @ models[:, THETA_E]) if tracer else np.nan
-    return Constraints(distance, stars, kappa, ratio, float(log_evidence), _axis_ratio(fit))
+    size_ratio = tracer(0).r_eff / float(weights @ models[:, THETA_E]) if tracer else np.nan
+    return Constraints(distance, stars, kappa, size_ratio, float(log_evidence), _axis_ratio(fit))

@@ -14,12 +14,17 @@ def _points(places: list[complex] | np.ndarray) -> np.ndarray:
 
 def fit_panel(fit: PixelFit, i: int) -> Panel:
     """Of band i of a fit, with all that the lens's FITS file holds of that band."""
-    cutout, first, lens = fit.cutouts[i], fit.cutouts[0], fit.lens
+    lens = fit.lens
+    cutout = fit.cutouts[i]
+    first = fit.cutouts[0]
     host, host_scale = products.host_image(lens, i)
-    psf, unit = products.psf_image(lens, i), max(1, cutout.image.max() / HALF_LARGEST)
+    psf = products.psf_image(lens, i)
+    unit = max(1, cutout.image.max() / HALF_LARGEST)
     maps = products.image_maps(fit, i) | {"host": host, "psf": psf}
     maps = {name: image.astype(np.float32) for name, image in maps.items()}
-    objects = sorted(products.labelled_objects(lens, i), key=lambda each: each[1])
+    objects = list(products.labelled_objects(lens, i))
+    companions = [(label, place) for label, is_star, place in objects if not is_star]
+    stars = [(label, place) for label, is_star, place in objects if is_star]
     critical, caustics = products.critical_curves(lens, i)
     source = products.source_position(lens) + complex(*first.origin)
     return Panel(
@@ -32,11 +37,11 @@ def fit_panel(fit: PixelFit, i: int) -> Panel:
         host=in_half_precision(1e3 * host / np.abs(host).max()),
         psf=in_half_precision(1e3 * psf / psf.max()),
         host_scale=host_scale,
-        companions=_points([place for _, is_star, place in objects if not is_star]),
-        stars=_points([place for _, is_star, place in objects if is_star]),
+        companions=_points([place for _, place in companions]),
+        stars=_points([place for _, place in stars]),
         maps=maps | {"mask": products.left_out(fit, i)},
         band=cutout.name,
-        labels=tuple(label for label, _, _ in objects),
+        labels=tuple(label for label, _ in companions + stars),
         critical_curves=_points(critical).astype(np.float32),
         caustics=_points(caustics).astype(np.float32),
         frame=cutout.frame,

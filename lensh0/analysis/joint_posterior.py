@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,9 +12,10 @@ from helpers.distribution import Distribution
 from helpers.h0.joint import H0Posterior, joint_h0
 from lensh0.analysis.outcome import Outcome
 from lensh0.cosmology.defaults import with_other_anisotropy
-from lensh0.cosmology.families import fit_families, modelled_dispersions
-from lensh0.cosmology.hierarchy import SHARED, whole_scatter
+from lensh0.cosmology.families import fit_families
+from lensh0.cosmology.hierarchy import SHARED, total_scatter
 from lensh0.cosmology.lenses import COMPOSITE, POWER_LAW_FAMILY, Constraints
+from lensh0.cosmology.modelled_dispersions import modelled_dispersions
 from lensh0.cosmology.population import Population, PopulationModel
 from lensh0.cosmology.scatter import scattered_h0
 
@@ -55,7 +57,8 @@ def on_grid(
     """From the distances alone, with no mass sheet. Only the scatter and outliers are free."""
     used = {i: lens.likelihood for i, lens in enumerate(outcomes) if lens.used and lens.likelihood}
     shared_errors = np.array([outcomes[i].shared_errors for i in used])
-    likelihoods, fraction = list(used.values()), priors.outlier_fraction or 0.0
+    likelihoods = list(used.values())
+    fraction = priors.outlier_fraction or 0.0
     if not (priors.distance_scatter or fraction or shared_errors.any()):
         return Posterior(joint_h0(likelihoods, omega_m, h0_prior))
     fit = scattered_h0(
@@ -69,10 +72,10 @@ def members(outcomes: Sequence[Outcome], family: str, dispersions: bool) -> dict
     """What the population has of each trusted lens, by its row, with or without `dispersions`."""
     found = {}
     for i, lens in enumerate(outcomes):
-        own = lens.under(family) or Constraints(lens.likelihood)
-        stars = own.kinematics if dispersions else None
+        constraints = lens.under(family) or Constraints(lens.likelihood)
+        stars = constraints.kinematics if dispersions else None
         if lens.used or (lens.status == "modelled" and stars and not lens.repeats):
-            found[i] = replace(own, kinematics=stars, shared_errors=lens.shared_errors)
+            found[i] = replace(constraints, kinematics=stars, shared_errors=lens.shared_errors)
     return found
 
 
@@ -83,9 +86,10 @@ def _idle_priors(lenses: Sequence[Constraints], population: Population) -> list[
         for survey in population.dispersion_error or ()
         if survey not in surveys
     ]
-    if population.mass_sheet_slope and (n := sum(np.isnan(x.size_ratio) for x in lenses)):
+    n = sum(np.isnan(lens.size_ratio) for lens in lenses)
+    if population.mass_sheet_slope and n:
         warnings.append(f"{n} lenses lack r_eff or theta_E, so mass_sheet_slope leaves them alone")
-    if population.shape_slope and all(x.axis_ratio == 1 for x in lenses if x.kinematics):
+    if population.shape_slope and all(lens.axis_ratio == 1 for lens in lenses if lens.kinematics):
         warnings.append("only the fit measures the galaxies' axis ratios, so shape_slope is idle")
     return warnings
 
@@ -101,32 +105,36 @@ def by_chain(
     The lenses are reweighted from the `interim` prior on gamma, if there is one.
     """
     rng = np.random.default_rng(settings["seed"])
-    rest = interim, settings["omega_m"], settings["h0_prior"]
+    model_of = partial(
+        PopulationModel, interim=interim, omega_m=settings["omega_m"], h0_prior=settings["h0_prior"]
+    )
     lenses = {
         name: members(outcomes, name, population.uses_dispersions)
         for name in family_names(settings["mass"])
     }
-    models = {
-        name: PopulationModel(list(own.values()), population, *rest) for name, own in lenses.items()
-    }
-    found = fit_families(models, rng, settings.get("family_weights"))
-    likeliest = max(found.weights, key=found.weights.__getitem__)
-    rows, model, samples = lenses[likeliest], models[likeliest], found.fits[likeliest].samples
+    models = {name: model_of(list(rows.values()), population) for name, rows in lenses.items()}
+    families = fit_families(models, rng, settings.get("family_weights"))
+
+    # What is said of single lenses is said under the likelier family.
+    likeliest = max(families.weights, key=lambda name: families.weights[name])
+    rows = lenses[likeliest]
+    model = models[likeliest]
+    samples = families.fits[likeliest].samples
     anisotropy_shift = None
     if any(lens.kinematics for lens in model.lenses):
-        other = PopulationModel(model.given, with_other_anisotropy(population), *rest)
+        other = model_of(model.given, with_other_anisotropy(population))
         moved = other.fit(rng, _SHORT_CHAIN).samples["h0"].median()
         anisotropy_shift = float(moved / samples["h0"].median() - 1)
     return Posterior(
-        h0=found.mixed.h0,
-        scatter=float(np.median(whole_scatter(model.fixed | dict(found.mixed.samples)))),
+        h0=families.mixed.h0,
+        scatter=float(np.median(total_scatter(model.fixed | dict(families.mixed.samples)))),
         outliers=dict(zip(rows, model.outlier_probabilities(samples), strict=True)),
-        samples=found.mixed.samples.drop(columns=list(SHARED), errors="ignore"),
+        samples=families.mixed.samples.drop(columns=list(SHARED), errors="ignore"),
         families={
-            name: {"weight": found.weights[name], **fit.h0.summary()}
-            for name, fit in found.fits.items()
+            name: {"weight": families.weights[name], **fit.h0.summary()}
+            for name, fit in families.fits.items()
         },
         sigma_v=dict(zip(rows, modelled_dispersions(model, samples), strict=True)),
         anisotropy_shift=anisotropy_shift,
-        warnings=found.mixed.warnings + _idle_priors(model.lenses, population),
+        warnings=families.mixed.warnings + _idle_priors(model.lenses, population),
     )

@@ -56,9 +56,11 @@ class JointResult:
 
 
 def _outlier_warnings(outcomes: Sequence[Outcome], posterior: Posterior) -> Iterator[str]:
-    suspects = [(p, outcomes[i].name) for i, p in posterior.outliers.items() if p[0] > _SUSPECT]
-    suspects.sort(key=lambda suspect: -suspect[0][0])
-    for (probability, of_distance, of_stars), name in suspects[:_NAMED]:
+    suspects = [row for row, chances in posterior.outliers.items() if chances[0] > _SUSPECT]
+    suspects.sort(key=lambda row: -posterior.outliers[row][0])
+    for row in suspects[:_NAMED]:
+        name = outcomes[row].name
+        probability, of_distance, of_stars = posterior.outliers[row]
         cause = "its distance misses the other measurements; check its delays and redshifts"
         if of_stars > of_distance:
             cause = "its dispersion misses the other measurements; check it, theta_E and r_eff"
@@ -77,19 +79,24 @@ def _posterior(
     priors: Population,
     interim: Distribution | None,
 ) -> tuple[Posterior, Posterior]:
-    """The posterior under the run's `priors`, and that with no population and no mass sheet."""
+    """The posterior under the run's `priors`, and that with no population and no mass sheet.
+
+    `given` holds those of the priors that the user named.
+    """
     omega_m, h0_prior = settings["omega_m"], settings["h0_prior"]
     used = {lens.name: lens.likelihood for lens in outcomes if lens.used and lens.likelihood}
     usual = with_defaults(None, settings["scatter"], dispersions=False, composite=False)
-    whole = plain = on_grid(outcomes, usual, omega_m, h0_prior)
+    posterior = distances_alone = on_grid(outcomes, usual, omega_m, h0_prior)
     if interim:
         check_reweighting(list(used.values()), interim)
     if given or priors != usual or settings["mass"] == "both":
-        whole = by_chain(outcomes, priors, interim, settings)
-    warnings = [*whole.warnings, *_outlier_warnings(outcomes, whole)]
+        posterior = by_chain(outcomes, priors, interim, settings)
+    warnings = [*posterior.warnings, *_outlier_warnings(outcomes, posterior)]
     if not priors.has_scatter:
-        warnings.append(disagreement(list(used.values()), list(used), omega_m, whole.scatter > 0))
-    return replace(whole, warnings=warnings), plain
+        warnings.append(
+            disagreement(list(used.values()), list(used), omega_m, posterior.scatter > 0)
+        )
+    return replace(posterior, warnings=warnings), distances_alone
 
 
 def _without_h0(h0_prior: tuple[float, float]) -> str:
@@ -100,26 +107,30 @@ def _without_h0(h0_prior: tuple[float, float]) -> str:
     )
 
 
-def _summary(whole: Posterior, plain: Posterior, h0_prior: tuple[float, float]) -> dict[str, Any]:
+def _summary(
+    posterior: Posterior, distances_alone: Posterior, h0_prior: tuple[float, float]
+) -> dict[str, Any]:
     """The keys of summary.json that describe the posterior."""
-    summary: dict[str, Any] = whole.h0.summary() | {"distance_scatter": whole.scatter}
-    if whole.samples is not None:
-        numbers = whole.samples.select_dtypes("number")
-        is_cut = is_cut_off(plain.h0, h0_prior)
+    summary: dict[str, Any] = posterior.h0.summary() | {"distance_scatter": posterior.scatter}
+    if posterior.samples is not None:
+        numbers = posterior.samples.select_dtypes("number")
+        is_cut = is_cut_off(distances_alone.h0, h0_prior)
         summary |= {
-            "without_population": dict.fromkeys(SUMMARY_KEYS) if is_cut else plain.h0.summary(),
+            "without_population": dict.fromkeys(SUMMARY_KEYS)
+            if is_cut
+            else distances_alone.h0.summary(),
             "population": numbers.agg(["mean", "std"]).to_dict(),
-            "families": whole.families,
+            "families": posterior.families,
         }
-    if whole.anisotropy_shift is not None:
-        summary["anisotropy_shift"] = whole.anisotropy_shift
+    if posterior.anisotropy_shift is not None:
+        summary["anisotropy_shift"] = posterior.anisotropy_shift
     return summary
 
 
-def _family_weights(whole: Posterior | None, settings: dict[str, Any]) -> dict[str, float]:
+def _family_weights(posterior: Posterior | None, settings: dict[str, Any]) -> dict[str, float]:
     """The weights of the joint result's families. Without a joint result they are equal."""
-    if whole and whole.families:
-        return {name: family["weight"] for name, family in whole.families.items()}
+    if posterior and posterior.families:
+        return {name: family["weight"] for name, family in posterior.families.items()}
     names = family_names(settings["mass"])
     return settings.get("family_weights") or dict.fromkeys(names, 1 / len(names))
 
@@ -137,10 +148,24 @@ def _counts(outcomes: Sequence[Outcome]) -> dict[str, int]:
 
 def _plausible(lens: Outcome, settings: dict[str, Any], blind: bool) -> Outcome:
     """Flagged if its distance needs an H0 far outside the prior."""
-    if not (likelihood := lens.at_stated_redshifts(settings["omega_m"]).likelihood):
+    likelihood = lens.at_stated_redshifts(settings["omega_m"]).likelihood
+    if likelihood is None:
         return lens
-    cosmology = settings["omega_m"], settings["h0_prior"]
-    return lens.doubted(worded(absurd_distance(likelihood, "table" in settings, *cosmology), blind))
+    is_chain = "table" in settings
+    doubt = absurd_distance(likelihood, is_chain, settings["omega_m"], settings["h0_prior"])
+    return lens.doubted(worded(doubt, blind))
+
+
+def _systematic_keys(
+    outcomes: Sequence[Outcome], h0: float, shift: float | None, floor: float
+) -> dict[str, float]:
+    """The keys of summary.json that give the shared errors, which are shares of H0, in km/s/Mpc."""
+    keys = {}
+    if shift is not None:
+        keys["h0_shift_from_prior"] = shift * h0
+    if any(lens.used and lens.method == "bnn" for lens in outcomes):
+        keys["h0_bias_floor"] = floor * h0
+    return keys
 
 
 def joint_results(
@@ -157,60 +182,63 @@ def joint_results(
     `warnings` are those of the input, and `unused` lists its columns that were not read. The
     `population` holds the user's priors. The warnings of a `blind` result give nothing away.
     """
-    omega_m, (low, high), mass = settings["omega_m"], settings["h0_prior"], settings["mass"]
+    omega_m = settings["omega_m"]
+    mass = settings["mass"]
+    low, high = settings["h0_prior"]
     if blind:  # a narrow prior would show where H0 lies, by cutting its posterior off
         low, high = min(low, WIDE_H0_PRIOR[0]), max(high, WIDE_H0_PRIOR[1])
-    h0_prior, warnings = (low, high), list(warnings)
+    h0_prior = (low, high)
+    warnings = list(warnings)
     in_force = settings | {"h0_prior": h0_prior}
     outcomes = [_plausible(lens, in_force, blind) for lens in outcomes]
     stated = [lens.at_stated_redshifts(omega_m) for lens in outcomes]
 
-    dispersions = any(x.kinematics for x in members(stated, POWER_LAW_FAMILY, True).values())
+    trusted = members(stated, POWER_LAW_FAMILY, dispersions=True).values()
+    dispersions = any(lens.kinematics for lens in trusted)
     priors = with_defaults(population, settings["scatter"], dispersions, mass != POWER_LAW_FAMILY)
     reweighted = interim if population and population.has_slopes else None
-    priors = with_slopes(priors, reweighted) if reweighted else priors
     shift = None
-    if not reweighted and "table" not in settings:  # a table of chains brings this error along
+    if reweighted:
+        priors = with_slopes(priors, reweighted)
+    elif "table" not in settings:  # a table of chains brings this error along
         shift = shift_from_prior(stated, interim, omega_m, h0_prior)
     floor = bias_floor(settings.get("network", ""))
-    outcomes, stated = (
-        [with_shared_error(lens, floor, shift or 0.0) for lens in each]
-        for each in (outcomes, stated)
-    )
+    outcomes = [with_shared_error(lens, floor, shift or 0.0) for lens in outcomes]
+    stated = [with_shared_error(lens, floor, shift or 0.0) for lens in stated]
 
     summary: dict[str, Any] = dict.fromkeys((*SUMMARY_KEYS, "distance_scatter"))
-    whole = plain = None
+    posterior = distances_alone = None
     if any(lens.used for lens in outcomes):
-        whole, plain = _posterior(stated, in_force, population, priors, reweighted)
-        if is_cut_off(whole.h0, h0_prior):
+        posterior, distances_alone = _posterior(stated, in_force, population, priors, reweighted)
+        if is_cut_off(posterior.h0, h0_prior):
             summary["no_h0"] = _without_h0(h0_prior)
             warnings.append(summary["no_h0"])
-            whole = plain = None
-    if whole and plain:
-        summary |= _summary(whole, plain, h0_prior)
-        warnings += whole.warnings
-        if edge_density(whole.h0) > REACHED:
+            posterior = distances_alone = None
+    if posterior and distances_alone:
+        summary |= _summary(posterior, distances_alone, h0_prior)
+        warnings += posterior.warnings
+        if edge_density(posterior.h0) > REACHED:
             warnings.append("the H0 prior's edge cuts the posterior off; widen --h0-prior")
-        if shift is not None:
-            summary["h0_shift_from_prior"] = shift * summary["h0_median"]
-        if any(lens.used and lens.method == "bnn" for lens in outcomes):
-            summary["h0_bias_floor"] = floor * summary["h0_median"]
-        for i, sigma_v in whole.sigma_v.items():
+        summary |= _systematic_keys(outcomes, summary["h0_median"], shift, floor)
+        for i, sigma_v in posterior.sigma_v.items():
             outcomes[i] = replace(outcomes[i], modelled_sigma_v=sigma_v)
 
-    weights = _family_weights(whole, settings)
+    weights = _family_weights(posterior, settings)
     outcomes = [with_family_weights(lens, weights) for lens in outcomes]
     mixed = [with_mixed_distance(lens, weights) for lens in outcomes]
     used = [i for i, lens in enumerate(outcomes) if lens.used]
-    influence = dict(zip(used, plain.h0.influence, strict=True)) if plain else {}
+    influence = (
+        dict(zip(used, distances_alone.h0.influence, strict=True)) if distances_alone else {}
+    )
     families = " or ".join(_FAMILIES[name] for name in family_names(mass))
-    if whole and whole.samples is not None:
+    if posterior and posterior.samples is not None:
         settings = settings | {"population": priors.described}
+    warnings = [worded(text, blind) for text in warnings]
     summary |= _counts(outcomes) | {
         "assumes": f"each main lens is {families}, with {priors.assumptions}",
         "mass_sheet": priors.sheet_in_words,
-        "warnings": list(filter(None, (worded(text, blind) for text in warnings))),
+        "warnings": [text for text in warnings if text],
         "unused_columns": list(unused),
         "settings": settings,
     }
-    return JointResult(summary, outcomes, mixed, whole, influence, h0_prior, weights, interim)
+    return JointResult(summary, outcomes, mixed, posterior, influence, h0_prior, weights, interim)

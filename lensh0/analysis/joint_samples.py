@@ -8,10 +8,9 @@ import numpy as np
 
 from helpers.failure import LensFailure
 from helpers.h0.delays import Delays
-from helpers.h0.importance import DelayFit, delay_fit
-from helpers.h0.likelihood import from_gaussians
+from helpers.h0.importance import DelayFit, delay_fit, likelihood_of
 from helpers.lensing.model import E1, E2, GAMMA, GAMMA1, GAMMA2
-from helpers.mixture import log_sum, normalised
+from helpers.mixture import log_sum, median_and_spread, normalised
 from helpers.simulation.prior import LABELS
 from lensh0.fit.posterior.laplace import FitPosterior
 from lensh0.fit.posterior.variants import Draws, Variant, thinned
@@ -31,32 +30,44 @@ def with_delays(
     A variant's weight is multiplied by its evidence for the delays. One that hardly ever gives the
     observed images gets none, but if that is the baseline the lens fails.
     """
-    fits, size = dict[int, DelayFit](), max(_EFFECTIVE // len(variants), _FEWEST_EFFECTIVE)
-    for i, (_, _, own) in enumerate(variants):
+    size = max(_EFFECTIVE // len(variants), _FEWEST_EFFECTIVE)
+    fits: dict[int, DelayFit] = {}
+    for i, variant in enumerate(variants):
+        posterior = variant.posterior
         try:
-            fits[i] = delay_fit(own.gaussian, delays, rng, size, own.transform, own.fermat)
+            fits[i] = delay_fit(
+                posterior.gaussian, delays, rng, size, posterior.transform, posterior.fermat
+            )
         except LensFailure:
-            if not i:
+            if i == 0:
                 raise
-    before = np.log([variants[i].weight for i in fits])
-    after = before + [fit.log_evidence for fit in fits.values()]
-    shares, parts = normalised(after), list(fits.values())
+    parts = list(fits.values())
     index = np.repeat(list(fits), [len(fit.weights) for fit in parts])
     if len(parts) == 1:
         return parts[0], index
-    models, ddt, best, error = (
-        np.concatenate([getattr(fit, key) for fit in parts])
-        for key in ("models", "ddt", "best", "error")
-    )
+
+    log_prior = np.log([variants[i].weight for i in fits])
+    log_posterior = log_prior + [fit.log_evidence for fit in parts]
+    shares = normalised(log_posterior)
     weights = np.concatenate(
         [share * fit.weights for share, fit in zip(shares, parts, strict=True)]
     )
-    redshifts, kappa = (delays.z_lens, delays.z_source), (delays.kappa_ext, delays.kappa_ext_err)
-    likelihood = from_gaussians(best, error, weights, redshifts, kappa, models[:, GAMMA])
+    models = np.concatenate([fit.models for fit in parts])
+    best = np.concatenate([fit.best for fit in parts])
+    error = np.concatenate([fit.error for fit in parts])
+    likelihood = likelihood_of(delays, best, error, weights, models[:, GAMMA])
     effective = 1 / (shares**2 / [fit.likelihood.effective_samples for fit in parts]).sum()
-    likelihood = replace(likelihood, effective_samples=float(effective))
-    problem, evidence = parts[shares.argmax()].problem, float(log_sum(after) - log_sum(before))
-    return DelayFit(likelihood, models, weights, ddt, problem, best, error, evidence), index
+    joined = DelayFit(
+        likelihood=replace(likelihood, effective_samples=float(effective)),
+        models=models,
+        weights=weights,
+        ddt=np.concatenate([fit.ddt for fit in parts]),
+        problem=parts[shares.argmax()].problem,
+        best=best,
+        error=error,
+        log_evidence=float(log_sum(log_posterior) - log_sum(log_prior)),
+    )
+    return joined, index
 
 
 def _moments(values: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
@@ -66,20 +77,17 @@ def _moments(values: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
 
 
 def _middle(values: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
-    """The weighted median and half the 68% interval, which a long tail does not inflate."""
+    """The `median_and_spread` of the finite values; NaN if those have no weight."""
     known = np.isfinite(values)
     if not weights[known].any():
         return np.nan, np.nan
-    shares = [0.16, 0.5, 0.84]
-    low, median, high = np.quantile(
-        values[known], shares, weights=weights[known], method="inverted_cdf"
-    )
-    return float(median), float(high - low) / 2
+    return median_and_spread(values[known], weights[known])
 
 
 def _in_file_frame(posterior: FitPosterior, models: np.ndarray) -> dict[str, np.ndarray]:
     """The columns (n,) of models (n, p) by name, with positions from the centre of the file."""
-    columns, origin = zip(posterior.names, models.T, strict=True), complex(*posterior.origin)
+    origin = complex(*posterior.origin)
+    columns = zip(posterior.names, models.T, strict=True)
     return {name: values + frame_offset(name, origin) for name, values in columns}
 
 
@@ -93,16 +101,16 @@ def sample_columns(
     rng: np.random.Generator,
 ) -> dict[str, np.ndarray]:
     """The columns of samples/NAME.csv, from weighted models, their variants and any D_dt (Mpc)."""
-    (chosen, weights), posterior = (
-        thinned(weights, _ROWS * min(len(variants), 2), rng),
-        variants[0].posterior,
-    )
+    posterior = variants[0].posterior
+    chosen, weights = thinned(weights, _ROWS * min(len(variants), 2), rng)
     models = models[chosen]
     columns = {"weight": weights, **_in_file_frame(posterior, models)}
-    fermat, magnifications = posterior.fermat(models), posterior.magnifications(models)
-    columns |= {f"fermat_{x}": each for x, each in zip(LABELS[1:], fermat.T, strict=False)}
-    columns |= {f"mu_{x}": each for x, each in zip(LABELS, magnifications.T, strict=False)}
-    columns |= {} if ddt is None else {"ddt": ddt[chosen]}
+    for label, fermat in zip(LABELS[1:], posterior.fermat(models).T, strict=False):
+        columns[f"fermat_{label}"] = fermat
+    for label, magnification in zip(LABELS, posterior.magnifications(models).T, strict=False):
+        columns[f"mu_{label}"] = magnification
+    if ddt is not None:
+        columns["ddt"] = ddt[chosen]
     names = np.array([variant.name for variant in variants])
     return columns | {"family": np.full(len(chosen), family), "variant": names[index[chosen]]}
 
@@ -113,52 +121,76 @@ def systematics(
     """One row for each variant: gamma given the pixels, and its weight and D_dt with any delays."""
     rows = []
     for i, variant in enumerate(variants):
-        own, gamma, ddt = draws.variants == i, (np.nan, np.nan), (np.nan, np.nan)
-        if draws.weights[own].any():
-            gamma = _moments(draws.models[own, GAMMA], draws.weights[own])
-        weights = fit.weights[index == i] if fit else draws.weights[own]
+        gamma = gamma_std = ddt = ddt_std = np.nan
+        drawn = draws.variants == i
+        weights = draws.weights[drawn]
+        if weights.any():
+            gamma, gamma_std = _moments(draws.models[drawn, GAMMA], weights)
         if fit:
-            ddt = _middle(fit.ddt[index == i], weights)
-        row = {"family": family, "variant": variant.name, "weight": float(weights.sum())}
+            weights = fit.weights[index == i]
+            ddt, ddt_std = _middle(fit.ddt[index == i], weights)
         rows.append(
-            row | dict(zip(("gamma", "gamma_std", "ddt", "ddt_std"), gamma + ddt, strict=True))
+            {
+                "family": family,
+                "variant": variant.name,
+                "weight": float(weights.sum()),
+                "gamma": gamma,
+                "gamma_std": gamma_std,
+                "ddt": ddt,
+                "ddt_std": ddt_std,
+            }
         )
     return tuple(rows)
 
 
 def companion_rows(posterior: FitPosterior, draws: Draws) -> tuple[dict[str, Any], ...]:
     """Each companion's position and Einstein radius given the pixels, in arcsec."""
-    columns, rows = _in_file_frame(posterior, draws.models), []
+    columns = _in_file_frame(posterior, draws.models)
     unknown = np.full(len(draws.weights), np.nan)  # a group's halo need have no Einstein radius
+
+    def moments(name: str, key: str) -> tuple[float, float]:
+        return _moments(columns.get(column_name(name, key), unknown), draws.weights)
+
+    rows = []
     for member in posterior.mass.members[1:]:
-        (x, _), (y, _), (mean, std) = (
-            _moments(columns.get(column_name(member.name, key), unknown), draws.weights)
-            for key in ("x", "y", "theta_E")
+        theta_E, theta_E_std = moments(member.name, "theta_E")
+        rows.append(
+            {
+                "name": member.name,
+                "x": moments(member.name, "x")[0],
+                "y": moments(member.name, "y")[0],
+                "z": member.redshift or np.nan,
+                "theta_E": theta_E,
+                "theta_E_std": theta_E_std,
+                "listed": member.probability == 1,
+            }
         )
-        row = {"name": member.name, "x": x, "y": y, "z": member.redshift or np.nan}
-        rows.append(row | {"theta_E": mean, "theta_E_std": std, "listed": member.probability == 1})
     return tuple(rows)
+
+
+def _angles(spin_two: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The angles (n,) of complex ellipticities or shears, in degrees within 90 of their mean's."""
+    mean = np.angle(weights @ spin_two)
+    return np.degrees(mean + np.angle(spin_two * np.exp(-1j * mean))) / 2
 
 
 def derived_columns(
     posterior: FitPosterior, draws: Draws, rng: np.random.Generator
 ) -> dict[str, float]:
     """The magnifications, the mass's axis ratio, the shear, and their angles in degrees from x."""
+    columns = {}
     chosen, weights = thinned(draws.weights, _MAGNIFIED, rng)
-    magnifications = posterior.magnifications(draws.models[chosen]).T
-    pairs = {f"mu_{x}": _middle(mu, weights) for x, mu in zip(LABELS, magnifications, strict=False)}
-    e, shear = (
-        draws.models[:, x] + 1j * draws.models[:, y] for x, y in ((E1, E2), (GAMMA1, GAMMA2))
-    )
-    for size, angle, sizes, z in (
-        ("q", "phi", (1 - np.abs(e)) / (1 + np.abs(e)), e),
-        ("shear", "shear_phi", np.abs(shear), shear),
-    ):
-        mean = np.angle(draws.weights @ z)
-        turns = np.degrees(mean + np.angle(z * np.exp(-1j * mean))) / 2
-        pairs |= {size: _moments(sizes, draws.weights), angle: _moments(turns, draws.weights)}
-    return {
-        f"{name}{end}": x
-        for name, pair in pairs.items()
-        for end, x in zip(("", "_std"), pair, strict=True)
+    magnifications = posterior.magnifications(draws.models[chosen])
+    for label, values in zip(LABELS, magnifications.T, strict=False):
+        columns[f"mu_{label}"], columns[f"mu_{label}_std"] = _middle(values, weights)
+    ellipticity = draws.models[:, E1] + 1j * draws.models[:, E2]
+    shear = draws.models[:, GAMMA1] + 1j * draws.models[:, GAMMA2]
+    shapes = {
+        "q": (1 - np.abs(ellipticity)) / (1 + np.abs(ellipticity)),
+        "phi": _angles(ellipticity, draws.weights),
+        "shear": np.abs(shear),
+        "shear_phi": _angles(shear, draws.weights),
     }
+    for name, values in shapes.items():
+        columns[name], columns[f"{name}_std"] = _moments(values, draws.weights)
+    return columns

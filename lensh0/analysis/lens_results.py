@@ -29,15 +29,14 @@ def lens_rng(lens: Observation, seed: int) -> np.random.Generator:
 
 def delays_of(observation: Observation) -> Delays:
     """The delays of a lens, with positions in the frame of its image."""
-    o = observation
     return Delays(
-        o.positions,
-        o.delays,
-        o.delay_covariance,
-        o.z_lens,
-        o.z_source,
-        o.kappa_ext,
-        o.kappa_ext_err,
+        observation.positions,
+        observation.delays,
+        observation.delay_covariance,
+        observation.z_lens,
+        observation.z_source,
+        observation.kappa_ext,
+        observation.kappa_ext_err,
     )
 
 
@@ -62,12 +61,12 @@ def predictions(cutout: Observation, mean: np.ndarray, std: np.ndarray) -> dict[
     if np.isfinite(cutout.z_lens + cutout.z_source):
         distance = float(time_delay_distance(cutout.z_lens, cutout.z_source))
         units["dt_predicted"] = DAYS_PER_MPC_ARCSEC2 * distance * (1 - cutout.kappa_ext)
-    return {
-        f"{name}_{label}{suffix}": float(unit * values[j])
-        for j, label in enumerate(LABELS[1 : len(mean) + 1])  # so a quad's begin as a double's do
-        for name, unit in units.items()
-        for suffix, values in (("", mean), ("_std", std))
-    }
+    columns = {}
+    for j, label in enumerate(LABELS[1 : len(mean) + 1]):  # so a quad's begin as a double's do
+        for name, unit in units.items():
+            columns[f"{name}_{label}"] = float(unit * mean[j])
+            columns[f"{name}_{label}_std"] = float(unit * std[j])
+    return columns
 
 
 def notes_on(
@@ -76,6 +75,6 @@ def notes_on(
     """Remarks on a model (11,) and its errors, under a prior on gamma that is `slope_std` wide."""
     if FIXED < slope_std < std[GAMMA] / _PRIOR_LEADS:
         yield LEANS_ON_PRIOR
-    has_kappa = cutout.kappa_ext and not cutout.kappa_assumed
+    has_kappa = cutout.kappa_ext != 0 and not cutout.kappa_assumed
     if mean[THETA_E] > _GROUP_SIZED and not has_kappa and not cutout.companions:
         yield "a ring this large usually lies in a group or cluster; give its kappa_ext"

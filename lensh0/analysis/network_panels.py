@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from lensh0.analysis.outcome import HALF_LARGEST, Panel, in_half_precision
-from lensh0.inputs.observation import Observation
 
 if TYPE_CHECKING:
+    from lensh0.inputs.observation import Observation
     from lensh0.network.features.quick_fit import QuickFit
 
 
-def image_panel(cutout: Observation) -> Panel:
+def image_panel(cutout: "Observation") -> Panel:
     """Of an image that has no model."""
     return Panel(in_half_precision(cutout.image), None, cutout.positions, cutout.pixel_scale)
 

@@ -56,7 +56,7 @@ def _by_fit(lens: Observation, analysis: "Analysis", cache: Path | None) -> Outc
     return by_fit(lens, prior, analysis.multipoles, rng, analysis.mass, analysis.kinematics, fits)
 
 
-def _by(method: str, lens: Observation, analysis: "Analysis", cache: Path | None) -> Outcome:
+def _by_method(method: str, lens: Observation, analysis: "Analysis", cache: Path | None) -> Outcome:
     """The outcome by "bnn" or "fit", which may be a failure."""
     if method == "bnn":
         found = attempt(_by_network, lens, analysis)
@@ -71,12 +71,12 @@ def _by_network_or_fit(lens: Observation, analysis: "Analysis", cache: Path | No
     """By the network, and by the fit if the network does not trust its answer."""
     from lensh0.analysis.by_network import unsettled_slope
 
-    first = _by("bnn", lens, analysis, cache)
-    if not first.reason:
-        return first
-    second = _by("fit", lens, analysis, cache)
-    cause = re.sub(r"; (use )?--method fit( finds them)?", "", first.reason)
-    return second.doubted(unsettled_slope(first, second)).noted(f"not by the network: {cause}")
+    network = _by_method("bnn", lens, analysis, cache)
+    if not network.reason:
+        return network
+    fit = _by_method("fit", lens, analysis, cache)
+    cause = re.sub(r"; (use )?--method fit( finds them)?", "", network.reason)
+    return fit.doubted(unsettled_slope(network, fit)).noted(f"not by the network: {cause}")
 
 
 def with_inputs(outcome: Outcome, observation: Observation) -> Outcome:
@@ -102,9 +102,9 @@ def with_inputs(outcome: Outcome, observation: Observation) -> Outcome:
 
 def _with_known_delays(lens: Observation, analysis: "Analysis", cache: Path | None) -> Outcome:
     if analysis.method != "auto":
-        outcome = _by(analysis.method, lens, analysis, cache)
+        outcome = _by_method(analysis.method, lens, analysis, cache)
     elif lens.model_path:
-        outcome = _by("fit", lens, analysis, cache)
+        outcome = _by_method("fit", lens, analysis, cache)
     else:
         outcome = _by_network_or_fit(lens, analysis, cache)
     return with_inputs(outcome, lens)

@@ -165,7 +165,9 @@ class Outcome:
     @property
     def remarks(self) -> list[str]:
         """What reading the lens's files did to their data."""
-        return [f"{x}: {text}" for x, text in self.assumed.items() if x.endswith(_REMARKED)]
+        return [
+            f"{topic}: {text}" for topic, text in self.assumed.items() if topic.endswith(_REMARKED)
+        ]
 
     @property
     def used(self) -> bool:
@@ -178,16 +180,18 @@ class Outcome:
 
     def at_stated_redshifts(self, omega_m: float) -> "Outcome":
         """What a cosmology is held against: this lens, averaged over its uncertain redshifts."""
-        if not any(errors := self.redshift_errors):
+        errors = self.redshift_errors
+        if not any(errors):
             return self
+        likelihood = self.likelihood
+        if likelihood:
+            likelihood = marginal_distance(likelihood, errors, omega_m)
+        constraints = {
+            name: marginal_constraints(family, errors, omega_m)
+            for name, family in self.constraints.items()
+        }
         return replace(
-            self,
-            likelihood=self.likelihood and marginal_distance(self.likelihood, errors, omega_m),
-            constraints={
-                family: marginal_constraints(own, errors, omega_m)
-                for family, own in self.constraints.items()
-            },
-            redshift_errors=(0.0, 0.0),
+            self, likelihood=likelihood, constraints=constraints, redshift_errors=(0.0, 0.0)
         )
 
     def doubted(self, *doubts: str) -> "Outcome":

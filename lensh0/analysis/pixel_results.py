@@ -43,6 +43,11 @@ class PixelResult:
     log_evidence: float  # over that of the power law
     model: Model  # of the power law, with its solution
 
+    @property
+    def baseline(self) -> FitPosterior:
+        """The posterior of the first variant."""
+        return self.variants[0].posterior
+
 
 _POSTERIOR = (*MASS_KINDS, Composite, Distribution, Prior, Mixture, FitPosterior, Variant)
 PIXELS_FILE = Format("pixel fit", 1, PixelResult, (*_POSTERIOR, Outcome, Panel, FileFrame, Model))
@@ -50,7 +55,9 @@ PIXELS_FILE = Format("pixel fit", 1, PixelResult, (*_POSTERIOR, Outcome, Panel, 
 
 def pixel_result(fit: PixelFit) -> PixelResult:
     """What the rest of the analysis needs of a fit."""
-    cutout, lens, pulls = fit.cutouts[0], fit.lens, products.residuals(fit, 0)
+    cutout = fit.cutouts[0]
+    lens = fit.lens
+    pulls = products.residuals(fit, 0)
     freedom = np.isfinite(pulls).sum() - len(lens.parameters.values)
     panel, *more = (fit_panel(fit, i) for i in range(len(fit.cutouts)))
     outcome = Outcome(
@@ -77,8 +84,16 @@ def pixels_alone(lens: Observation) -> Observation:
     """An observation without all that the pixel fit must not depend on."""
     n = len(lens.delays)
     return Observation(
-        *(lens.name, lens.z_lens, lens.z_source, lens.image, lens.noise, lens.psf),
-        *(lens.pixel_scale, lens.positions, np.full(n, np.nan), np.eye(n)),
+        name=lens.name,
+        z_lens=lens.z_lens,
+        z_source=lens.z_source,
+        image=lens.image,
+        noise=lens.noise,
+        psf=lens.psf,
+        pixel_scale=lens.pixel_scale,
+        positions=lens.positions,
+        delays=np.full(n, np.nan),
+        delay_covariance=np.eye(n),
         origin=lens.origin,
         bands=tuple(map(pixels_alone, lens.bands)),
         companions=lens.companions,
@@ -109,7 +124,8 @@ def power_law_result(
     observation: Observation, prior: Prior, multipoles: bool, cache: Path | None
 ) -> PixelResult:
     """The fit of a power law, from the folder `cache` if it is there."""
-    lens, model = pixels_alone(observation), model_of(observation)
+    lens = pixels_alone(observation)
+    model = model_of(observation)
     key = _key(lens, model, "power law", multipoles, prior.model_dump_json())
     return _kept(cache, key, lambda: fit_pixels(lens, prior, multipoles, model))
 
@@ -118,16 +134,12 @@ def composite_result(
     observation: Observation, first: PixelResult, cache: Path | None
 ) -> PixelResult:
     """The fit of stars in a halo that follows the `first`, likewise. It may hold a failure."""
-    lens, prior = pixels_alone(observation), first.variants[0].posterior.prior
+    lens = pixels_alone(observation)
+    prior = first.baseline.prior
     key = _key(lens, first.model, "composite")
     try:
         second = _kept(cache, key, lambda: fit_composite(lens, prior, first.model))
     except LensFailure as failure:
         return replace(first, outcome=Outcome(lens.name, "failed", str(failure)), variants=())
-    return replace(
-        second,
-        outcome=replace(
-            second.outcome,
-            notes=tuple(dict.fromkeys((*first.outcome.notes, *second.outcome.notes))),
-        ),
-    )
+    notes = tuple(dict.fromkeys((*first.outcome.notes, *second.outcome.notes)))
+    return replace(second, outcome=replace(second.outcome, notes=notes))

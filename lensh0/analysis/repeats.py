@@ -17,13 +17,15 @@ def counted_once(outcomes: Sequence[Outcome], repeats: Mapping[int, Repeat]) -> 
     counted: dict[str, str] = {}  # the name of the row that counts, by that of the first row
     for i, lens in enumerate(outcomes):
         origin = lens.name
-        if first := repeats.get(i):
-            origin = origins[lens.name] = origins.get(first.name, first.name)
+        first = repeats.get(i)
+        if first:
+            origin = origins.get(first.name, first.name)
+            origins[lens.name] = origin
         if first and first.doubt:
             lenses[i] = lens.doubted(first.doubt)
         elif origin in counted and not lens.reason:
             note = f"it is left out of the joint H0, since {counted[origin]!r} is the same lens"
-            lenses[i] = replace(lens, repeats=counted[origin], notes=(*lens.notes, note))
+            lenses[i] = replace(lens, repeats=counted[origin]).noted(note)
         elif lens.used:
             counted[origin] = lens.name
     return lenses

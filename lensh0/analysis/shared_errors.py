@@ -35,12 +35,12 @@ def shift_from_prior(
     likelihoods = [lens.likelihood for lens in outcomes if lens.used and lens.likelihood]
     if not interim or not interim.std or interim.log:
         return None
-    if not likelihoods or any(each.slope is None for each in likelihoods):
+    if not likelihoods or any(likelihood.slope is None for likelihood in likelihoods):
         return None
-    plain = joint_h0(likelihoods, omega_m, h0_prior)
-    low, high = np.clip(plain.h0[[0, -1]] * [1 - _ROOM, 1 + _ROOM], *h0_prior)
+    joint = joint_h0(likelihoods, omega_m, h0_prior)
+    low, high = np.clip(joint.h0[[0, -1]] * [1 - _ROOM, 1 + _ROOM], *h0_prior)
     shift = slope_sensitivity(likelihoods, interim, _SLOPE_SHIFT, omega_m, (low, high))
-    return shift / plain.summary()["h0_median"]
+    return shift / joint.summary()["h0_median"]
 
 
 def with_shared_error(lens: Outcome, floor: float, shift: float) -> Outcome:

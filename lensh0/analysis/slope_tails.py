@@ -13,7 +13,7 @@ from dataclasses import replace
 import numpy as np
 
 from helpers.distribution import Distribution
-from helpers.h0.likelihood import DdtLikelihood, nodes
+from helpers.h0.likelihood import DdtLikelihood
 from helpers.lensing.model import GAMMA
 from helpers.mixture import normalised
 from lensh0.analysis.outcome import Outcome
@@ -30,7 +30,7 @@ _POWER_LAWS = (1.2, 2.8)  # the slopes that the fit allows; at 1 there would be 
 
 def _area(distance: DdtLikelihood) -> float:
     """The integral of a likelihood's table over ln D_dt."""
-    return float(np.trapezoid(np.exp(distance.table), nodes(distance.centre, distance.width)))
+    return float(np.trapezoid(np.exp(distance.table), distance.grid))
 
 
 def with_slope_tails(outcome: Outcome, prior: Distribution) -> Outcome:
@@ -58,13 +58,15 @@ def with_slope_tails(outcome: Outcome, prior: Distribution) -> Outcome:
     def widened(distance: DdtLikelihood) -> DdtLikelihood:
         return convolved(distance, shifts, weights, distance.centre, distance.width)
 
-    def with_wider_distance(own: Constraints) -> Constraints:
-        if own.distance is None:
-            return own
-        distance = widened(own.distance)
+    def with_wider_distance(family: Constraints) -> Constraints:
+        if family.distance is None:
+            return family
+        distance = widened(family.distance)
         # A table peaks at 1, so a wider one would otherwise count as more evidence for its family.
-        gain = np.log(_area(distance) / _area(own.distance))
-        return replace(own, distance=distance, log_evidence=own.log_evidence - gain)
+        gain = np.log(_area(distance) / _area(family.distance))
+        return replace(family, distance=distance, log_evidence=family.log_evidence - gain)
 
-    constraints = {family: with_wider_distance(own) for family, own in outcome.constraints.items()}
+    constraints = {
+        name: with_wider_distance(family) for name, family in outcome.constraints.items()
+    }
     return replace(outcome, likelihood=widened(outcome.likelihood), constraints=constraints)

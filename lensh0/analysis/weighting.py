@@ -10,14 +10,18 @@ from lensh0.cosmology.consistency import ddt_quantiles
 from lensh0.cosmology.mixtures import family_likelihoods, mixed_likelihood
 
 
-def _reweighted(own: np.ndarray, families: np.ndarray, weights: Mapping[str, float]) -> np.ndarray:
-    """Weights (n,) that sum to 1, with each family's in proportion to its entry of `weights`."""
+def _reweighted(
+    weights: np.ndarray, families: np.ndarray, family_weights: Mapping[str, float]
+) -> np.ndarray:
+    """New `weights` (n,) that sum to 1, with the rows of `families` (n,) in those proportions."""
     names, index = np.unique(families, return_inverse=True)
-    totals = np.bincount(index, own)
-    shares = np.array([weights.get(name, 0.0) for name in names]) * (totals > 0)
+    totals = np.bincount(index, weights)
+    present = totals > 0
+    shares = np.where(present, [family_weights.get(name, 0.0) for name in names], 0.0)
     if not shares.any():  # the lens has no model of the family that the run chose
-        shares = 1.0 * (totals > 0)
-    return own * (shares / shares.sum() / np.where(totals > 0, totals, 1))[index]
+        shares = present.astype(float)
+    factors = shares / shares.sum() / np.where(present, totals, 1)
+    return weights * factors[index]
 
 
 def with_family_weights(lens: Outcome, weights: Mapping[str, float]) -> Outcome:
@@ -28,16 +32,19 @@ def with_family_weights(lens: Outcome, weights: Mapping[str, float]) -> Outcome:
     if lens.samples:
         mixed = _reweighted(lens.samples["weight"], lens.samples["family"], weights)
         lens = replace(lens, samples=lens.samples | {"weight": mixed})
-    if rows := lens.systematics:
-        own, families = (np.array([row[key] for row in rows]) for key in ("weight", "family"))
-        pairs = zip(rows, _reweighted(own, families, weights).tolist(), strict=True)
+    rows = lens.systematics
+    if rows:
+        families = np.array([row["family"] for row in rows])
+        mixed = _reweighted(np.array([row["weight"] for row in rows]), families, weights)
+        pairs = zip(rows, mixed.tolist(), strict=True)
         lens = replace(lens, systematics=tuple(row | {"weight": weight} for row, weight in pairs))
     return lens
 
 
 def with_mixed_distance(lens: Outcome, weights: Mapping[str, float]) -> Outcome:
     """With the families' mixture as its likelihood, and each one's median D_dt in its details."""
-    if not (families := family_likelihoods(lens.constraints)):
+    families = family_likelihoods(lens.constraints)
+    if not families:
         return lens
     medians = {
         f"ddt_median_{family.replace('-', '_')}": float(ddt_quantiles(likelihood)[0])

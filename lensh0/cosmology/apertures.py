@@ -14,7 +14,8 @@ def _gaussians(aperture: Aperture) -> tuple[np.ndarray, np.ndarray]:
 
     A Moffat profile is the Gaussians of variance alpha^2 / 2t, with t ~ Gamma(beta - 1).
     """
-    if (beta := aperture.moffat_beta) is None:
+    beta = aperture.moffat_beta
+    if beta is None:
         return np.array([aperture.seeing / (8 * np.log(2)) ** 0.5]), np.ones(1)
     alpha = aperture.seeing / (2 * (2 ** (1 / beta) - 1) ** 0.5)
     low, high = special.gammaincinv(beta - 1, [1e-4, 1 - 1e-5])
@@ -27,43 +28,56 @@ def _circle(
     aperture: OffsetAperture, radii: np.ndarray, sigma: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """Points x and y (n, angles) on circles about the galaxy, from the aperture's centre."""
-    x, y, angles = aperture.x, aperture.y, _ANGLES
+    x, y = aperture.x, aperture.y
+    angles = _ANGLES
     if x or y:  # all round, and as close together as the seeing is wide
         n = int(np.clip(2 * np.pi * radii.max() / sigma, 64, 1024))
         angles = np.arctan2(y, x) + (np.arange(n) + 0.5) * 2 * np.pi / n
     return np.outer(radii, np.cos(angles)) - x, np.outer(radii, np.sin(angles)) - y
 
 
-def _box(width: float, height: float, x: np.ndarray, y: np.ndarray, sigma: float) -> np.ndarray:
-    inside = (
-        special.ndtr((side / 2 - at) / sigma) - special.ndtr((-side / 2 - at) / sigma)
-        for side, at in ((width, x), (height, y))
+def _strip(width: float, offsets: np.ndarray, sigma: float) -> np.ndarray:
+    """The share of a Gaussian that falls in a strip, at `offsets` from the strip's middle."""
+    return special.ndtr((width / 2 - offsets) / sigma) - special.ndtr(
+        (-width / 2 - offsets) / sigma
     )
-    return (next(inside) * next(inside)).mean(1)
 
 
-def _disc(radius: float, radii: np.ndarray, sigma: float) -> np.ndarray:
-    return special.chndtr((radius / sigma) ** 2, 2, (radii / sigma) ** 2)
+def _box(width: float, height: float, x: np.ndarray, y: np.ndarray, sigma: float) -> np.ndarray:
+    """The share (n,) that falls in a box, averaged over each circle of points (n, angles)."""
+    return (_strip(width, x, sigma) * _strip(height, y, sigma)).mean(1)
+
+
+def _annulus(inner: float, outer: float, offsets: np.ndarray, sigma: float) -> np.ndarray:
+    """The share (n,) of a Gaussian that falls in an annulus, at `offsets` (n,) from its centre."""
+    caught = special.chndtr((outer / sigma) ** 2, 2, (offsets / sigma) ** 2)
+    if inner:
+        caught -= special.chndtr((inner / sigma) ** 2, 2, (offsets / sigma) ** 2)
+    return caught
 
 
 def _through_gaussian(aperture: OffsetAperture, radii: np.ndarray, sigma: float) -> np.ndarray:
-    (shape, first, second), centred = aperture.aperture[:3], not any(aperture[1:])
+    """`response` for a Gaussian seeing of `sigma` arcsec."""
+    shape, first, second = aperture.aperture[:3]
     x, y = _circle(aperture, radii, sigma)
     if shape == "box":
         return _box(first, second, x, y, sigma)
     if shape == "frame":
         return _box(second, second, x, y, sigma) - _box(first, first, x, y, sigma)
-    radii = radii if centred else np.linspace(0, second + 6 * sigma, 400)
-    caught = _disc(second, radii, sigma) - (_disc(first, radii, sigma) if first else 0)
-    return caught if centred else np.interp(np.hypot(x, y), radii, caught).mean(1)
+    if not aperture.x and not aperture.y:
+        return _annulus(first, second, radii, sigma)
+    offsets = np.linspace(0, second + 6 * sigma, 400)
+    return np.interp(np.hypot(x, y), offsets, _annulus(first, second, offsets, sigma)).mean(1)
 
 
 def response(aperture: AnyAperture, radii: np.ndarray) -> np.ndarray:
     """The share that is caught of a ring of light, at rising `radii` (n,) in arcsec."""
-    own, x, y = aperture = placed(aperture)
-    size, total = max(own.size_1, own.size_2), np.zeros(len(radii))
-    offset = float(np.hypot(x, y))
-    for sigma, share in zip(*_gaussians(own), strict=True):
+    aperture = placed(aperture)
+    outline = aperture.aperture
+    size = max(outline.size_1, outline.size_2)
+    offset = float(np.hypot(aperture.x, aperture.y))
+    total = np.zeros(len(radii))
+    for sigma, share in zip(*_gaussians(outline), strict=True):
         sigma = max(sigma, _SHARPEST * max(size, offset))
         first, last = np.searchsorted(radii, [0.03 * sigma, offset + size + 6 * sigma])
         caught = share * _through_gaussian(aperture, radii[first:last], sigma)

@@ -4,18 +4,16 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.integrate import cumulative_trapezoid
-from scipy.stats import chi2
+from scipy.special import chdtrc
 
 from helpers.h0.joint import H0Posterior, unit_distances
-from helpers.h0.likelihood import NODES, DdtLikelihood, nodes
-from helpers.lensing.distances import time_delay_distance
+from helpers.h0.likelihood import MEDIAN_AND_SIGMAS, DdtLikelihood
 from lensh0.cosmology.disclosure import Revealing
 
 WIDE_H0_PRIOR = (20.0, 150.0)  # km/s/Mpc, the default
-# A posterior's density at an edge of its prior, over its peak's: 2σ from the peak, and 0.7σ.
-REACHED, _PEAKED = math.exp(-2), 0.8
-_LOWEST_H0 = 25.0  # km/s/Mpc, where the flat prior on D_dt ends, as for the stored samples
+# A posterior's density at an edge of its prior, over its peak's.
+REACHED = math.exp(-2)  # 2σ from the peak
+_PEAKED = 0.8  # 0.7σ from it
 _FAR = 1.2  # factor beyond the prior's edge, from which a lens's H0 may be absurd
 _EXCLUDED = -2.0  # ln likelihood, relative to the peak: 2σ
 _CHANCE = 1e-3  # below which a disagreement is reported
@@ -34,45 +32,32 @@ _DISTANCE_SLIPS = {
 }
 
 
-def ddt_distribution(likelihood: DdtLikelihood) -> tuple[np.ndarray, np.ndarray]:
-    """A grid of ln D_dt (Mpc), and the likelihood's integral over D_dt / e^centre up to each node.
-
-    The grid ends where the flat prior on D_dt of the stored samples does.
-    """
-    coarse = nodes(likelihood.centre, likelihood.width)
-    end = math.log(time_delay_distance(likelihood.z_lens, likelihood.z_source, _LOWEST_H0))
-    x = np.interp(np.linspace(0, NODES - 1, 8 * NODES), np.arange(NODES), coarse)
-    x = x[x <= max(end, likelihood.centre + 2 * likelihood.width)]
-    density = np.exp(np.interp(x, coarse, likelihood.table) + x - likelihood.centre)
-    return x, cumulative_trapezoid(density, x, initial=0)
-
-
 def ddt_quantiles(
-    likelihood: DdtLikelihood, shares: Sequence[float] | np.ndarray = (0.5, 0.158655, 0.841345)
+    likelihood: DdtLikelihood, shares: Sequence[float] | np.ndarray = MEDIAN_AND_SIGMAS
 ) -> np.ndarray:
     """Quantiles of D_dt in Mpc under a flat prior: by default the median, 16th and 84th."""
-    x, mass = ddt_distribution(likelihood)
-    return np.exp(np.interp(np.asarray(shares) * mass[-1], mass, x))
+    log_ddt, mass = likelihood.cumulative()
+    return np.exp(np.interp(np.asarray(shares) * mass[-1], mass, log_ddt))
 
 
 def absurd_distance(
     likelihood: DdtLikelihood, is_chain: bool, omega_m: float, h0_prior: tuple[float, float]
 ) -> str:
     """Whether a lens needs an H0 far outside the prior, and the likely unit of its data, or ""."""
-    (distance,), grid = (
-        unit_distances([likelihood], omega_m),
-        nodes(likelihood.centre, likelihood.width),
-    )
-    h0, (low, high) = distance / math.exp(grid[likelihood.table.argmax()]), h0_prior
+    low, high = h0_prior
+    (distance,) = unit_distances([likelihood], omega_m)
+    grid = likelihood.grid
+    h0 = distance / math.exp(grid[likelihood.table.argmax()])
     allowed = np.log(distance / np.geomspace(low, high, 50))
     best = np.interp(allowed, grid, likelihood.table, left=-np.inf, right=-np.inf).max()
     if low / _FAR <= h0 <= high * _FAR or best > _EXCLUDED:
         return ""
-    slips = _DISTANCE_SLIPS if is_chain else _DELAY_SLIPS
+    if is_chain:
+        data, slips, check = "the samples", _DISTANCE_SLIPS, "that the samples are D_dt in Mpc"
+    else:
+        data, slips, check = "the delays", _DELAY_SLIPS, "the delays' unit, the pixel scale"
     question = min(slips, key=lambda slip: abs(math.log(h0 / slips[slip] / 70)))
-    check = "that the samples are D_dt in Mpc" if is_chain else "the delays' unit, the pixel scale"
     hint = f" ({question}?)" if 45 < h0 / slips[question] < 110 else ""
-    data = "the samples" if is_chain else "the delays"
     rest = f"far outside the prior of {low:g} to {high:g}{hint}; check {check} and the redshifts"
     return Revealing(f"{data} need H0 = {h0:.3g} km/s/Mpc, {rest}", f"{data} need an H0 {rest}")
 
@@ -84,22 +69,26 @@ def disagreement(
 
     `marginalised` says whether the joint result allows for such scatter.
     """
-    if (n := len(likelihoods)) < 2:
+    n = len(likelihoods)
+    if n < 2:
         return ""
     median, low, high = np.log([ddt_quantiles(lens) for lens in likelihoods]).T
-    values, weights = np.log(unit_distances(likelihoods, omega_m)) - median, 4 / (high - low) ** 2
-    offsets = values - np.average(values, weights=weights)
-    total = float(weights @ offsets**2)
+    log_h0 = np.log(unit_distances(likelihoods, omega_m)) - median
+    weights = 4 / (high - low) ** 2
+    offsets = log_h0 - np.average(log_h0, weights=weights)
+    chi2 = float(weights @ offsets**2)
     pulls = np.abs(offsets) / np.sqrt(np.maximum(1 / weights - 1 / weights.sum(), 1e-12))
     worst = int(pulls.argmax())
+    chance = chdtrc(n - 1, chi2)  # of a larger chi-square
     # In a large sample a slight excess of scatter is significant, but does not matter.
-    if chi2.sf(total, n - 1) > _CHANCE or (total < 1.5 * (n - 1) and pulls[worst] < 6):
+    is_slight = chi2 < 1.5 * (n - 1) and pulls[worst] < 6
+    if chance > _CHANCE or is_slight:
         return ""
     consequence = "so the joint uncertainty is too small"
     if marginalised:
         consequence = "which the joint uncertainty allows for"
     return (
-        f"the lenses disagree on H0 (chi-square {total:.0f} for {n} lenses), {consequence}. "
+        f"the lenses disagree on H0 (chi-square {chi2:.0f} for {n} lenses), {consequence}. "
         f"{names[worst]!r} lies {pulls[worst]:.1f} sigma from the others; check its delays, "
         "redshifts and kappa_ext"
     )

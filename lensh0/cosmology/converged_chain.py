@@ -6,16 +6,16 @@ Each parameter is mapped to one with a unit normal prior, where the posterior ha
 from collections.abc import Callable
 from typing import NamedTuple
 
-import emcee
 import numpy as np
-from scipy import special, stats
 
-from helpers.mixture import Mixture, effective_size, normalised
+from helpers.mixture import Mixture, effective_size, log_sum, normalised, resampled
 
 _ENOUGH = 40  # autocorrelation times that a chain must hold, after its first quarter is dropped
-_FIRST, _LONGEST = 600, 20_000  # steps of one run
+_FIRST = 600  # steps of the first run
+_LONGEST = 20_000  # steps of any run
 _KEPT = 20_000  # samples
-_IMPORTANCE_DRAWS, _BUMPS = 30_000, 60
+_IMPORTANCE_DRAWS = 30_000
+_BUMPS = 60  # normal distributions that together follow a curved posterior
 
 LogLikelihood = Callable[[np.ndarray], np.ndarray]  # of points (m, d), as (m,)
 
@@ -32,6 +32,11 @@ class Chain(NamedTuple):
         return self.times >= 0.75 * _ENOUGH
 
 
+def _walkers(d: int) -> int:
+    """Their number in d dimensions."""
+    return 4 * d + 8
+
+
 def _start(log_posterior: LogLikelihood, d: int, n: int, rng: np.random.Generator) -> np.ndarray:
     """n walkers near the peak, from some rounds of drawing about the best points so far."""
     points = rng.standard_normal((12 * n, d))
@@ -39,7 +44,8 @@ def _start(log_posterior: LogLikelihood, d: int, n: int, rng: np.random.Generato
     for _ in range(12):
         best = np.argsort(-scores)[: 2 * n]
         new = rng.normal(points[best].mean(0), 1.3 * points[best].std(0), (6 * n, d))
-        points, scores = np.r_[points[best], new], np.r_[scores[best], log_posterior(new)]
+        points = np.concatenate([points[best], new])
+        scores = np.concatenate([scores[best], log_posterior(new)])
     best = np.argsort(-scores)[:n]
     if not np.isfinite(scores[best]).all():
         raise ValueError("the likelihood is zero nearly everywhere")
@@ -58,6 +64,8 @@ def _run(
     Half of the moves are independent draws from the `guide`, if there is one. Those cross a thin,
     curved posterior at once, where the walkers' own steps would creep along it.
     """
+    import emcee  # which takes longer than a whole run that needs no chain
+
     moves = [(emcee.moves.DEMove(), 0.7), (emcee.moves.DEMove(gamma0=0.15), 0.3)]
     if guide:
 
@@ -87,10 +95,13 @@ def sample(
         values = np.nan_to_num(log_likelihood(points), nan=-np.inf, neginf=-np.inf)
         return values - (points**2).sum(1) / 2
 
-    walkers, length = 4 * d + 8, steps or _FIRST
-    chain, time = _run(log_posterior, _start(log_posterior, d, walkers, rng), length, rng)
+    walkers = _walkers(d)
+    length = steps or _FIRST
+    start = _start(log_posterior, d, walkers, rng)
+    chain, time = _run(log_posterior, start, length, rng)
     while not steps and len(chain) < _ENOUGH * time and length < _LONGEST:
-        length, guide = min(round(1.7 * length), _LONGEST), _proposal(chain.reshape(-1, d), rng)
+        length = min(round(1.7 * length), _LONGEST)
+        guide = _proposal(chain.reshape(-1, d), rng)
         chain, time = _run(log_posterior, chain[-1], length, rng, guide)
     thin = max(1, len(chain) * walkers // _KEPT)
     return Chain(chain[::thin].reshape(-1, d), len(chain) / time)
@@ -98,7 +109,8 @@ def sample(
 
 def _proposal(samples: np.ndarray, rng: np.random.Generator) -> Mixture:
     """Normal bumps on some of a chain's samples, and two broad ones that cover its tails."""
-    mean, covariance = samples.mean(0), np.atleast_2d(np.cov(samples.T))
+    mean = samples.mean(0)
+    covariance = np.atleast_2d(np.cov(samples.T))
     centres = mean + 0.75 * (samples[rng.choice(len(samples), _BUMPS)] - mean)
     scales = np.r_[np.full(_BUMPS, 0.55), 1.5, 4][:, None, None]
     weights = np.r_[np.full(_BUMPS, 0.8 / _BUMPS), 0.15, 0.05]
@@ -116,10 +128,13 @@ def refined(
     proposal = _proposal(chain.samples, rng)
     points = proposal.sample(_IMPORTANCE_DRAWS, rng)
     parts = np.array_split(points, _IMPORTANCE_DRAWS // 200)
-    each = np.concatenate([log_likelihood(part) - proposal.log_density(part) for part in parts])
-    each = np.where(np.isfinite(each), each, -np.inf) + stats.norm.logpdf(points).sum(1)
-    evidence, weights = float(special.logsumexp(each) - np.log(len(points))), normalised(each)
-    if effective_size(weights) < _ENOUGH * (4 * points.shape[1] + 8):
-        return chain.samples, evidence
-    chosen = np.searchsorted(weights.cumsum(), (np.arange(_KEPT) + rng.uniform()) / _KEPT)
-    return points[rng.permutation(chosen.clip(max=len(points) - 1))], evidence
+    log_weights = np.concatenate(
+        [log_likelihood(part) - proposal.log_density(part) for part in parts]
+    )
+    log_prior = -(points**2 + np.log(2 * np.pi)).sum(1) / 2
+    log_weights = np.where(np.isfinite(log_weights), log_weights, -np.inf) + log_prior
+    log_evidence = float(log_sum(log_weights) - np.log(len(points)))
+    weights = normalised(log_weights)
+    if effective_size(weights) < _ENOUGH * _walkers(points.shape[1]):
+        return chain.samples, log_evidence
+    return points[rng.permutation(resampled(weights, _KEPT, rng))], log_evidence

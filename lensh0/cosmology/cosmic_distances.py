@@ -3,9 +3,9 @@
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from lensh0.cosmology.jeans import C
+from helpers.lensing.distances import C
 
-_ORDER = 20
+_ORDER = 20  # of the polynomial, which gives distances to a millionth
 
 
 class Geometry:
@@ -16,7 +16,8 @@ class Geometry:
     """
 
     def __init__(self, z_lens: np.ndarray, z_source: np.ndarray) -> None:
-        ends, nodes = np.log1p([z_lens, z_source]), chebyshev.chebpts1(_ORDER)
+        ends = np.log1p([z_lens, z_source])
+        nodes = chebyshev.chebpts1(_ORDER)
         half = ends.max() / 2
         integrals = chebyshev.chebint(chebyshev.chebfit(nodes, np.eye(_ORDER), _ORDER - 1), lbnd=-1)
         self._weights = half * chebyshev.chebval(ends / half - 1, integrals).swapaxes(0, 1)
@@ -26,13 +27,19 @@ class Geometry:
         self, omega_m: np.ndarray, w: np.ndarray, omega_k: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """H0 D_dt (km/s) and D_s / D_ds, each (m, n), for m cosmologies. NaN if there is none."""
-        matter, w, curvature = (np.atleast_1d(x)[:, None] for x in (omega_m, w, omega_k))
+        matter, w, curvature = (np.atleast_1d(values)[:, None] for values in (omega_m, w, omega_k))
         with np.errstate(invalid="ignore", divide="ignore"):
             dark = (1 - matter - curvature) * self._a ** (-1 - 3 * w)
             lens, source = (matter / self._a + curvature + dark) ** -0.5 @ self._weights
-            radial, root = np.array([lens, source, source - lens]), np.abs(curvature) ** 0.5
+            radial = np.array([lens, source, source - lens])
+            root = np.abs(curvature) ** 0.5
             if root.any():
                 bent = np.where(curvature > 0, np.sinh(root * radial), np.sin(root * radial)) / root
                 radial = np.where(root > 0, bent, radial)
             lens, source, between = np.where(radial > 0, radial, np.nan)
         return C * lens * source / between, source / between
+
+    def flat_distances(self, omega_m: float) -> tuple[np.ndarray, np.ndarray]:
+        """The same two, each (n,), in one flat universe with a cosmological constant."""
+        unit, ratio = self.distances(np.array(omega_m), np.array(-1.0), np.array(0.0))
+        return unit[0], ratio[0]

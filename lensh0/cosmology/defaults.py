@@ -21,7 +21,9 @@ _SHAPE_SLOPE = Distribution(mean=0, std=0.1)
 
 def wants_dispersions(given: Population | None) -> bool:
     """Whether a run uses the dispersions that it has, as it does unless the sheet is fixed."""
-    return not given or not given.mass_sheet or given.uses_dispersions
+    if given is None or given.mass_sheet is None:
+        return True
+    return given.uses_dispersions
 
 
 def with_defaults(

@@ -16,16 +16,15 @@ from functools import cache, lru_cache
 from typing import Literal, NamedTuple
 
 import numpy as np
-from astropy import constants, units
-from scipy import optimize, special
+from scipy import special
 
+from helpers.lensing.distances import ARCSEC
+from helpers.lensing.distances import C as C  # which turns J into a dispersion
 from lensh0.cosmology.apertures import response
 from lensh0.inputs.kinematics import AnyAperture
 
 Anisotropy = Literal["constant", "radius"]  # beta, or Osipkov and Merritt's r_ani / r_eff
 
-C = float(constants.c.to_value("km/s"))
-_RADIAN = float(units.arcsec.to(units.rad))
 _STEP = 0.04  # in ln radius
 RADII = np.exp(np.arange(np.log(2e-4), np.log(2e3), _STEP))  # arcsec
 _HERNQUIST = 0.551  # its scale radius over the half-light radius
@@ -57,14 +56,18 @@ class Tracer(NamedTuple):
 @lru_cache(maxsize=256)
 def _sersic_gaussians(index: float) -> tuple[np.ndarray, np.ndarray]:
     """Sigmas and fluxes of Gaussians that sum to a Sersic profile of unit radius and flux."""
-    b, x = 1.9992 * index - 0.3271, np.geomspace(1e-3, 100, 200)
+    from scipy.optimize import nnls  # slow to import, and only fitted light needs it
+
+    b = 1.9992 * index - 0.3271
+    radii = np.geomspace(1e-3, 100, 200)
     sigmas = np.geomspace(5e-4, 100, 90)
-    level = 2 * index * np.log(b) - b * x ** (1 / index) - special.gammaln(2 * index + 1)
+    level = 2 * index * np.log(b) - b * radii ** (1 / index) - special.gammaln(2 * index + 1)
     brightness = 2 * np.exp(level)
-    scale = brightness + 1e-4 / x**2  # relative errors, except where there is hardly any light
-    basis = np.exp(-((x[:, None] / sigmas) ** 2) / 2) / sigmas**2 / scale[:, None]
+    scale = brightness + 1e-4 / radii**2  # relative errors, except where there is hardly any light
+    basis = np.exp(-((radii[:, None] / sigmas) ** 2) / 2) / sigmas**2 / scale[:, None]
     norms = np.linalg.norm(basis, axis=0)
-    return sigmas, optimize.nnls(basis / norms, brightness / scale, maxiter=2000)[0] / norms
+    amounts, _ = nnls(basis / norms, brightness / scale, maxiter=2000)
+    return sigmas, amounts / norms
 
 
 @cache
@@ -91,11 +94,13 @@ def jeans_weights(
     """The weights (anisotropies, apertures, radii) of v^2 in J, for `values` (anisotropies,)."""
     values = np.asarray(values, float)[:, None, None]
     if kind == "constant":
-        beta, g = values, RADII ** (2 * values)
+        g = RADII ** (2 * values)
+        beta = values
     else:
         g = RADII**2 + (values * tracer.r_eff) ** 2
         beta = RADII**2 / g
-    light, tangential = np.array([_caught(each) for each in apertures]).swapaxes(0, 1) * RADII**3
+    caught = np.array([_caught(aperture) for aperture in apertures])
+    light, tangential = caught.swapaxes(0, 1) * RADII**3
     inner = (light - beta * tangential) / g
     # The trapezoid rule in ln r, with its Euler-Maclaurin correction.
     within = np.cumsum(inner, -1) - inner / 2 - np.gradient(inner, axis=-1) / 12
@@ -104,9 +109,10 @@ def jeans_weights(
 
 def power_law_speeds(theta_E: np.ndarray, gamma: np.ndarray) -> np.ndarray:
     """v^2 (n, radii) of power laws (n,), with theta_E in arcsec."""
-    radius, slope = (np.atleast_1d(each)[:, None] for each in (theta_E, gamma))
+    radius = np.atleast_1d(theta_E)[:, None]
+    slope = np.atleast_1d(gamma)[:, None]
     norm = special.gamma(slope / 2) / (2 * np.pi**0.5 * special.gamma((slope - 1) / 2))
-    return _RADIAN * radius * norm * (RADII / radius) ** (2 - slope)
+    return ARCSEC * radius * norm * (RADII / radius) ** (2 - slope)
 
 
 def cored_speeds(amounts: np.ndarray, cores: np.ndarray) -> np.ndarray:
@@ -119,4 +125,4 @@ def cored_speeds(amounts: np.ndarray, cores: np.ndarray) -> np.ndarray:
         x = RADII / core[:, None]
         shape = np.where(x < 0.01, 2 * x**3 / 3, np.arctan(x) - x / (1 + x**2))
         mass += (2 * amount / core)[:, None] * shape
-    return _RADIAN * mass / (4 * np.pi * RADII)
+    return ARCSEC * mass / (4 * np.pi * RADII)

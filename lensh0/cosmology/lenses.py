@@ -10,7 +10,8 @@ from lensh0.cosmology.predicted_dispersions import Kinematics
 from lensh0.inputs.tables.convergence import Convergence
 
 Mass = Literal["power-law", "composite", "both"]
-POWER_LAW_FAMILY, COMPOSITE = "power-law", "composite"
+POWER_LAW_FAMILY = "power-law"
+COMPOSITE = "composite"
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +42,16 @@ class Constraints:
         known = self.distance or self.kinematics
         return (known.z_lens, known.z_source) if known else (np.nan, np.nan)
 
+    def model_errors(self, kind: int, anisotropy: int) -> np.ndarray:
+        """The independent errors (terms, k) of root J, with the one that follows the distance.
+
+        `kind` and `anisotropy` are indices of ANISOTROPIES. The lens must have kinematics.
+        """
+        stars = self.kinematics
+        assert stars
+        width = self.distance.width if self.distance else 0
+        return np.vstack([stars.errors[kind, anisotropy], width * stars.slope[kind, anisotropy]])
+
 
 def with_kappa(likelihood: DdtLikelihood, kappa: Convergence) -> DdtLikelihood:
     """The likelihood of the true D_dt, from that of the model's (1 - kappa_ext) D_dt."""
@@ -48,7 +59,8 @@ def with_kappa(likelihood: DdtLikelihood, kappa: Convergence) -> DdtLikelihood:
     if not std:
         return replace(likelihood, centre=likelihood.centre - np.log1p(-mean))
     shares, means, stds = np.array(kappa)[..., None]
-    steps = np.linspace(-4, 4, int(np.clip(16 * stds.max() / likelihood.width, 41, 2001)))
+    n_steps = int(np.clip(16 * stds.max() / likelihood.width, 41, 2001))
+    steps = np.linspace(-4, 4, n_steps)
     weights = (shares * np.exp(-(steps**2) / 2)).ravel()
     shifts = np.log1p(-(means + stds * steps).ravel().clip(max=0.99))
     centre = likelihood.centre - np.log1p(-mean)
@@ -60,12 +72,16 @@ def convolved(
     likelihood: DdtLikelihood, shifts: np.ndarray, weights: np.ndarray, centre: float, width: float
 ) -> DdtLikelihood:
     """Its weighted mean at ln D_dt + `shifts` (n,), tabulated about a new `centre` and `width`."""
-    own, at = nodes(likelihood.centre, likelihood.width), nodes(centre, width)[:, None] + shifts
-    terms = np.exp(np.interp(at, own, likelihood.table)) * weights + 1e-300
-    total, slope = terms.sum(1), None
+    grid = likelihood.grid
+    log_ddt = nodes(centre, width)[:, None] + shifts
+    terms = np.exp(np.interp(log_ddt, grid, likelihood.table)) * weights + 1e-300
+    total = terms.sum(1)
+    slope = None
     if likelihood.slope is not None:
-        gamma, variance = (np.interp(at, own, each) for each in likelihood.slope)
-        first, second = ((terms * each).sum(1) / total for each in (gamma, variance + gamma**2))
-        slope = np.array([first, np.maximum(second - first**2, 1e-10)])
+        gamma = np.interp(log_ddt, grid, likelihood.slope[0])
+        variance = np.interp(log_ddt, grid, likelihood.slope[1])
+        mean = (terms * gamma).sum(1) / total
+        mean_square = (terms * (variance + gamma**2)).sum(1) / total
+        slope = np.array([mean, np.maximum(mean_square - mean**2, 1e-10)])
     table = np.log(total / total.max())
     return replace(likelihood, centre=float(centre), width=float(width), table=table, slope=slope)

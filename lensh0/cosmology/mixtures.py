@@ -5,7 +5,6 @@ from collections.abc import Mapping
 import numpy as np
 
 from helpers.h0.likelihood import DdtLikelihood, nodes
-from lensh0.cosmology.consistency import ddt_distribution
 from lensh0.cosmology.lenses import Constraints, with_kappa
 
 
@@ -14,9 +13,9 @@ def family_likelihoods(constraints: Mapping[str, Constraints]) -> dict[str, DdtL
     if len(constraints) < 2:
         return {}
     return {
-        family: with_kappa(own.distance, own.kappa)
-        for family, own in constraints.items()
-        if own.distance
+        family: with_kappa(lens.distance, lens.kappa)
+        for family, lens in constraints.items()
+        if lens.distance
     }
 
 
@@ -28,14 +27,18 @@ def mixed_likelihood(
     It describes one lens. The joint result of several is not the product of such mixtures, because
     all the lenses belong to the same family.
     """
-    parts, shares = list(likelihoods.values()), np.array([weights[name] for name in likelihoods])
+    parts = list(likelihoods.values())
+    shares = np.array([weights[name] for name in likelihoods])
     centres, widths = np.array([(part.centre, part.width) for part in parts]).T
     centre = float(np.average(centres, weights=shares))
     width = float(np.average(widths**2 + (centres - centre) ** 2, weights=shares)) ** 0.5
-    grid, total = nodes(centre, width), np.full(len(parts[0].table), 1e-300)
+    grid = nodes(centre, width)
+    total = np.full(len(grid), 1e-300)
     for part, share in zip(parts, shares, strict=True):
-        area = ddt_distribution(part)[1][-1] * np.exp(part.centre - centre)
-        total += share / area * np.exp(np.interp(grid, nodes(part.centre, part.width), part.table))
-    table, size = np.log(total / total.max()), min(part.effective_samples for part in parts)
+        _, mass = part.cumulative()
+        area = mass[-1] * np.exp(part.centre - centre)
+        total += share / area * np.exp(np.interp(grid, part.grid, part.table))
+    table = np.log(total / total.max())
+    size = min(part.effective_samples for part in parts)
     first = parts[0]
     return DdtLikelihood(first.z_lens, first.z_source, centre, width, table, first.tail, size)

@@ -1,6 +1,6 @@
 """H0 together with the lens population: its priors, and its posterior for one family of mass."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -90,7 +90,9 @@ class Population(Settings):
     @property
     def named(self) -> dict[str, Any]:
         """The keys that were given, with their values."""
-        return {key: x for key, x in self if key in self.model_fields_set and x is not None}
+        return {
+            key: value for key, value in self if key in self.model_fields_set and value is not None
+        }
 
     def replace(self, **changes: Any) -> Self:
         """A validated copy with some keys changed. The other keys stay named, or not."""
@@ -105,7 +107,7 @@ class Population(Settings):
     def has_scatter(self) -> bool:
         """Whether the lenses' sheets scatter."""
         prior = self.mass_sheet_scatter
-        return bool(prior and (_is_free(prior) or _middle(prior)))
+        return prior is not None and (_is_free(prior) or _middle(prior) != 0)
 
     @property
     def has_slopes(self) -> bool:
@@ -132,13 +134,13 @@ class Population(Settings):
     @property
     def assumptions(self) -> str:
         """The sheet, and whatever else scales H0 and is fixed at an unusual value, in words."""
-        fixed = [
-            f"{name} is fixed at {_middle(prior):g}"
-            for name, prior in self
-            if isinstance(prior, Distribution) and not _is_free(prior) and name != "mass_sheet"
-            if _middle(prior) != _FIXED[name] or name.startswith("anisotropy")
-        ]
-        return ", and that ".join([self.sheet_in_words, *fixed])
+        clauses = [self.sheet_in_words]
+        for name, prior in self:
+            if name == "mass_sheet" or not isinstance(prior, Distribution) or _is_free(prior):
+                continue
+            if _middle(prior) != _FIXED[name] or name.startswith("anisotropy"):
+                clauses.append(f"{name} is fixed at {_middle(prior):g}")
+        return ", and that ".join(clauses)
 
     @property
     def anisotropy_kind(self) -> Anisotropy:
@@ -158,8 +160,17 @@ class PopulationFit:
     def h0(self) -> H0Posterior:
         """The marginal posterior of H0, as a histogram. Its `influence` is empty."""
         density, edges = np.histogram(self.samples["h0"], 60, density=True)
-        h0, density = (edges[1:] + edges[:-1]) / 2, density.astype(float)
+        h0 = (edges[1:] + edges[:-1]) / 2
         return H0Posterior(h0, density / np.trapezoid(density, h0), np.empty(0))
+
+
+def _sort_key(lens: Constraints) -> tuple[float, ...]:
+    return (lens.distance.centre if lens.distance else 0, *lens.redshifts)
+
+
+def _domain(name: str) -> tuple[float, float]:
+    """The values between which a parameter has a meaning."""
+    return _DOMAINS["dispersion_error" if name.startswith("dispersion_error") else name]
 
 
 class PopulationModel:
@@ -179,42 +190,48 @@ class PopulationModel:
     ) -> None:
         self.given = list(lenses)
         # In a fixed order, so that not even rounding depends on the catalogue's.
-        self.lenses = sorted(
-            lenses, key=lambda x: (x.distance.centre if x.distance else 0, *x.redshifts)
-        )
-        self.population, self.interim = population, interim
+        self._order = sorted(range(len(lenses)), key=lambda i: _sort_key(lenses[i]))
+        self.lenses = [lenses[i] for i in self._order]
+        self.population = population
+        self.interim = interim
         self.hierarchy = Hierarchy(
             self.lenses, population.anisotropy_kind, interim, population.outlier_fraction or 0.0
         )
-        given = {"h0": Distribution(low=h0_prior[0], high=h0_prior[1]), **self._priors()}
-        self.priors = {name: prior for name, prior in given.items() if _is_free(prior)}
+        priors = {"h0": Distribution(low=h0_prior[0], high=h0_prior[1]), **self._priors()}
+        self.priors = {name: prior for name, prior in priors.items() if _is_free(prior)}
         self.fixed = _FIXED | {"omega_m": omega_m}
-        for name, prior in given.items():
-            (low, high), middle = self._domain(name), _middle(prior)
-            if not low <= middle <= high:
+        for name, prior in priors.items():
+            low, high = _domain(name)
+            self.fixed[name] = _middle(prior)
+            if not low <= self.fixed[name] <= high:
                 raise InputError(f"the prior of {name} must lie mostly within {low:g} to {high:g}")
-            self.fixed[name] = middle
 
     def _priors(self) -> dict[str, Distribution]:
-        given = {name: prior for name, prior in self.population if prior is not None}
-        given.pop("outlier_fraction", None)
+        """Of every parameter but H0 that some lens depends on."""
+        priors = {name: prior for name, prior in self.population if prior is not None}
+        priors.pop("outlier_fraction", None)
         shared_errors = np.array([lens.shared_errors for lens in self.lenses])
         for name, errors in zip(SHARED, shared_errors.T, strict=True):
             if errors.any():
-                given[name] = Distribution(mean=0, std=1)
+                priors[name] = Distribution(mean=0, std=1)
         surveys = {lens.kinematics.survey for lens in self.lenses if lens.kinematics}
-        for survey, prior in given.pop("dispersion_error", {}).items():
+        for survey, prior in priors.pop("dispersion_error", {}).items():
             if survey in surveys:
-                given[f"dispersion_error_{survey}"] = prior
+                priors[f"dispersion_error_{survey}"] = prior
         if self.population.anisotropy_kind == "constant":
-            given.setdefault("anisotropy", DEFAULT_ANISOTROPY)
-        idle = ("anisotropy",) * (not surveys) + ("gamma",) * (self.interim is None)
-        idle += ("shape",) * all(x.axis_ratio == 1 for x in self.lenses if x.kinematics)
-        return {name: prior for name, prior in given.items() if not name.startswith(idle)}
+            priors.setdefault("anisotropy", DEFAULT_ANISOTROPY)
+        idle = []  # how the names of the other parameters begin
+        if not surveys:
+            idle.append("anisotropy")
+        if self.interim is None:
+            idle.append("gamma")
+        if all(lens.axis_ratio == 1 for lens in self.lenses if lens.kinematics):
+            idle.append("shape")
+        return {name: prior for name, prior in priors.items() if not name.startswith(tuple(idle))}
 
-    @staticmethod
-    def _domain(name: str) -> tuple[float, float]:
-        return _DOMAINS.get(name, _DOMAINS["dispersion_error"])
+    def in_given_order(self, rows: np.ndarray) -> np.ndarray:
+        """An array with a row for each of `lenses`, rearranged to have one for each of `given`."""
+        return rows[np.argsort(self._order)]
 
     def complete(self, free: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
         """Some parameters' m values, with those of all the others."""
@@ -230,24 +247,26 @@ class PopulationModel:
         """(n, 3): that each given lens is an outlier, that its distance is, and its dispersions."""
         cases = self.hierarchy.cases(self.thinned(samples))
         _, distance, stars, both = (cases / cases.sum(-1, keepdims=True)).mean(0).T
-        found = np.column_stack([distance + stars + both, distance + both, stars + both])
-        by_lens = dict(zip(map(id, self.lenses), found, strict=True))
-        return np.array([by_lens[id(lens)] for lens in self.given])
+        probabilities = np.column_stack([distance + stars + both, distance + both, stars + both])
+        return self.in_given_order(probabilities)
 
     def values(self, points: np.ndarray) -> dict[str, np.ndarray]:
         """The free parameters at points (m, d), whose prior is a unit normal."""
         shares = ndtr(points.T).clip(1e-12, 1 - 1e-12)
         return {
-            k: prior.quantile(u) for (k, prior), u in zip(self.priors.items(), shares, strict=True)
+            name: prior.quantile(share)
+            for (name, prior), share in zip(self.priors.items(), shares, strict=True)
         }
 
     def log_likelihood(self, points: np.ndarray) -> np.ndarray:
         """Of all the lenses, at such points; (m,)."""
-        free, inside = self.values(points), np.ones(len(points), bool)
+        free = self.values(points)
+        inside = np.ones(len(points), bool)
         for name, values in free.items():
-            free[name] = values.clip(*self._domain(name))
+            free[name] = values.clip(*_domain(name))
             inside &= free[name] == values
-        return np.where(inside, self.hierarchy.log_likelihoods(self.complete(free)).sum(1), -np.inf)
+        total = self.hierarchy.log_likelihoods(self.complete(free)).sum(1)
+        return np.where(inside, total, -np.inf)
 
     def fit(self, rng: np.random.Generator, steps: int | None = None) -> PopulationFit:
         """Sample the posterior, until the chain has converged or for a number of `steps`."""
@@ -257,18 +276,13 @@ class PopulationModel:
             raise InputError(
                 f"no population within the priors suits the lenses: {error}"
             ) from error
-        points, log_evidence = chain.samples, np.nan
-        if not steps:
+        if steps:
+            points, log_evidence = chain.samples, np.nan
+        else:
             points, log_evidence = sampling.refined(self.log_likelihood, chain, rng)
         samples = pd.DataFrame(self.values(points))
-        edges = {
-            name: edge_warning(name, prior, self._domain(name), own)
-            for (name, prior), own in zip(self.priors.items(), points.T, strict=True)
-            if name not in ("h0", *SHARED)  # H0's edge is checked with or without a population
-        }
-        marked = (Revealing(text) if name in BLINDED else text for name, text in edges.items())
-        doubts = self._degenerate(samples), self._loose_sheet(samples), *marked
-        warnings = list(filter(None, doubts))
+        doubts = [self._degenerate(samples), self._loose_sheet(samples), *self._edges(points)]
+        warnings = [doubt for doubt in doubts if doubt]
         if not chain.converged:
             warnings.append(
                 f"the population's chain has not converged: it lasts only {chain.times:.0f} "
@@ -276,30 +290,43 @@ class PopulationModel:
             )
         return PopulationFit(samples, warnings, log_evidence)
 
+    def _edges(self, points: np.ndarray) -> Iterator[str]:
+        """Each parameter's `edge_warning`, for the posterior's `points` (n, d)."""
+        for (name, prior), column in zip(self.priors.items(), points.T, strict=True):
+            if name not in ("h0", *SHARED):  # H0's edge is checked with or without a population
+                text = edge_warning(name, prior, _domain(name), column)
+                yield Revealing(text) if name in BLINDED else text
+
     def _degenerate(self, samples: pd.DataFrame) -> str:
+        """A warning if reweighting to the population's gamma leaves too few models, or ""."""
         if self.interim is None:
             return ""
-        p = self.complete({str(name): np.array([x]) for name, x in samples.median().items()})
-        ddt = self.hierarchy.distances(p)[0][0] * p["mass_sheet"]
+        medians = {str(name): np.array([value]) for name, value in samples.median().items()}
+        parameters = self.complete(medians)
+        (ddt,), _ = self.hierarchy.distances(parameters)
+        ddt *= parameters["mass_sheet"]
         ddt *= [1 - lens.kappa.moments[0] for lens in self.lenses]
-        own = [lens.distance for lens in self.lenses if lens.distance]
         ddt = ddt[[lens.distance is not None for lens in self.lenses]]
-        few = slopes.degenerate(own, ddt, self.interim, p["gamma_mean"][0], p["gamma_scatter"][0])
+        distances = [lens.distance for lens in self.lenses if lens.distance]
+        mean, scatter = parameters["gamma_mean"][0], parameters["gamma_scatter"][0]
+        count = slopes.degenerate(distances, ddt, self.interim, mean, scatter)
+        if not count:
+            return ""
         return (
-            f"the importance weights of {few} of {len(own)} lenses have degenerated: the "
+            f"the importance weights of {count} of {len(distances)} lenses have degenerated: the "
             "population is too far from the prior on gamma that they were analysed under"
-        ) * bool(few)
+        )
 
     def _loose_sheet(self, samples: pd.DataFrame) -> str:
+        """A warning if the data say little of a free mass sheet, or ""."""
         if "mass_sheet" not in self.priors:
             return ""
         if not any(lens.kinematics for lens in self.lenses):
             return "the mass sheet is held only by its prior, since no lens has a dispersion"
         prior = self.priors["mass_sheet"].quantile(np.linspace(0.001, 0.999, 500))
-        loose = samples["mass_sheet"].std() > _PRIOR_LEADS * prior.std()
-        return "the mass sheet is held mostly by its prior: the dispersions say little" * bool(
-            loose
-        )
+        if samples["mass_sheet"].std() > _PRIOR_LEADS * prior.std():
+            return "the mass sheet is held mostly by its prior: the dispersions say little"
+        return ""
 
 
 def fit_population(

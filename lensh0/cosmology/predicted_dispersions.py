@@ -17,6 +17,21 @@ _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(5)
 _WEIGHTS = _WEIGHTS / _WEIGHTS.sum()
 
 
+def kind_index(kind: Anisotropy) -> int:
+    """The place of a kind of anisotropy along the first axis of the predictions."""
+    return list(ANISOTROPIES).index(kind)
+
+
+def leading_errors(terms: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """`Kinematics.errors`: the few terms that hold most of the covariance of many `terms` (n, ...).
+
+    `shape` is that of `Kinematics.mean`.
+    """
+    _, sizes, axes = np.linalg.svd(terms.reshape(len(terms), -1), full_matrices=False)
+    errors = (sizes[:, None] * axes)[:ERROR_TERMS].reshape(-1, *shape)
+    return np.moveaxis(errors, 0, 2)
+
+
 @dataclass(frozen=True, eq=False)
 class Kinematics:
     """One lens's k measured dispersions, and the posterior of its model's root of J.
@@ -62,19 +77,23 @@ def predicted(
     model's ln D_dt and its error, each (n,), where delays tie the two together.
     """
     draws = root_j(dispersions.apertures, list(map(tracer, _NODES)), speeds)
-    shape, each = draws.shape[2:], np.outer(_WEIGHTS, weights / weights.sum()).ravel()
-    draws = draws.reshape(len(each), -1)
-    mean = each @ draws
-    offsets, slope, pivot = draws - mean, 0 * mean, 0.0
-    spread = offsets * each[:, None] ** 0.5
-    if distances is not None:
-        x, error = np.tile(distances, len(_NODES))
-        pivot, noise = float(each @ x), float(each @ error**2)
-        slope = (each * (x - pivot)) @ offsets / (each @ (x - pivot) ** 2 + noise)
-        spread = (offsets - np.outer(x - pivot, slope)) * each[:, None] ** 0.5
+    shape = draws.shape[2:]
+    shares = np.outer(_WEIGHTS, weights / weights.sum()).ravel()
+    draws = draws.reshape(len(shares), -1)
+    mean = shares @ draws
+    offsets = draws - mean
+    if distances is None:
+        pivot = 0.0
+        slope = np.zeros_like(mean)
+        spread = offsets * shares[:, None] ** 0.5
+    else:  # regress root J on ln D_dt
+        log_ddt, error = np.tile(distances, len(_NODES))
+        pivot = float(shares @ log_ddt)
+        noise = float(shares @ error**2)
+        lever = log_ddt - pivot
+        slope = (shares * lever) @ offsets / (shares @ lever**2 + noise)
+        spread = (offsets - np.outer(lever, slope)) * shares[:, None] ** 0.5
         spread = np.vstack([spread, noise**0.5 * slope])
-    _, sizes, axes = np.linalg.svd(spread, full_matrices=False)
-    errors = (sizes[:, None] * axes)[:ERROR_TERMS].reshape(-1, *shape)
     return Kinematics(
         *redshifts,
         np.array(dispersions.sigma_v),
@@ -82,7 +101,7 @@ def predicted(
         dispersions.survey,
         mean.reshape(shape),
         slope.reshape(shape),
-        np.moveaxis(errors, 0, 2),
+        leading_errors(spread, shape),
         pivot,
     )
 
@@ -92,9 +111,12 @@ def hernquist_tracer(r_eff: float, error: float) -> Callable[[float], Tracer]:
 
     As in hierArc, an anisotropy radius is in units of the stated radius.
     """
-    return lambda pull: Tracer.hernquist(max(r_eff + pull * error, r_eff / 20))._replace(
-        r_eff=r_eff
-    )
+
+    def tracer(pull: float) -> Tracer:
+        stars = Tracer.hernquist(max(r_eff + pull * error, r_eff / 20))
+        return Tracer(stars.density, r_eff)
+
+    return tracer
 
 
 def from_published(

@@ -12,19 +12,18 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import fft
-from scipy.interpolate import CubicSpline
 from scipy.special import ndtr
 
 from helpers.distribution import Distribution
-from helpers.h0.joint import H0Posterior, unit_distances
+from helpers.h0.joint import NEGLIGIBLE, H0Posterior, above_negligible, unit_distances
 from helpers.h0.likelihood import DdtLikelihood
+from lensh0.cosmology.splines import cubic_spline
 
 OUTLIER_WIDTH = 0.3  # by which an outlier misses, in ln D_dt or in ln of a dispersion
 
 _PULLS = np.linspace(-4.5, 4.5, 25)  # values of s, in the coordinate where its prior is N(0, 1)
 _WIDEST_STEP = 0.01  # in ln H0, between the points at which each lens is tabulated
 _MARGIN = 1.0  # in ln H0, by which those points overhang the prior, for the scatter to reach
-_NEGLIGIBLE = 30.0  # ln probability below the peak
 _REACH = 4.5  # sigmas of a shared error
 _ROUNDING = 1e-14  # of a likelihood's peak, below which its cosine transform is noise
 _AT_ONCE = 2_000_000  # values of the lenses' likelihoods in memory
@@ -49,7 +48,8 @@ class _Sample:
         omega_m: float,
         limits: np.ndarray,
     ) -> None:
-        self.likelihoods, self.outlier_fraction = likelihoods, outlier_fraction
+        self.likelihoods = likelihoods
+        self.outlier_fraction = outlier_fraction
         self.distances = unit_distances(likelihoods, omega_m)
         self.widths = np.array([lens.width for lens in likelihoods])
         self.peaks = np.log(self.distances) - [lens.centre for lens in likelihoods]
@@ -62,35 +62,37 @@ class _Sample:
     ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
         """For a few of the `lenses` at a time: their indices (k,), and their likelihoods.
 
-        The first likelihood is the whole, and the second its part in which the lens is an outlier.
+        The first likelihood is the total, and the second its part in which the lens is an outlier.
         Each is (k, scatters, grid).
         """
         frequencies = np.pi * np.arange(len(self.grid)) / (len(self.grid) * self.step)
         blur = np.exp(-0.5 * np.outer(scatters, frequencies) ** 2)
-        h0, batch = np.exp(self.grid), max(_AT_ONCE // blur.size, 1)
-        for start in range(0, len(lenses), batch):
-            some = lenses[start : start + batch]
-            own = [self.likelihoods[i].log_likelihood(self.distances[i] / h0) for i in some]
-            sound = fft.idct(fft.dct(np.exp(own))[:, None] * blur).clip(_ROUNDING)
-            widths = self.widths[some, None, None]
+        h0 = np.exp(self.grid)
+        batch_size = max(_AT_ONCE // blur.size, 1)
+        for start in range(0, len(lenses), batch_size):
+            batch = lenses[start : start + batch_size]
+            log_likelihoods = [
+                self.likelihoods[i].log_likelihood(self.distances[i] / h0) for i in batch
+            ]
+            sound = fft.idct(fft.dct(np.exp(log_likelihoods))[:, None] * blur).clip(_ROUNDING)
+            widths = self.widths[batch, None, None]
             variance = OUTLIER_WIDTH**2 + scatters[:, None] ** 2 + widths**2
-            misses = self.grid - self.peaks[some, None, None]
+            misses = self.grid - self.peaks[batch, None, None]
             height = self.outlier_fraction * widths / np.sqrt(variance)
             outlying = height * np.exp(misses**2 / (-2 * variance))
-            yield some, (1 - self.outlier_fraction) * sound + outlying, outlying
+            yield batch, (1 - self.outlier_fraction) * sound + outlying, outlying
 
     def log_likelihood(self, lenses: np.ndarray, scatters: np.ndarray) -> np.ndarray:
         """Of some lenses together; (scatters, grid)."""
-        return np.sum([np.log(whole).sum(0) for _, whole, _ in self.terms(lenses, scatters)], 0)
+        return np.sum([np.log(total).sum(0) for _, total, _ in self.terms(lenses, scatters)], 0)
 
     def binned(self, log_h0: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """Weights (scatters, m) at m values of ln H0, shared between the nearest grid points."""
         places = ((log_h0 - self.grid[0]) / self.step).clip(0, len(self.grid) - 1.001)
         below, share = places.astype(int), places % 1
-        points = np.r_[below, below + 1]
-        return np.array(
-            [np.bincount(points, np.r_[w - w * share, w * share], len(self.grid)) for w in weights]
-        )
+        points = np.concatenate([below, below + 1])
+        split = np.hstack([weights - weights * share, weights * share])
+        return np.array([np.bincount(points, row, len(self.grid)) for row in split])
 
 
 class _Group(NamedTuple):
@@ -100,9 +102,22 @@ class _Group(NamedTuple):
     log_likelihood: np.ndarray  # (scatters, grid)
 
 
+def _groups(
+    sample: _Sample, shared_errors: np.ndarray, scatters: np.ndarray
+) -> tuple[np.ndarray, list[_Group]]:
+    """The distinct rows (groups, kinds) of `shared_errors`, and the lenses that have each."""
+    order = np.lexsort((sample.widths, sample.peaks))  # so that not even rounding depends on it
+    errors, labels = np.unique(shared_errors, axis=0, return_inverse=True)
+    groups = []
+    for label in range(len(errors)):
+        lenses = order[labels[order] == label]
+        groups.append(_Group(lenses, sample.log_likelihood(lenses, scatters)))
+    return errors, groups
+
+
 def _closer(values: np.ndarray, log_density: np.ndarray) -> tuple[float, float]:
     """The interval of some `values` outside which a density on them is negligible."""
-    first, last = np.flatnonzero(log_density > log_density.max() - _NEGLIGIBLE)[[0, -1]]
+    first, last = above_negligible(log_density)
     return values[max(first - 1, 0)], values[min(last + 1, len(values) - 1)]
 
 
@@ -137,50 +152,54 @@ def scattered_h0(
         omega_m: the matter density.
         h0_prior: its limits, km/s/Mpc.
     """
-    prior, limits = scatter or Distribution(mean=0, std=0), np.log(h0_prior)
+    prior = scatter or Distribution(mean=0, std=0)
+    limits = np.log(h0_prior)
     sample = _Sample(likelihoods, outlier_fraction, omega_m, limits)
-    order = np.lexsort((sample.widths, sample.peaks))  # so that not even rounding depends on it
-    errors, labels = np.unique(shared_errors, axis=0, return_inverse=True)
-    members = [order[labels[order] == label] for label in range(len(errors))]
-    groups = [_Group(x, sample.log_likelihood(x, prior.quantile(ndtr(_PULLS)))) for x in members]
+    errors, groups = _groups(sample, shared_errors, prior.quantile(ndtr(_PULLS)))
 
     # Close in on the peak, which many lenses make far narrower than the grid's step.
-    rough = np.linspace(limits[0], limits[1], len(sample.grid))
-    total = CubicSpline(sample.grid, sum(x.log_likelihood for x in groups), axis=1)(rough)
-    total -= _PULLS[:, None] ** 2 / 2
-    pulls = np.linspace(*_closer(_PULLS, total.max(1)), len(_PULLS))
+    rough_log_h0 = np.linspace(limits[0], limits[1], len(sample.grid))
+    log_likelihood = np.sum([group.log_likelihood for group in groups], axis=0)
+    rough = cubic_spline(sample.grid, log_likelihood, rough_log_h0) - _PULLS[:, None] ** 2 / 2
+    pulls = np.linspace(*_closer(_PULLS, rough.max(1)), len(_PULLS))
     resolution = (sample.widths**-2).sum() ** -0.5
     offsets, log_prior = _offsets(errors, resolution)
-    low, high = _closer(rough, total.max(0)) + np.abs(offsets).max() * np.array([-1, 1])
-    low, high = np.clip([low, high], *limits)
+    reach = np.abs(offsets).max()
+    low, high = _closer(rough_log_h0, rough.max(0))
+    low, high = np.clip([low - reach, high + reach], *limits)
     log_h0 = np.linspace(low, high, max(401, int(2 * (high - low) / resolution)))
+    h0 = np.exp(log_h0)
 
     # Of all the pairs of an H0 and the shared errors, keep those that can matter at any s.
-    curves = [CubicSpline(_PULLS, x.log_likelihood)(pulls) for x in groups]
+    curves = [cubic_spline(_PULLS, group.log_likelihood.T, pulls).T for group in groups]
     bound = log_prior + sum(
-        CubicSpline(sample.grid, curve.max(0))(log_h0[:, None] + offset)
+        cubic_spline(sample.grid, curve.max(0), log_h0[:, None] + offset)
         for curve, offset in zip(curves, offsets, strict=True)
     )
-    rows, columns = np.nonzero(bound > bound.max() - _NEGLIGIBLE)
-    seen = log_h0[rows] + offsets[:, columns]  # (groups, pairs): the ln H0 that each group has
+    rows, columns = np.nonzero(bound > bound.max() - NEGLIGIBLE)
+    shifted = log_h0[rows] + offsets[:, columns]  # (groups, pairs): the ln H0 that each group has
     log_density = log_prior[columns] - pulls[:, None] ** 2 / 2
-    for curve, own in zip(curves, seen, strict=True):
-        log_density += CubicSpline(sample.grid, curve, axis=1)(own)
-    density, h0 = np.exp(log_density - log_density.max()), np.exp(log_h0)  # (scatters, pairs)
+    for curve, group_log_h0 in zip(curves, shifted, strict=True):
+        log_density += cubic_spline(sample.grid, curve, group_log_h0)
+    density = np.exp(log_density - log_density.max())  # (scatters, pairs)
     marginal = np.bincount(rows, density.sum(0), len(h0))
     weights = density * np.gradient(h0)[rows]
     weights /= weights.sum()
 
+    # Dividing the posterior by one lens's likelihood leaves that lens out.
     scatters = prior.quantile(ndtr(pulls))
-    outlier_probability, mean_without = np.empty((2, len(likelihoods)))
-    for group, own in zip(groups, seen, strict=True):
-        posterior, moment = sample.binned(own, weights), sample.binned(own, weights * h0[rows])
-        for some, whole, outlying in sample.terms(group.lenses, scatters):
-            without = 1 / whole
-            outlier_probability[some] = np.tensordot(outlying * without, posterior)
-            mean_without[some] = np.tensordot(without, moment) / np.tensordot(without, posterior)
+    outlier_probability = np.empty(len(likelihoods))
+    mean_without = np.empty(len(likelihoods))
+    for group, group_log_h0 in zip(groups, shifted, strict=True):
+        posterior = sample.binned(group_log_h0, weights)
+        moment = sample.binned(group_log_h0, weights * h0[rows])
+        for batch, total, outlying in sample.terms(group.lenses, scatters):
+            without = 1 / total
+            outlier_probability[batch] = np.tensordot(outlying * without, posterior)
+            mean_without[batch] = np.tensordot(without, moment) / np.tensordot(without, posterior)
     influence = weights.sum(0) @ h0[rows] - mean_without
+
     shares = weights.sum(1)
-    median = prior.quantile(ndtr(np.interp(0.5, shares.cumsum() - shares / 2, pulls)))
+    median_pull = np.interp(0.5, shares.cumsum() - shares / 2, pulls)
     joint = H0Posterior(h0, marginal / np.trapezoid(marginal, h0), influence)
-    return ScatterFit(joint, float(median), outlier_probability)
+    return ScatterFit(joint, float(prior.quantile(ndtr(median_pull))), outlier_probability)

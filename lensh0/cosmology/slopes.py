@@ -12,7 +12,8 @@ from helpers.compilation import compiled
 from helpers.distribution import Distribution
 from helpers.files import InputError
 from helpers.h0.joint import H0_PRIOR, unit_distances
-from helpers.h0.likelihood import DdtLikelihood, nodes
+from helpers.h0.likelihood import DdtLikelihood
+from helpers.mixture import normalised
 
 _FEW = 20  # effective lens models below which a lens's weights have degenerated
 
@@ -42,8 +43,9 @@ def _reweighting(
     lens: DdtLikelihood, ddt: np.ndarray, interim: Any, mu: float, sigma: float, power: int = 1
 ) -> np.ndarray:
     """`log_weight` at distances (n,) in Mpc."""
-    grid, slope = nodes(lens.centre, lens.width), np.asarray(lens.slope)
-    mean, variance = (np.interp(np.log(ddt), grid, each) for each in slope)
+    assert lens.slope is not None
+    grid = lens.grid
+    mean, variance = (np.interp(np.log(ddt), grid, moment) for moment in lens.slope)
     variance = np.minimum(variance, 0.95 * interim.std**2)
     return log_weight(mean, variance, mu, sigma**2, interim.mean, interim.std**2, power)
 
@@ -58,12 +60,15 @@ def slope_sensitivity(
     """How far the joint H0 (km/s/Mpc) moves if the prior's mean of gamma moves by `shift`."""
     check_reweighting(likelihoods, interim)
     lenses = sorted(likelihoods, key=lambda lens: (lens.centre, lens.width))
-    h0, totals = np.linspace(*h0_prior, 801), np.zeros((2, 801))
+    h0 = np.linspace(*h0_prior, 801)
+    before = np.zeros(len(h0))  # ln posterior
+    after = np.zeros(len(h0))
     for lens, distance in zip(lenses, unit_distances(lenses, omega_m), strict=True):
-        totals += lens.log_likelihood(distance / h0)
-        totals[1] += _reweighting(lens, distance / h0, interim, interim.mean + shift, interim.std)
-    before, after = (np.average(h0, weights=np.exp(total - total.max())) for total in totals)
-    return float(after - before)
+        log_likelihood = lens.log_likelihood(distance / h0)
+        before += log_likelihood
+        after += log_likelihood
+        after += _reweighting(lens, distance / h0, interim, interim.mean + shift, interim.std)
+    return float(h0 @ normalised(after) - h0 @ normalised(before))
 
 
 def degenerate(
@@ -75,8 +80,11 @@ def degenerate(
     """
     few = 0
     for lens, distance in zip(lenses, ddt[:, None], strict=True):
-        first, second = (_reweighting(lens, distance, interim, mu, sigma, n)[0] for n in (1, 2))
+        (log_mean,) = _reweighting(lens, distance, interim, mu, sigma)
+        (log_mean_square,) = _reweighting(lens, distance, interim, mu, sigma, power=2)
         # Models far out in the interim posterior were seldom drawn, whatever their weights.
         pull = (np.log(distance[0]) - lens.centre) / lens.width
-        few += lens.effective_samples * np.exp(2 * first - second - pull**2 / 4) < _FEW
-    return int(few) if few > 0.05 * len(lenses) else 0
+        kept_share = np.exp(2 * log_mean - log_mean_square - pull**2 / 4)
+        if lens.effective_samples * kept_share < _FEW:
+            few += 1
+    return few if few > 0.05 * len(lenses) else 0

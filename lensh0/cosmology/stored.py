@@ -41,23 +41,29 @@ class StoredLens:
     samples_digest: str
 
 
+def _for_json(value: Any) -> Any:
+    """With lists for arrays, and None for a number that is unknown or infinite."""
+    if isinstance(value, np.ndarray):
+        return value.tolist()
+    if isinstance(value, dict):
+        return {key: _for_json(item) for key, item in value.items()}
+    if isinstance(value, np.generic):
+        value = value.item()
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
 def stored_text(lens: StoredLens) -> str:
     """The JSON of the file. A number that is unknown or infinite is null."""
-
-    def plain(value: Any) -> Any:
-        if isinstance(value, np.ndarray):
-            return value.tolist()
-        if isinstance(value, dict):
-            return {key: plain(each) for key, each in value.items() if key != "shared_errors"}
-        if isinstance(value, np.generic):
-            value = value.item()
-        return None if isinstance(value, float) and not math.isfinite(value) else value
-
+    families = {}
+    for name, constraints in lens.families.items():
+        families[name] = _for_json(asdict(constraints))
+        del families[name]["shared_errors"]  # chains.csv has them
+    prior = lens.gamma_prior
     content = {
         "format_version": FORMAT_VERSION,
         "samples_sha256": lens.samples_digest,
-        "gamma_prior": lens.gamma_prior and lens.gamma_prior.model_dump(exclude_defaults=True),
-        "families": {name: plain(asdict(own)) for name, own in lens.families.items()},
+        "gamma_prior": prior.model_dump(exclude_defaults=True) if prior else None,
+        "families": families,
     }
     return json.dumps(content) + "\n"
 
@@ -68,7 +74,7 @@ def read_stored(path: Path) -> StoredLens:
     try:
         content = json.loads(path.read_bytes())
         check_version(path, "likelihood", content.get("format_version"), FORMAT_VERSION)
-        families = {name: _constraints(own) for name, own in content["families"].items()}
+        families = {name: _constraints(family) for name, family in content["families"].items()}
         if not families or not families.keys() <= {POWER_LAW_FAMILY, COMPOSITE}:
             raise ValueError(f"its families must be {POWER_LAW_FAMILY}, {COMPOSITE} or both")
         prior = content["gamma_prior"]
@@ -91,7 +97,8 @@ def _array(content: Mapping[str, Any], key: str, *shape: int) -> np.ndarray:
 
 
 def _number(content: Mapping[str, Any], key: str, above: float = -math.inf) -> float:
-    if (value := float(_array(content, key))) <= above:
+    value = float(_array(content, key))
+    if value <= above:
         raise ValueError(f"{key} must be above {above:g}")
     return value
 
@@ -101,44 +108,45 @@ def _redshifts(content: Mapping[str, Any]) -> tuple[float, float]:
     return z_lens, _number(content, "z_source", z_lens)
 
 
-def _distance(own: Mapping[str, Any]) -> DdtLikelihood:
+def _distance(content: Mapping[str, Any]) -> DdtLikelihood:
     return DdtLikelihood(
-        *_redshifts(own),
-        _number(own, "centre"),
-        _number(own, "width", 0),
-        _array(own, "table", NODES),
-        _number(own, "tail"),
-        math.inf if own["effective_samples"] is None else _number(own, "effective_samples"),
-        None if own["slope"] is None else _array(own, "slope", 2, NODES),
+        *_redshifts(content),
+        _number(content, "centre"),
+        _number(content, "width", 0),
+        _array(content, "table", NODES),
+        _number(content, "tail"),
+        math.inf if content["effective_samples"] is None else _number(content, "effective_samples"),
+        None if content["slope"] is None else _array(content, "slope", 2, NODES),
     )
 
 
-def _kinematics(own: Mapping[str, Any]) -> Kinematics:
-    k = len(own["sigma_v"])
-    if np.linalg.eigvalsh(covariance := _array(own, "covariance", k, k)).min() <= 0:
+def _kinematics(content: Mapping[str, Any]) -> Kinematics:
+    k = len(content["sigma_v"])
+    covariance = _array(content, "covariance", k, k)
+    if np.linalg.eigvalsh(covariance).min() <= 0:
         raise ValueError("covariance must be positive definite")
     return Kinematics(
-        *_redshifts(own),
-        _array(own, "sigma_v", k),
+        *_redshifts(content),
+        _array(content, "sigma_v", k),
         covariance,
-        str(own["survey"]),
-        _array(own, "mean", *_GRID, k),
-        _array(own, "slope", *_GRID, k),
-        _array(own, "errors", *_GRID, ERROR_TERMS, k),
-        _number(own, "pivot"),
+        str(content["survey"]),
+        _array(content, "mean", *_GRID, k),
+        _array(content, "slope", *_GRID, k),
+        _array(content, "errors", *_GRID, ERROR_TERMS, k),
+        _number(content, "pivot"),
     )
 
 
-def _constraints(own: Mapping[str, Any]) -> Constraints:
-    if own["distance"] is None and own["kinematics"] is None:
+def _constraints(content: Mapping[str, Any]) -> Constraints:
+    if content["distance"] is None and content["kinematics"] is None:
         raise ValueError("a family has neither a distance nor kinematics")
-    components = int(np.clip(np.size(own["kappa"]) // 3, 1, COMPONENTS))
-    kappa = _array(own, "kappa", 3, components)
+    components = int(np.clip(np.size(content["kappa"]) // 3, 1, COMPONENTS))
+    kappa = _array(content, "kappa", 3, components)
     return Constraints(
-        None if own["distance"] is None else _distance(own["distance"]),
-        None if own["kinematics"] is None else _kinematics(own["kinematics"]),
+        None if content["distance"] is None else _distance(content["distance"]),
+        None if content["kinematics"] is None else _kinematics(content["kinematics"]),
         Convergence(*map(tuple, kappa.tolist())),
-        math.nan if own["size_ratio"] is None else _number(own, "size_ratio", 0),
-        _number(own, "log_evidence"),
-        _number(own, "axis_ratio", 0),
+        math.nan if content["size_ratio"] is None else _number(content, "size_ratio", 0),
+        _number(content, "log_evidence"),
+        _number(content, "axis_ratio", 0),
     )

@@ -40,7 +40,9 @@ def advice(reason: str) -> list[str]:
     steps = [text for pattern, text in _ADVICE.items() if re.search(pattern, reason)]
     if steps or not reason or _GIVES_ADVICE.search(reason):
         return steps
-    return ["Mend that row or file, and try lensh0 check." if ", row " in reason else _OTHERWISE]
+    if ", row " in reason:
+        return ["Mend that row or file, and try lensh0 check."]
+    return [_OTHERWISE]
 
 
 def anisotropy_in_words(summary: Mapping[str, Any]) -> str:
@@ -63,16 +65,24 @@ def verdict(counts: Mapping[str, int], n_warnings: int, blind: bool = False) -> 
             return "The lens" if n == 1 else f"All {n} lenses"
         return f"{n} of {total} lenses"
 
-    checks = "the checks of single lenses" if n_warnings else "every check"
-    h0 = "an H₀, which is blinded" if blind else "the H₀ below"
-    sentences = [
-        "No result here can be trusted." * (ok + modelled == 0),
-        f"{lenses(ok)} passed {checks} and gave {h0}." * bool(ok),
-        f"{lenses(modelled)} gave a trusted model but no H₀, for lack of time delays."
-        * bool(modelled),
-        f"{lenses(flagged)} gave a doubtful result, which is left out." * bool(flagged),
-        f"{lenses(failed)} gave no result." * bool(failed),
-        "The reasons are below, with what to do." * bool(flagged + failed),
-        f"Read the warning{'s' * (n_warnings > 1)} before you quote H₀." * bool(ok and n_warnings),
-    ]
-    return " ".join(filter(None, sentences))
+    sentences = []
+    if not ok and not modelled:
+        sentences.append("No result here can be trusted.")
+    if ok:
+        checks = "the checks of single lenses" if n_warnings else "every check"
+        h0 = "an H₀, which is blinded" if blind else "the H₀ below"
+        sentences.append(f"{lenses(ok)} passed {checks} and gave {h0}.")
+    if modelled:
+        sentences.append(
+            f"{lenses(modelled)} gave a trusted model but no H₀, for lack of time delays."
+        )
+    if flagged:
+        sentences.append(f"{lenses(flagged)} gave a doubtful result, which is left out.")
+    if failed:
+        sentences.append(f"{lenses(failed)} gave no result.")
+    if flagged or failed:
+        sentences.append("The reasons are below, with what to do.")
+    if ok and n_warnings:
+        warnings = "warnings" if n_warnings > 1 else "warning"
+        sentences.append(f"Read the {warnings} before you quote H₀.")
+    return " ".join(sentences)

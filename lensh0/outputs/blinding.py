@@ -11,14 +11,14 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.integrate import cumulative_trapezoid
 
 from helpers.h0.joint import SUMMARY_KEYS, unit_distances
-from helpers.h0.likelihood import DdtLikelihood, nodes
+from helpers.h0.likelihood import MEDIAN_AND_SIGMAS, DdtLikelihood, cumulative_integral
 from helpers.lensing.solver import fermat_differences
 from helpers.simulation.prior import LABELS
 from lensh0.analysis.outcome import Outcome
 from lensh0.cosmology.disclosure import BLINDED
+from lensh0.cosmology.lenses import Constraints
 from lensh0.outputs.results import Results
 
 # Beside the measured delays, the Fermat potentials and the predicted delays give the distance.
@@ -37,76 +37,88 @@ def without_numbers(message: str) -> str:
 
 def _log_h0(likelihood: DdtLikelihood, omega_m: float) -> tuple[float, float]:
     """A lens's median ln H0 and half its 68% interval, under a prior that is flat in ln H0."""
-    grid = nodes(likelihood.centre, likelihood.width)
-    mass = cumulative_trapezoid(np.exp(likelihood.table), grid, initial=0)
-    low, median, high = np.interp(mass[-1] * np.array([0.158655, 0.5, 0.841345]), mass, grid)
-    return float(np.log(unit_distances([likelihood], omega_m)[0]) - median), (high - low) / 2
+    grid = likelihood.grid
+    mass = cumulative_integral(np.exp(likelihood.table), grid)
+    median, low, high = np.interp(mass[-1] * np.array(MEDIAN_AND_SIGMAS), mass, grid)
+    (unit_distance,) = unit_distances([likelihood], omega_m)
+    return float(np.log(unit_distance) - median), (high - low) / 2
 
 
 def _offsets(lenses: Sequence[Outcome], omega_m: float) -> dict[str, np.ndarray]:
     """Each lens's uncertainty in ln H0, and its offset from the mean of the other ok lenses."""
-    lenses = [lens.at_stated_redshifts(omega_m) for lens in lenses]
-    value, std = np.transpose(
-        [_log_h0(x.likelihood, omega_m) if x.likelihood else (np.nan, np.nan) for x in lenses]
-    )
+    log_h0, std = np.full((2, len(lenses)), np.nan)
+    for i, lens in enumerate(lenses):
+        if likelihood := lens.at_stated_redshifts(omega_m).likelihood:
+            log_h0[i], std[i] = _log_h0(likelihood, omega_m)
     used = np.array([lens.used for lens in lenses])
-    weight, term = np.where(used, [std**-2, value / std**2], 0)
-    others = np.where(used.sum() > used, weight.sum() - weight, np.nan)
+    weights = np.where(used, std**-2, 0)
+    terms = np.where(used, log_h0 / std**2, 0)
+    has_others = used.sum() - used > 0
+    weight_of_others = np.where(has_others, weights.sum() - weights, np.nan)
     return {
         "h0_relative_std": std,
-        "h0_offset": value - (term.sum() - term) / others,
-        "h0_offset_std": np.sqrt(std**2 + 1 / others),
+        "h0_offset": log_h0 - (terms.sum() - terms) / weight_of_others,
+        "h0_offset_std": np.sqrt(std**2 + 1 / weight_of_others),
     }
 
 
 def _fermat_ratios(lens: Outcome) -> dict[str, float]:
     """The Fermat potentials and their uncertainties, over the size of the largest potential."""
-    given = {key: x for key, x in lens.details.items() if key.startswith("fermat_")}
-    if not given and lens.mean is not None and lens.positions is not None:
+    columns = {key: value for key, value in lens.details.items() if key.startswith("fermat_")}
+    if not columns and lens.mean is not None and lens.positions is not None:
         potentials = fermat_differences(lens.mean, lens.positions)[0].tolist()
-        given = {f"fermat_{label}": x for label, x in zip(LABELS[1:], potentials, strict=False)}
-    largest = max((abs(x) for key, x in given.items() if not key.endswith("_std")), default=0)
-    return {key.replace("_", "_ratio_", 1): x / (largest or np.nan) for key, x in given.items()}
+        columns = {
+            f"fermat_{label}": value for label, value in zip(LABELS[1:], potentials, strict=False)
+        }
+    largest = max(
+        (abs(value) for key, value in columns.items() if not key.endswith("_std")), default=0
+    )
+    return {
+        key.replace("_", "_ratio_", 1): value / (largest or np.nan)
+        for key, value in columns.items()
+    }
 
 
 def _samples(samples: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
     """With D_dt over its median, and the Fermat potentials over the largest of their medians."""
-    kept = {key: x for key, x in samples.items() if not key.startswith(("ddt", "fermat"))}
+    kept = {key: values for key, values in samples.items() if not key.startswith(("ddt", "fermat"))}
     for kind in ("fermat", "ddt"):
-        columns = {key: x for key, x in samples.items() if key.startswith(kind)}
+        columns = {key: values for key, values in samples.items() if key.startswith(kind)}
         medians = (
-            np.nanquantile(x, 0.5, weights=samples["weight"], method="inverted_cdf")
-            for x in columns.values()
+            np.nanquantile(values, 0.5, weights=samples["weight"], method="inverted_cdf")
+            for values in columns.values()
         )
         scale = max(map(abs, medians), default=1.0)
-        kept |= {key.replace(kind, f"{kind}_ratio"): x / scale for key, x in columns.items()}
+        kept |= {
+            key.replace(kind, f"{kind}_ratio"): values / scale for key, values in columns.items()
+        }
     return kept
 
 
 def _systematics(rows: Sequence[Mapping[str, Any]]) -> tuple[dict[str, Any], ...]:
     """With each alternative model's D_dt over that of the first."""
     return tuple(
-        {key: x for key, x in row.items() if not key.startswith("ddt")}
+        {key: value for key, value in row.items() if not key.startswith("ddt")}
         | {f"ddt_ratio{end}": row[f"ddt{end}"] / rows[0]["ddt"] for end in ("", "_std")}
         for row in rows
     )
 
 
+def _constraints(family: Constraints) -> Constraints:
+    """Without the distance, nor the one about which the dispersions are predicted."""
+    stars = replace(family.kinematics, pivot=np.nan) if family.kinematics else None
+    return replace(family, distance=None, kinematics=stars)
+
+
 def _outcome(lens: Outcome, published: bool) -> Outcome:
-    constraints = {
-        family: replace(
-            own, distance=None, kinematics=own.kinematics and replace(own.kinematics, pivot=np.nan)
-        )
-        for family, own in lens.constraints.items()
-    }
-    details = {key: x for key, x in lens.details.items() if not _SCALED.fullmatch(key)}
+    details = {key: value for key, value in lens.details.items() if not _SCALED.fullmatch(key)}
     quotes_input = published and lens.status == "failed"
     return replace(
         lens,
         reason=without_numbers(lens.reason) if quotes_input else lens.reason,
         likelihood=None,
         details=details | _fermat_ratios(lens),
-        constraints=constraints,
+        constraints={name: _constraints(family) for name, family in lens.constraints.items()},
         samples=_samples(lens.samples),
         systematics=_systematics(lens.systematics),
     )
@@ -114,12 +126,21 @@ def _outcome(lens: Outcome, published: bool) -> Outcome:
 
 def _relative(numbers: Mapping[str, Any]) -> dict[str, Any]:
     """A summary of H0 with its values null, and its uncertainty as a fraction."""
-    std = numbers["h0_std"] and numbers["h0_std"] / numbers["h0_median"]
+    std = None if numbers["h0_std"] is None else numbers["h0_std"] / numbers["h0_median"]
     return {**numbers, **dict.fromkeys(SUMMARY_KEYS), "h0_relative_std": std}
 
 
+def _parameter(name: str, moments: Mapping[str, float]) -> Mapping[str, float | None]:
+    """A parameter of the population. One that scales the distances has only a relative error."""
+    if name not in BLINDED:
+        return moments
+    factor = 1 - moments["mean"] if name == "kappa_ext" else moments["mean"]
+    return {"mean": None, "relative_std": moments["std"] / abs(factor)}
+
+
 def _summary(summary: Mapping[str, Any]) -> dict[str, Any]:
-    hidden, h0 = _relative(summary) | {"blind": True}, summary["h0_median"]
+    h0 = summary["h0_median"]
+    hidden = _relative(summary) | {"blind": True}
     for key in ("h0_shift_from_prior", "h0_bias_floor"):
         if key in hidden:
             hidden[key.replace("h0_", "h0_relative_")] = hidden.pop(key) / h0
@@ -127,14 +148,11 @@ def _summary(summary: Mapping[str, Any]) -> dict[str, Any]:
         # The offset of the result without a population would be the mass sheet, so it has none.
         hidden["without_population"] = _relative(summary["without_population"])
         hidden["families"] = {
-            name: _relative(own) | {"h0_offset": float(np.log(own["h0_median"] / h0))}
-            for name, own in summary["families"].items()
+            name: _relative(family) | {"h0_offset": float(np.log(family["h0_median"] / h0))}
+            for name, family in summary["families"].items()
         }
         hidden["population"] = {
-            name: {"mean": None, "relative_std": x["std"] / abs(x["mean"] - (name == "kappa_ext"))}
-            if name in BLINDED
-            else x
-            for name, x in summary["population"].items()
+            name: _parameter(name, moments) for name, moments in summary["population"].items()
         }
     return hidden
 
@@ -148,14 +166,16 @@ def blinded(results: Results, distances: Sequence[Outcome]) -> Results:
     outcomes = [_outcome(lens, "table" in summary["settings"]) for lens in results.outcomes]
     lenses = table.drop(columns=[name for name in table if _SCALED.fullmatch(str(name))])
     lenses["reason"] = [lens.reason for lens in outcomes]
-    for i, (name, values) in enumerate(_offsets(distances, summary["settings"]["omega_m"]).items()):
-        lenses.insert(3 + i, name, values)
+    offsets = _offsets(distances, summary["settings"]["omega_m"])
+    for place, name in enumerate(offsets, 3):  # after the name, the status and the reason
+        lenses.insert(place, name, offsets[name])
     lenses = lenses.join(pd.DataFrame(list(map(_fermat_ratios, results.outcomes))))
     if "influence" in table:
         lenses["relative_influence"] = table["influence"] / summary["h0_median"]
     if population is not None:
         population = population.drop(columns=list(BLINDED), errors="ignore")
-        population = None if population.select_dtypes("number").empty else population
+        if population.select_dtypes("number").empty:
+            population = None
     return replace(
         results,
         summary=_summary(summary),

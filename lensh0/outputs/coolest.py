@@ -69,40 +69,44 @@ def _profile(kind: str, values: Mapping[str, Any]) -> dict[str, Any]:
     return {"type": kind, "parameters": parameters}
 
 
-def _mass(name: str, given: Mapping[str, float], frame: _Frame) -> dict[str, Any] | None:
+def _mass(name: str, kwargs: Mapping[str, float], frame: _Frame) -> dict[str, Any] | None:
     """COOLEST's profile for one of lenstronomy's; None if it has none that is the same."""
     if name in ("EPL", "PEMD", "SIE", "SIS"):  # all with theta_E on the intermediate axis
-        e1, e2 = given.get("e1", 0.0), given.get("e2", 0.0)
-        values = {"gamma": given.get("gamma", 2.0), "theta_E": given["theta_E"]}
+        e1, e2 = kwargs.get("e1", 0.0), kwargs.get("e2", 0.0)
+        values = {"gamma": kwargs.get("gamma", 2.0), "theta_E": kwargs["theta_E"]}
         values["q"] = (1 - math.hypot(e1, e2)) / (1 + math.hypot(e1, e2))
         values["phi"] = frame.angle(e1, e2)
-        x, y = frame.place(given.get("center_x", 0.0), given.get("center_y", 0.0))
+        x, y = frame.place(kwargs.get("center_x", 0.0), kwargs.get("center_y", 0.0))
         return _profile("PEMD", values | {"center_x": x, "center_y": y})
     if name == "SHEAR":
-        shear = given["gamma1"], given["gamma2"]
+        shear = kwargs["gamma1"], kwargs["gamma2"]
         return _profile(
             "ExternalShear", {"gamma_ext": math.hypot(*shear), "phi_ext": frame.angle(*shear)}
         )
-    return (
-        _profile("ConvergenceSheet", {"kappa_s": given["kappa"]}) if name == "CONVERGENCE" else None
-    )
+    if name == "CONVERGENCE":
+        return _profile("ConvergenceSheet", {"kappa_s": kwargs["kappa"]})
+    return None
 
 
-def _offset(name: str, given: Mapping[str, float], frame: _Frame) -> complex:
+def _offset(name: str, kwargs: Mapping[str, float], frame: _Frame) -> complex:
     """The deflection that a sheet or a shear gains when COOLEST centres it on the origin.
 
     It is in arcsec, along the array's x and y.
     """
-    centre = complex(given.get("ra_0", 0.0), given.get("dec_0", 0.0)) - complex(*frame.origin)
+    centre = complex(kwargs.get("ra_0", 0.0), kwargs.get("dec_0", 0.0)) - complex(*frame.origin)
     if name == "SHEAR":
-        return complex(given["gamma1"], given["gamma2"]) * centre.conjugate()
-    return given["kappa"] * centre if name == "CONVERGENCE" else 0j
+        return complex(kwargs["gamma1"], kwargs["gamma2"]) * centre.conjugate()
+    return kwargs["kappa"] * centre if name == "CONVERGENCE" else 0j
 
 
 def _entity(kind: str, name: str, redshift: float | None, **models: list) -> dict[str, Any]:
-    known = None if redshift is None or math.isnan(redshift) else redshift
-    empty: dict[str, list] = {"mass_model": []} | ({"light_model": []} if kind == "Galaxy" else {})
-    return {"type": kind, "name": name, "redshift": known, **empty, **models}
+    """A "Galaxy" or a "MassField", whose `models` of mass and light are empty unless given."""
+    if redshift is not None and math.isnan(redshift):
+        redshift = None
+    entity: dict[str, Any] = {"type": kind, "name": name, "redshift": redshift, "mass_model": []}
+    if kind == "Galaxy":
+        entity["light_model"] = []
+    return entity | models
 
 
 def _side(lens: Outcome, model: Mapping[str, Any]) -> int:
@@ -120,7 +124,8 @@ def _blank_name(side: int) -> str:
 
 def _blank_image(side: int) -> bytes:
     """A FITS file of zeros. COOLEST's reader needs an image, which sets its grid."""
-    header, file = fits.Header({"LENSH0FV": FORMAT_VERSION}), io.BytesIO()
+    header = fits.Header({"LENSH0FV": FORMAT_VERSION})
+    file = io.BytesIO()
     fits.writeto(file, np.zeros((side, side), np.uint8), header)
     return file.getvalue()
 
@@ -136,27 +141,34 @@ def _grid(side: int, pixel_scale: float) -> dict[str, Any]:
 
 def _template(lens: Outcome, model: Mapping[str, Any], side: int) -> str:
     """The JSON of a lens's template. Its `meta` lists the parts of the `model` that it lacks."""
-    (z_lens, z_source), names = lens.redshifts or (None, None), model["lens_model_list"]
+    z_lens, z_source = lens.redshifts or (None, None)
+    names = model["lens_model_list"]
     redshifts = model.get("lens_redshift_list") or [z_lens] * len(names)
     frame = _frame(lens, model)
-    entities, lacking, offset = [], [], 0j
-    for i, (name, given, z) in enumerate(zip(names, model["kwargs_lens"], redshifts, strict=True)):
-        if profile := _mass(name, given, frame):
+    entities, lacking = [], []
+    offset = 0j  # of the source
+    for i, (name, kwargs, z) in enumerate(zip(names, model["kwargs_lens"], redshifts, strict=True)):
+        if profile := _mass(name, kwargs, frame):
             kind = "Galaxy" if profile["type"] == "PEMD" else "MassField"
             entities.append(_entity(kind, f"{name} {i}" if i else "lens", z, mass_model=[profile]))
-            offset += _offset(name, given, frame)
+            offset += _offset(name, kwargs, frame)
         else:
-            lacking.append(name + (f" of order {given['m']}" if "m" in given else ""))
+            lacking.append(name + (f" of order {kwargs['m']}" if "m" in kwargs else ""))
     if model.get("multi_plane"):
         lacking.append("the lensing between planes, since COOLEST adds all deflections in one")
     places = lens.positions.T.tolist() if lens.positions is not None else [[], []]
     x, y = frame.place(model.get("x_image", places[0]), model.get("y_image", places[1]))
     light = [_profile("LensedPS", {"ra_list": x, "dec_list": y})] if x else []
     entities.append(_entity("Galaxy", "source", z_source, light_model=light))
-    meta: dict[str, Any] = {"name": lens.name, "frame": frame.description}
-    meta |= {"origin_in_image": frame.origin.tolist(), "axes_in_image": frame.axes.tolist()}
-    meta |= {"status": lens.status, "whole_mass": not lacking}
-    meta["not_held"] = [*dict.fromkeys(lacking), *_NEVER_HELD]
+    meta: dict[str, Any] = {
+        "name": lens.name,
+        "frame": frame.description,
+        "origin_in_image": frame.origin.tolist(),
+        "axes_in_image": frame.axes.tolist(),
+        "status": lens.status,
+        "whole_mass": not lacking,
+        "not_held": [*dict.fromkeys(lacking), *_NEVER_HELD],
+    }
     if "source_x" in model:
         source = complex(model["source_x"], model["source_y"]) - offset
         meta["source"] = frame.place(source.real, source.imag)

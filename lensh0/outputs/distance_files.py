@@ -39,7 +39,8 @@ def _samples(lens: Outcome, weights: Mapping[str, float], seed: int) -> tuple[st
     """The text of ddt/NAME.csv, and the weight of its composite samples; NaN without any."""
     assert lens.likelihood
     rng = np.random.default_rng([seed, round(1e6 * lens.likelihood.centre)])
-    if len(weights) < 2 or not (families := family_likelihoods(lens.constraints)):
+    families = family_likelihoods(lens.constraints) if len(weights) > 1 else {}
+    if not families:
         return "ddt,weight,format_version\n" + _lines(lens.likelihood, "1", rng), np.nan
     lines = (
         _lines(likelihood, f"{max(weights[family], _LEAST_WEIGHT):.8g},{family}", rng)
@@ -48,43 +49,56 @@ def _samples(lens: Outcome, weights: Mapping[str, float], seed: int) -> tuple[st
     return "ddt,weight,family,format_version\n" + "".join(lines), weights[COMPOSITE]
 
 
+def _columns(outcomes: Sequence[Outcome], rows: Sequence[Mapping[str, Any]]) -> list[str]:
+    """Those of chains.csv that describe the lenses, without uncertainties that are all zero."""
+    columns = ["name", "samples", "z_lens", "z_source"]
+    if any(any(lens.redshift_errors) for lens in outcomes):
+        columns += REDSHIFT_ERRORS
+    return columns + [name for name in SHARED_ERRORS if any(row[name] for row in rows)]
+
+
 def write_distances(
     folder: Folder,
     outcomes: Sequence[Outcome],
     weights: Mapping[str, float],
     seed: int,
     gamma_prior: Distribution | None = None,
-    whole: bool = False,
+    with_likelihoods: bool = False,
 ) -> None:
     """Write ddt/NAME.csv and chains.csv. `weights` are those of the run's families of mass.
 
-    With `whole`, each lens of the population also gets likelihoods/NAME.json, which records the
-    `gamma_prior` that it was analysed under.
+    With `with_likelihoods`, each lens of the population also gets likelihoods/NAME.json, which
+    records the `gamma_prior` that it was analysed under.
     """
-    rows, any_samples = [], False
+    rows = []
+    any_samples = False
     for lens in outcomes:
         if lens.mean is None or lens.status == "failed":
             continue
-        stem, text = file_stem(lens.name), ""
+        stem = file_stem(lens.name)
+        samples_digest = ""
         row: dict[str, Any] = {"name": lens.name}
         if lens.likelihood:
             text, row["composite_weight"] = _samples(lens, weights, seed)
-            row["samples"], any_samples = f"ddt/{stem}.csv", True
+            row["samples"] = f"ddt/{stem}.csv"
             folder.write(row["samples"], text)
+            samples_digest = digest(text.encode())
+            any_samples = True
         if not lens.used and lens.modelled_sigma_v is None:
             continue
         families = lens.constraints or dict.fromkeys(weights, Constraints(lens.likelihood))
         row["z_lens"], row["z_source"] = next(iter(families.values())).redshifts
         row |= zip(REDSHIFT_ERRORS, lens.redshift_errors, strict=True)
         row |= zip(SHARED_ERRORS, lens.shared_errors, strict=True)
-        if whole:
+        if with_likelihoods:
             row["likelihood"] = f"likelihoods/{stem}.json"
-            stored = StoredLens(families, gamma_prior, text and digest(text.encode()))
+            stored = StoredLens(families, gamma_prior, samples_digest)
             folder.write(row["likelihood"], stored_text(stored))
         rows.append(row)
     if any_samples:
-        columns = ["name", "samples", "z_lens", "z_source"]
-        columns += REDSHIFT_ERRORS * any(any(lens.redshift_errors) for lens in outcomes)
-        columns += [name for name in SHARED_ERRORS if any(row[name] for row in rows)]
-        columns += ["composite_weight"] * (len(weights) > 1) + ["likelihood"] * whole
+        columns = _columns(outcomes, rows)
+        if len(weights) > 1:
+            columns.append("composite_weight")
+        if with_likelihoods:
+            columns.append("likelihood")
         folder.write("chains.csv", csv_text(pd.DataFrame(rows, columns=columns)))

@@ -33,16 +33,20 @@ def _frame(frame: FileFrame | None, panel: Panel) -> FileFrame:
 
 
 def _extensions(panel: Panel, number: int) -> Iterator[fits.ImageHDU]:
-    frame, scale = _frame(panel.frame, panel), panel.pixel_scale
+    """Those of the band that has this `number`."""
+    frame = _frame(panel.frame, panel)
+    scale = panel.pixel_scale
     on_sky = frame.header(np.array(panel.origin), scale, panel.image.shape)
     for name, content in _CONTENTS.items():
         if name not in panel.maps:
             continue
-        data, header = panel.maps[name], on_sky.copy()
+        data = panel.maps[name]
+        header = on_sky.copy()
         if name == "psf":
             header = fits.Header([("PIXSCALE", scale, "arcsec")])
         elif name == "host":
-            centre, step = np.array(panel.host_origin), panel.host_scale
+            centre = np.array(panel.host_origin)
+            step = panel.host_scale
             header = _frame(panel.host_frame, panel).header(centre, step, data.shape)
             data = frame.in_file_unit(data * step**2, step)
         elif name not in ("mask", "dust"):
@@ -62,5 +66,6 @@ def images_file(name: str, panels: Sequence[Panel]) -> bytes:
     hdus[0].header.update(cards)
     for number, panel in enumerate(panels, 1):
         hdus.extend(_extensions(panel, number))
-    hdus.writeto(buffer := BytesIO())
+    buffer = BytesIO()
+    hdus.writeto(buffer)
     return buffer.getvalue()

@@ -30,15 +30,18 @@ def getdist_files(samples: pd.DataFrame, settings: Mapping[str, Any]) -> dict[st
     The family of mass becomes the derived parameter `composite`, which is 1 or 0.
     """
     priors = {"anisotropy": DEFAULT_ANISOTROPY.model_dump()} | (settings["population"] or {})
-    priors |= {f"dispersion_error_{k}": x for k, x in priors.get("dispersion_error", {}).items()}
+    for survey, prior in priors.get("dispersion_error", {}).items():
+        priors[f"dispersion_error_{survey}"] = prior
     priors["h0"] = dict(zip(("low", "high"), settings["h0_prior"], strict=True))
-    table, names, ranges = samples.select_dtypes("number"), [], []
+    table = samples.select_dtypes("number")
+    names, ranges = [], []
     for column in table:
         name = column if column.isascii() and column.isidentifier() else file_stem(column)
-        plain = r"{\rm " + name.replace("_", r"\ ") + "}"
-        ends = (priors.get(column, {}).get(end) for end in ("low", "high"))
-        names.append(f"{name} {_LATEX.get(column, plain)}\n")
-        ranges.append(" ".join([name, *("N" if x is None else repr(x) for x in ends)]) + "\n")
+        upright = r"{\rm " + name.replace("_", r"\ ") + "}"
+        names.append(f"{name} {_LATEX.get(column, upright)}\n")
+        limits = (priors.get(column, {}).get(end) for end in ("low", "high"))
+        low, high = ("N" if limit is None else repr(limit) for limit in limits)
+        ranges.append(f"{name} {low} {high}\n")
     if "family" in samples:
         table = table.assign(composite=(samples["family"] == COMPOSITE).astype(int))
         names.append("composite* {\\rm composite}\n")

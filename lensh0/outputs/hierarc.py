@@ -10,9 +10,10 @@ from helpers.h0.likelihood import DdtLikelihood
 from lensh0.cosmology.consistency import ddt_quantiles
 from lensh0.cosmology.jeans import Anisotropy
 from lensh0.cosmology.lenses import Constraints
-from lensh0.cosmology.predicted_dispersions import ANISOTROPIES
+from lensh0.cosmology.predicted_dispersions import ANISOTROPIES, kind_index
 
-_SAMPLES, _BINS = 2000, 80
+_SAMPLES = 2000  # of D_dt
+_BINS = 80  # of kappa_ext
 _KERNEL = 0.1  # of D_dt's sigma: it widens the distance by 0.5%, and bridges the samples to 3 sigma
 _BINS_IN_KERNEL = 2  # of hierArc's histogram of the samples, across one bandwidth
 
@@ -38,9 +39,10 @@ def _distance(
 
 
 def _line_of_sight(lens: Constraints) -> dict[str, Any]:
-    (mean, std), (weights, means, stds) = lens.kappa.moments, np.array(lens.kappa)
-    if not mean and not std:
+    """The histogram of kappa_ext, unless that is exactly zero."""
+    if not any(lens.kappa.moments):
         return {}
+    weights, means, stds = np.array(lens.kappa)
     stds = stds.clip(1e-5)
     edges = np.linspace((means - 4 * stds).min(), min((means + 4 * stds).max(), 0.99), _BINS + 1)
     shares = np.diff(ndtr((edges[:, None] - means) / stds) @ weights)
@@ -59,12 +61,14 @@ def hierarc_arguments(
     arguments["lambda_scaling_property"] = float(np.nan_to_num(lens.size_ratio - 1))
     if lens.distance:
         arguments |= _distance(lens.distance, lens.kinematics is not None, rng)
-    if not (stars := lens.kinematics):
+    stars = lens.kinematics
+    if stars is None:
         return arguments
-    grid, own = ANISOTROPIES[kind], list(ANISOTROPIES).index(kind)
-    base = int(np.abs(grid - (kind == "radius")).argmin())
-    width, j = lens.distance.width if lens.distance else 0, stars.mean[own] ** 2
-    errors = np.vstack([stars.errors[own, base], width * stars.slope[own, base]])
+    grid = ANISOTROPIES[kind]
+    # hierArc scales J from that of one anisotropy: a radius of r_eff, or a beta of 0.
+    base = int(np.abs(grid - (1 if kind == "radius" else 0)).argmin())
+    j = stars.mean[kind_index(kind)] ** 2
+    errors = lens.model_errors(kind_index(kind), base)
     return arguments | {
         "likelihood_type": "DdtHistKin" if lens.distance else "IFUKinCov",
         "sigma_v_measurement": stars.sigma_v.tolist(),

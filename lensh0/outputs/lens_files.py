@@ -1,18 +1,25 @@
-"""The files that a pixel fit adds to a folder of results. docs/formats.md describes them."""
+"""The files of the lenses' own models, which `infer` writes. docs/formats.md describes them."""
 
+import json
 import re
 from collections.abc import Sequence
 from functools import partial
 from pathlib import PurePosixPath
+from typing import Any
 
 import pandas as pd
 
+from helpers.lensing.model import lenstronomy_kwargs
 from lensh0.analysis.outcome import Outcome
+from lensh0.outputs.coolest import coolest_files
+from lensh0.outputs.distance_files import write_distances
 from lensh0.outputs.fits_images import images_file
+from lensh0.outputs.results import Results
 from lensh0.run.csv_files import csv_text
 from lensh0.run.folder import Folder
 from lensh0.run.names import file_stem
 
+FORMAT_VERSION = 1  # of models.json
 _SYSTEMATICS = ["name", "family", "variant", "weight", "gamma", "gamma_std", "ddt", "ddt_std"]
 _COMPANIONS = ["name", "companion", "x", "y", "z", "theta_E", "theta_E_std", "listed"]
 _SOLUTION_KEY = re.compile(r"^solution:.*\n?", re.MULTILINE)
@@ -27,7 +34,7 @@ def _model_files(lens: Outcome, stem: str) -> dict[str, bytes]:
     return {f"{stem}.yaml": text.encode(), f"{stem}.npz": lens.solution.tobytes()}
 
 
-def write_fit_files(folder: Folder, outcomes: Sequence[Outcome]) -> None:
+def _write_fits(folder: Folder, outcomes: Sequence[Outcome]) -> None:
     """Write models/, samples/, images/, systematics.csv and companions.csv, if a lens has them."""
     for lens in outcomes:
         stem = file_stem(lens.name)
@@ -50,3 +57,33 @@ def write_fit_files(folder: Folder, outcomes: Sequence[Outcome]) -> None:
         for row in lens.companions
     ]
     folder.write("companions.csv", csv_text(pd.DataFrame(rows, columns=_COMPANIONS)))
+
+
+def _models(outcomes: Sequence[Outcome]) -> dict[str, Any]:
+    """The entries of models.json, by the lens's name."""
+    return {
+        lens.name: {"status": lens.status, **(lens.export or lenstronomy_kwargs(lens.mean))}
+        for lens in outcomes
+        if lens.mean is not None and lens.status != "failed"
+    }
+
+
+def write_lens_files(folder: Folder, results: Results, seed: int) -> None:
+    """Write the lenses' models, their distances unless the run is blind, and their pixel fits."""
+    outcomes = results.outcomes
+    models = _models(outcomes)
+    if models:
+        content = {"format_version": FORMAT_VERSION, "lenses": models}
+        folder.write("models.json", json.dumps(content, indent=1, allow_nan=False) + "\n")
+    for name, template in coolest_files(outcomes, models).items():
+        folder.write(f"coolest/{name}", template)
+    if not results.summary.get("blind"):
+        write_distances(
+            folder,
+            outcomes,
+            results.family_weights,
+            seed,
+            results.gamma_prior,
+            with_likelihoods=results.population is not None,
+        )
+    _write_fits(folder, outcomes)

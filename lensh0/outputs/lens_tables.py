@@ -19,7 +19,14 @@ def measurement(row: Mapping[Any, Any], key: str) -> str:
     return with_uncertainty(row.get(key), row.get(f"{key}_std"))
 
 
+def measured_sigma_v(lens: Outcome) -> np.ndarray:
+    """(2, k): the dispersions of a lens that has `modelled_sigma_v`, and their errors, in km/s."""
+    stars = next(family.kinematics for family in lens.constraints.values() if family.kinematics)
+    return np.array([stars.sigma_v, np.diag(stars.covariance) ** 0.5])
+
+
 def _filled(columns: Table) -> Table:
+    """Without the columns that hold only dashes."""
     return {heading: cells for heading, cells in columns.items() if set(cells) - {"–"}}
 
 
@@ -27,15 +34,10 @@ def _scaled_delays(row: Mapping[Any, Any], outcome: Outcome, labels: str) -> lis
     """The model's delays at the distance that best matches the measured ones, in days."""
     assert outcome.delays is not None
     kind = "fermat_ratio" if "fermat_ratio_B" in outcome.details else "fermat"
-    fermat, spread = (
-        np.array([row.get(f"{kind}_{label}{end}", math.nan) for label in labels], dtype=float)
-        for end in ("", "_std")
-    )
-    if (
-        f"{kind}_B" not in outcome.details
-        and outcome.mean is not None
-        and outcome.positions is not None
-    ):
+    fermat = np.array([row.get(f"{kind}_{label}", math.nan) for label in labels], float)
+    spread = np.array([row.get(f"{kind}_{label}_std", math.nan) for label in labels], float)
+    is_listed = f"{kind}_B" in outcome.details
+    if not is_listed and outcome.mean is not None and outcome.positions is not None:
         fermat = fermat_differences(outcome.mean, outcome.positions)[0]
     values, errors = outcome.delays
     weights = np.where(np.isfinite(values), fermat / errors**2, 0)
@@ -46,20 +48,28 @@ def _scaled_delays(row: Mapping[Any, Any], outcome: Outcome, labels: str) -> lis
 
 def quasar_table(row: Mapping[Any, Any], outcome: Outcome) -> Table:
     """Each quasar image's magnification, and its delay in days after image A."""
-    if outcome.delays is not None:
-        labels = "".join(LABELS[: outcome.delays.shape[1] + 1])
-    else:
-        known = {key.replace("_ratio", "") for key, x in outcome.details.items() if is_finite(x)}
-        labels = "A" + "".join(x for x in LABELS[1:] if f"fermat_{x}" in known)
     delays: Table = {}
-    if outcome.delays is not None:
+    if outcome.delays is None:
+        known = {
+            key.replace("_ratio", "") for key, value in outcome.details.items() if is_finite(value)
+        }
+        later = "".join(label for label in LABELS[1:] if f"fermat_{label}" in known)
+    else:
+        later = LABELS[1 : outcome.delays.shape[1] + 1]
         delays["Delay, measured"] = list(map(with_uncertainty, *outcome.delays))
-        delays["model"] = _scaled_delays(row, outcome, labels[1:])
-    delays["if H0 = 70"] = [measurement(row, f"dt_predicted_{x}") for x in labels[1:]]
-    magnifications = _filled({"Magnification": [measurement(row, f"mu_{x}") for x in labels]})
-    columns = magnifications | {heading: ["0", *x] for heading, x in _filled(delays).items()}
-    first = 0 if magnifications else 1  # without them, the row of A says nothing
-    return columns and {key: x[first:] for key, x in ({"Image": list(labels)} | columns).items()}
+        delays["model"] = _scaled_delays(row, outcome, later)
+    delays["if H0 = 70"] = [measurement(row, f"dt_predicted_{label}") for label in later]
+    delays = _filled(delays)
+    labels = ["A", *later]
+    magnifications = _filled(
+        {"Magnification": [measurement(row, f"mu_{label}") for label in labels]}
+    )
+    if magnifications:
+        with_a = {heading: ["0", *cells] for heading, cells in delays.items()}
+        return {"Image": labels} | magnifications | with_a
+    if delays:  # a row of A would say nothing
+        return {"Image": list(later)} | delays
+    return {}
 
 
 def companion_table(outcome: Outcome) -> Table:
@@ -79,25 +89,27 @@ def companion_table(outcome: Outcome) -> Table:
 
 def systematics_table(outcome: Outcome) -> Table:
     """Each alternative model's weight, gamma and D_dt, and their shifts from the first model's."""
-    if not (rows := outcome.systematics):
+    rows = outcome.systematics
+    if not rows:
         return {}
-    first, shifts = rows[0], {"gamma": list[str](), "ddt": list[str]()}
+    first = rows[0]
     places = decimals(first["gamma_std"]) if is_finite(first["gamma_std"]) else 3
-    ddt, heading = ("ddt", "D_dt (Mpc)") if "ddt" in first else ("ddt_ratio", "D_dt over the first")
-    for row in rows:
-        slope, distance = row["gamma"] - first["gamma"], row[ddt] / first[ddt] - 1
-        for key, shift, form in (("gamma", slope, f"+z.{places}f"), ("ddt", distance, "+z.1%")):
-            shifts[key].append(
-                format(shift, form) if row is not first and is_finite(shift) else "–"
-            )
+    ddt = "ddt" if "ddt" in first else "ddt_ratio"  # a blind run has ratios
+    heading = "D_dt (Mpc)" if ddt == "ddt" else "D_dt over the first"
+    gamma_shifts, ddt_shifts = ["–"], ["–"]
+    for row in rows[1:]:
+        gamma_shift = row["gamma"] - first["gamma"]
+        gamma_shifts.append(f"{gamma_shift:+z.{places}f}" if is_finite(gamma_shift) else "–")
+        ddt_shift = row[ddt] / first[ddt] - 1
+        ddt_shifts.append(f"{ddt_shift:+z.1%}" if is_finite(ddt_shift) else "–")
     return _filled(
         {
             "Model": [row["variant"] for row in rows],
             "Family": [row["family"] for row in rows],
             "Weight": [f"{row['weight']:.0%}" for row in rows],
             "γ": [measurement(row, "gamma") for row in rows],
-            "Shift in γ": shifts["gamma"],
+            "Shift in γ": gamma_shifts,
             heading: [measurement(row, ddt) for row in rows],
-            "Shift in D_dt": shifts["ddt"],
+            "Shift in D_dt": ddt_shifts,
         }
     )

@@ -1,4 +1,12 @@
-"""How the figures label parameters."""
+"""The figures' colours, and how they label parameters."""
+
+BLUE = "#0072b2"  # of posteriors and measurements
+CURVES = "#56d4f4"  # critical curves and caustics
+COMPANIONS = "#2ee6a8"
+STARS = "#9fd3f5"
+LIGHT_COLOURS = "magma"
+RESIDUAL_COLOURS = "RdBu_r"
+RESIDUAL_RANGE = 5.0  # σ at the ends of those colours
 
 _LABELS = {
     "theta_E": r"$\theta_\mathrm{E}$ (″)",
@@ -13,8 +21,8 @@ _LABELS = {
     "shear_phi": r"$\phi_\mathrm{ext}$ (°)",
     "ddt": r"$D_{\Delta t}$ (Mpc)",
     "ddt_ratio": r"$D_{\Delta t}$ / median",
-    **{f"fermat_{x}": rf"$\Delta\phi_\mathrm{{{x}}}$ (arcsec²)" for x in "BCD"},
-    **{f"mu_{x}": rf"$\mu_\mathrm{{{x}}}$" for x in "ABCD"},
+    **{f"fermat_{label}": rf"$\Delta\phi_\mathrm{{{label}}}$ (arcsec²)" for label in "BCD"},
+    **{f"mu_{label}": rf"$\mu_\mathrm{{{label}}}$" for label in "ABCD"},
     "h0": "$H_0$",
     "omega_m": r"$\Omega_m$",
     "omega_k": r"$\Omega_k$",

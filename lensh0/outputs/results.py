@@ -56,6 +56,29 @@ class Results:
         return f"<Results H0 = {h0}; lenses: {lenses}>"
 
 
+def _lens_row(
+    lens: Outcome, omega_m: float, h0_prior: tuple[float, float]
+) -> tuple[dict[str, Any], list[str]]:
+    """A lens's cells of `lens_table`, and its notes."""
+    row: dict[str, Any] = {"name": lens.name, "status": lens.status, "reason": lens.reason}
+    row |= dict.fromkeys((*SUMMARY_KEYS, *_DDT_KEYS), math.nan)
+    notes = [*lens.notes, *lens.remarks]
+    stated = lens.at_stated_redshifts(omega_m).likelihood
+    if lens.likelihood and stated:
+        posterior = joint_h0([stated], omega_m, h0_prior)
+        if is_wide(h0_prior) and is_cut_off(posterior, h0_prior):
+            notes.append("it has no H0 of its own, as its posterior reaches the prior's edge")
+        else:
+            row |= posterior.summary()
+        row |= dict(zip(_DDT_KEYS, ddt_quantiles(lens.likelihood), strict=True))
+    if lens.mean is not None and lens.std is not None:
+        for name, mean, std in zip(PARAMETERS, lens.mean, lens.std, strict=True):
+            row[name], row[f"{name}_std"] = mean, std
+    if lens.modelled_sigma_v is not None:
+        row["sigma_v_model"], row["sigma_v_model_std"] = lens.modelled_sigma_v[:, 0]
+    return row | lens.details, notes
+
+
 def lens_table(
     outcomes: Sequence[Outcome], omega_m: float, h0_prior: tuple[float, float]
 ) -> pd.DataFrame:
@@ -63,29 +86,10 @@ def lens_table(
 
     A lens has no H0 if its posterior reaches the edge of a prior that is meant to say nothing.
     """
-    rows, notes = [], []
-    for outcome in outcomes:
-        row: dict[str, Any] = {key: getattr(outcome, key) for key in ("name", "status", "reason")}
-        row |= dict.fromkeys((*SUMMARY_KEYS, *_DDT_KEYS), math.nan)
-        notes.append([*outcome.notes, *outcome.remarks])
-        if outcome.likelihood and (stated := outcome.at_stated_redshifts(omega_m).likelihood):
-            posterior = joint_h0([stated], omega_m, h0_prior)
-            if is_wide(h0_prior) and is_cut_off(posterior, h0_prior):
-                notes[-1].append(
-                    "it has no H0 of its own, as its posterior reaches the prior's edge"
-                )
-            else:
-                row |= posterior.summary()
-            row |= dict(zip(_DDT_KEYS, ddt_quantiles(outcome.likelihood), strict=True))
-        if outcome.mean is not None and outcome.std is not None:
-            for name, mean, std in zip(PARAMETERS, outcome.mean, outcome.std, strict=True):
-                row[name], row[f"{name}_std"] = mean, std
-        if outcome.modelled_sigma_v is not None:
-            row["sigma_v_model"], row["sigma_v_model_std"] = outcome.modelled_sigma_v[:, 0]
-        rows.append(row | outcome.details)
-    return pd.DataFrame(rows).assign(
-        method=[outcome.method for outcome in outcomes],
-        notes=["; ".join(each) for each in notes],
+    rows = [_lens_row(lens, omega_m, h0_prior) for lens in outcomes]
+    return pd.DataFrame([cells for cells, _ in rows]).assign(
+        method=[lens.method for lens in outcomes],
+        notes=["; ".join(notes) for _, notes in rows],
         file_stem=["" if lens.status == "band" else file_stem(lens.name) for lens in outcomes],
     )
 

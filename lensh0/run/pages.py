@@ -1,21 +1,15 @@
-"""What every report and figure is made with."""
+"""Figures for reports and notebooks. They need no display, and are freed like any other object."""
 
+import warnings
 from io import BytesIO
 
-import jinja2
+import numpy as np
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
+from PIL import Image
 
-
-def template(package: str, name: str) -> jinja2.Template:
-    """That of a package's file `name`. It escapes every value, so users' text stays text."""
-    environment = jinja2.Environment(
-        loader=jinja2.PackageLoader(package, ""),
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
-    return environment.get_template(name)
+from lensh0.run.templates import data_uri
+from lensh0.run.templates import template as template
 
 
 class Plot(Figure):
@@ -25,3 +19,24 @@ class Plot(Figure):
         buffer = BytesIO()
         self.savefig(buffer, format="png")
         return buffer.getvalue()
+
+
+def raster_uri(figure: Figure, dpi: float, palette: Image.Image | None = None) -> str:
+    """A figure as the data URI of a PNG with few colours, which keeps a report small.
+
+    The colours are those of the `palette`, or else 128 that are chosen for this figure.
+    """
+    canvas = FigureCanvasAgg(figure)
+    figure.set_dpi(dpi)
+    # A user's label may have letters that the font lacks. The report's text shows them.
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        canvas.draw()
+    picture = Image.fromarray(np.asarray(canvas.buffer_rgba())[..., :3])
+    if palette is None:
+        picture = picture.quantize(128, Image.Quantize.FASTOCTREE)
+    else:
+        picture = picture.quantize(palette=palette, dither=Image.Dither.NONE)
+    buffer = BytesIO()
+    picture.save(buffer, "png")
+    return data_uri("png", buffer.getvalue())

@@ -1,5 +1,7 @@
 """The two figures that are diagrams: the pipeline, and the networks."""
 
+from functools import partial
+from itertools import pairwise
 from typing import Any
 
 import matplotlib.pyplot as plt
@@ -70,13 +72,13 @@ def _stages(network: Network, parts: dict[str, Any], image: np.ndarray) -> dict[
     """Pass an image (64, 64) through a network, and note what each of its `parts` gives."""
     rows = {}
 
-    def note(name: str, module: Any, output: torch.Tensor) -> None:
+    def note(name: str, module: Any, _inputs: object, output: torch.Tensor) -> None:
         blocks = f"{len(module)} residual\nblocks" if name in _RESIDUAL else ""
-        weights = sum(p.numel() for p in module.parameters())
+        weights = sum(parameter.numel() for parameter in module.parameters())
         rows[name] = (blocks, "×".join(map(str, output.shape[1:])), weights)
 
     hooks = [
-        module.register_forward_hook(lambda m, _, output, name=name: note(name, m, output))
+        module.register_forward_hook(partial(note, name))
         for name, module in (parts | {"Head": network.head}).items()
     ]
     inputs = [torch.from_numpy(array) for array in network.body.prepare(image[None])[0]]
@@ -89,7 +91,8 @@ def _stages(network: Network, parts: dict[str, Any], image: np.ndarray) -> dict[
 
 def draw_architectures(compact: Network, paper: Network, image: np.ndarray) -> plt.Figure:
     """Figure 3: the stages of a compact network and of a ResNet101, as an image meets them."""
-    names, resnet = ("Stem", "Ring", "Narrow", "Merge", "Dense"), paper.body.get_submodule("resnet")
+    names = ("Stem", "Ring", "Narrow", "Merge", "Dense")
+    resnet = paper.body.get_submodule("resnet")
     small = {name: getattr(compact.body, name.lower()) for name in names}
     large = {"Stem": resnet.conv1} | {f"Stage {i}": getattr(resnet, f"layer{i}") for i in "1234"}
     diagrams = {
@@ -101,10 +104,12 @@ def draw_architectures(compact: Network, paper: Network, image: np.ndarray) -> p
         boxes = []
         for i, (name, (blocks, shape, weights)) in enumerate(rows.items()):
             lines = [rf"$\bf{{{name.replace(' ', '~')}}}$", blocks, shape]
-            lines.append(f"{weights / 1e3:,.0f}k weights" if weights else "")
-            colour = _BLOCKS if name in _RESIDUAL else _STEP if weights else _DATA
+            colour = _DATA
+            if weights:
+                lines.append(f"{weights / 1e3:,.0f}k weights")
+                colour = _BLOCKS if name in _RESIDUAL else _STEP
             boxes.append(plots.box(ax, i, 0.5, "\n".join(filter(None, lines)), colour))
-        for start, end in zip(boxes, boxes[1:], strict=False):
+        for start, end in pairwise(boxes):
             plots.arrow(ax, start, end)
         ax.set(xlim=(-0.45, len(rows) - 0.5), title=title)
         ax.axis("off")

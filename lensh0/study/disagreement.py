@@ -11,23 +11,29 @@ from lensh0.cosmology.consistency import WIDE_H0_PRIOR
 from lensh0.cosmology.defaults import with_defaults
 from lensh0.cosmology.scatter import ScatterFit, scattered_h0
 
-_H0, _OMEGA_M, _REDSHIFTS, _ERROR = 70.0, 0.3, (0.5, 2.0), 0.05
+_H0 = 70.0  # km/s/Mpc
+_OMEGA_M = 0.3
+_REDSHIFTS = (0.5, 2.0)
+_ERROR = 0.05  # of each distance, as a share of the true one
 
 
 def lenses_of(ratios: Sequence[float] | np.ndarray) -> list[DdtLikelihood]:
     """Lenses whose measured distances are these `ratios` times the true one, for H0 = 70."""
-    ddt, one = time_delay_distance(*_REDSHIFTS, _H0, _OMEGA_M) * np.ones(1), np.ones(1)
-    return [from_gaussians(ratio * ddt, _ERROR * ddt, one, _REDSHIFTS) for ratio in ratios]
+    ddt = np.atleast_1d(time_delay_distance(*_REDSHIFTS, _H0, _OMEGA_M))
+    return [from_gaussians(ratio * ddt, _ERROR * ddt, np.ones(1), _REDSHIFTS) for ratio in ratios]
 
 
 def default_h0(lenses: Sequence[DdtLikelihood]) -> ScatterFit:
     """As a run with no option combines them."""
     priors = with_defaults(None, scatter=True, dispersions=False, composite=False)
-    scatter = priors.distance_scatter, priors.outlier_fraction or 0.0
-    return scattered_h0(lenses, np.zeros((len(lenses), 1)), *scatter, _OMEGA_M, WIDE_H0_PRIOR)
+    no_shared_errors = np.zeros((len(lenses), 1))
+    fraction = priors.outlier_fraction or 0.0
+    return scattered_h0(
+        lenses, no_shared_errors, priors.distance_scatter, fraction, _OMEGA_M, WIDE_H0_PRIOR
+    )
 
 
-def _both(ratios: np.ndarray) -> tuple[H0Posterior, H0Posterior]:
+def _product_and_default(ratios: np.ndarray) -> tuple[H0Posterior, H0Posterior]:
     """The plain product, and the default."""
     lenses = lenses_of(ratios)
     return joint_h0(lenses, _OMEGA_M, WIDE_H0_PRIOR), default_h0(lenses).h0
@@ -38,10 +44,15 @@ def _width(posterior: H0Posterior) -> float:
     return (summary["h0_p84"] - summary["h0_p16"]) / 2
 
 
+def _shift(before: H0Posterior, after: H0Posterior) -> float:
+    """Of the median, in the later posterior's sigmas."""
+    return (after.summary()["h0_median"] - before.summary()["h0_median"]) / _width(after)
+
+
 def widening(n: int, trials: int, rng: np.random.Generator) -> float:
     """The mean width of the default over that of the plain product, for n consistent lenses."""
-    pairs = (_both(rng.normal(1, _ERROR, n)) for _ in range(trials))
-    return float(np.mean([_width(default) / _width(plain) for plain, default in pairs]))
+    pairs = (_product_and_default(rng.normal(1, _ERROR, n)) for _ in range(trials))
+    return float(np.mean([_width(default) / _width(product) for product, default in pairs]))
 
 
 def coverage(scatter: float, trials: int, rng: np.random.Generator) -> list[float]:
@@ -50,7 +61,9 @@ def coverage(scatter: float, trials: int, rng: np.random.Generator) -> list[floa
     The first share is the plain product's, and the second the default's.
     """
     samples = np.exp(rng.normal(0, scatter, (trials, 10))) + rng.normal(0, _ERROR, (trials, 10))
-    below = np.array([[each.cdf(_H0) for each in _both(ratios)] for ratios in samples])
+    below = np.array(
+        [[posterior.cdf(_H0) for posterior in _product_and_default(ratios)] for ratios in samples]
+    )
     return (np.abs(below - 0.5) < 0.3413).mean(0).tolist()
 
 
@@ -61,8 +74,8 @@ def outlier_shift(factor: float, trials: int, rng: np.random.Generator) -> list[
     """
     shifts = []
     for ratios in rng.normal(1, _ERROR, (trials, 8)):
-        pairs = zip(_both(ratios[1:]), _both(np.r_[factor * ratios[0], ratios[1:]]), strict=True)
-        shifts.append(
-            [(b.summary()["h0_median"] - a.summary()["h0_median"]) / _width(b) for a, b in pairs]
-        )
+        before = _product_and_default(ratios[1:])
+        ratios[0] *= factor
+        after = _product_and_default(ratios)
+        shifts.append(list(map(_shift, before, after)))
     return np.abs(shifts).mean(0).tolist()

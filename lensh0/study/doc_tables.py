@@ -17,13 +17,14 @@ _TABLE = re.compile(r"<!-- table: (\w+) -->\n(?:\|.*\n)*")
 
 def fixed(value: float, digits: int = 2, sign: str = "") -> str:
     """With so many decimals, commas between thousands, and a true minus."""
-    return f"{round(value, digits) + 0:{sign},.{digits}f}".replace("-", "−")
+    return f"{value:{sign}z,.{digits}f}".replace("-", "−")
 
 
 def significant(value: float, digits: int = 2) -> str:
     """Rounded to so many significant digits."""
     rounded = f"{value:.{digits - 1}e}"
-    return fixed(float(rounded), max(digits - 1 - int(rounded.split("e")[1]), 0))
+    exponent = int(rounded.split("e")[1])
+    return fixed(float(rounded), max(digits - 1 - exponent, 0))
 
 
 def percent(value: float, digits: int = 1, sign: str = "") -> str:

@@ -23,9 +23,8 @@ from lensh0.study.profiles import EXPOSURES, Study, experiment_file
 from lensh0.study.trials import Lenses, Renderer, Trial
 
 _IMAGES = {"doubles": 2, "quads": 4}
-_LOOKS = list(
-    zip((plots.BLUE, plots.RED, plots.GREEN, plots.ORANGE, plots.PURPLE), "osvD^", strict=True)
-)
+_COLOURS = (plots.BLUE, plots.RED, plots.GREEN, plots.ORANGE, plots.PURPLE)
+_MARKERS = "osvD^"
 
 
 class Experiment(Settings):
@@ -56,19 +55,24 @@ class Experiment(Settings):
 
     def setups(self, study: Study) -> dict[str, "Setup"]:
         """One for each network and each value of the sweep, by its label. Nothing is trained."""
-        own = {"own": self.training} if self.training else {}
+        if self.training:
+            configs = {"own": self.training}
+        else:
+            configs = {name: load_network(name).config for name in self.networks}
         changes = [{key: value} for key, values in self.sweep.items() for value in values]
-        setups = dict[str, Setup]()
-        for name, config in (own or {x: load_network(x).config for x in self.networks}).items():
+        setups: dict[str, Setup] = {}
+        for name, config in configs.items():
             camera = config.instrument
-            camera = Instrument(exposure_time=self.orbits * ORBIT) if self.orbits else camera
+            if self.orbits:
+                camera = Instrument(exposure_time=self.orbits * ORBIT)
             for change in changes or [{}]:
                 prior = (self.prior or config.prior).replace(**change)
                 simulation = Simulation(prior=prior, instrument=camera)
                 label = " ".join([name, *(f"{key}={value:g}" for key, value in change.items())])
-                colour, marker = _LOOKS[len(setups) % len(_LOOKS)]
-                style = {"color": colour, "marker": marker, "label": label}
-                style = style if self.orbits else plots.DEPTHS.get(label, style)
+                i = len(setups) % len(_COLOURS)
+                style = {"color": _COLOURS[i], "marker": _MARKERS[i], "label": label}
+                if not self.orbits:  # the paper's exposures look the same in every figure
+                    style = plots.DEPTHS.get(label, style)
                 setups[label] = Setup(study, self, name, simulation, style)
         return setups
 
@@ -100,9 +104,9 @@ class Setup:
         trial = self.study.trial(
             self.file, plan.method, plan.lenses, plan.n, self.simulation, plan.renderer
         )
-        rows = {kind: np.flatnonzero(trial.truth["n_images"] == k) for kind, k in _IMAGES.items()}
         if plan.images == "all":
             return trial
+        rows = {kind: np.flatnonzero(trial.truth["n_images"] == k) for kind, k in _IMAGES.items()}
         return trial.select(rows[plan.images][: min(map(len, rows.values()))])
 
     def seconds_per_lens(self, method: str | None = None) -> float:
@@ -141,6 +145,7 @@ def groups(study: Study) -> dict[str, dict[str, Setup]]:
         return {group: setups(study, *files) for group, files in names.items()}
     plan = Experiment.from_yaml(study.experiment)
     plans = {"Fit" if plan.method == "fit" else "Network": plan}
-    for kind in _IMAGES if plan.images == "all" else ():
-        plans[kind.capitalize()] = plan.model_copy(update={"images": kind})
-    return {group: each.setups(study) for group, each in plans.items()}
+    if plan.images == "all":
+        for kind in _IMAGES:
+            plans[kind.capitalize()] = plan.model_copy(update={"images": kind})
+    return {group: experiment.setups(study) for group, experiment in plans.items()}

@@ -23,4 +23,5 @@ def finds_quasars(lens: Observation) -> str:
         return "refused"
     gaps = np.linalg.norm(found.positions[:, None] - lens.positions, axis=2)
     right = len(gaps) == len(lens.positions) and max(*gaps.min(0), *gaps.min(1)) < _MATCH
-    return ("right" if right else "wrong") + ", in doubt" * bool(found.doubts)
+    verdict = "right" if right else "wrong"
+    return f"{verdict}, in doubt" if found.doubts else verdict

@@ -3,7 +3,8 @@
 import numpy as np
 from lenstronomy.GalKin.galkin import Galkin
 
-from lensh0.cosmology.jeans import Anisotropy, C
+from helpers.lensing.distances import C
+from lensh0.cosmology.jeans import Anisotropy
 from lensh0.inputs.kinematics import Aperture
 
 APERTURES = (
@@ -32,16 +33,20 @@ def galkin_j(
         "frame": {"aperture_type": "frame", "width_inner": first, "width_outer": second},
     }[shape]
     psf = {"psf_type": "MOFFAT", "moffat_beta": beta} if beta else {"psf_type": "GAUSSIAN"}
-    model = {"mass_profile_list": ["SPP"], "light_profile_list": ["HERNQUIST"]}
-    model_anisotropy = {"anisotropy_model": "const" if kind == "constant" else "OM"}
-    numerics = {"interpol_grid_num": 1000, "min_integrate": 1e-4, "max_integrate": 300}
-    peer = Galkin(
-        model | model_anisotropy,
-        region,
-        psf | {"fwhm": seeing},
-        {"d_d": 1000, "d_s": 1500, "d_ds": 750},
-        numerics | {"log_integration": True, "lum_weight_int_method": True},
-    )
+    model = {
+        "mass_profile_list": ["SPP"],
+        "light_profile_list": ["HERNQUIST"],
+        "anisotropy_model": "const" if kind == "constant" else "OM",
+    }
+    numerics = {
+        "interpol_grid_num": 1000,
+        "min_integrate": 1e-4,
+        "max_integrate": 300,
+        "log_integration": True,
+        "lum_weight_int_method": True,
+    }
+    distances = {"d_d": 1000, "d_s": 1500, "d_ds": 750}  # so that D_s / D_ds is 2
+    peer = Galkin(model, region, psf | {"fwhm": seeing}, distances, numerics)
     state = np.random.get_state()  # noqa: NPY002
     np.random.seed(seed)  # noqa: NPY002  Galkin draws from numpy's global generator
     try:

@@ -35,7 +35,7 @@ def _geometry(ax: Any, lens: pd.Series) -> None:
     arguments = lenstronomy_kwargs(lens[list(PARAMETERS)].to_numpy(float))
     finder = LensModelExtensions(LensModel(["EPL", "SHEAR"]))
     curves = finder.critical_curve_caustics(arguments["kwargs_lens"], 5, grid_scale=0.025)
-    x, y, u, v = max(zip(*curves, strict=True), key=lambda curve: np.ptp(curve[0]))
+    x, y, caustic_x, caustic_y = max(zip(*curves, strict=True), key=lambda curve: np.ptp(curve[0]))
     ax.plot(x, y, color="white", linewidth=0.6, linestyle="--")
     for label in LABELS[: int(lens["n_images"])]:
         place = complex(lens[f"x_{label}"], lens[f"y_{label}"])
@@ -45,7 +45,7 @@ def _geometry(ax: Any, lens: pd.Series) -> None:
         outside = place / abs(place) * max(abs(place) + 0.55, critical + 0.35)
         ax.text(outside.real, outside.imag, label, color="white", ha="center", va="center")
     inset = ax.inset_axes((0.67, 0.01, 0.32, 0.32), xticks=[], yticks=[])
-    inset.plot(u, v, color="black", linewidth=0.6)
+    inset.plot(caustic_x, caustic_y, color="black", linewidth=0.6)
     inset.plot(arguments["source_x"], arguments["source_y"], "*", color=plots.GREEN, ms=5, mew=0)
     inset.set_aspect("equal", "datalim")
     inset.margins(0.12)
@@ -63,7 +63,7 @@ def draw_lenses_h0(
         top.axvline(lenses["h0"].iloc[i], ymax=0.62, color="black", linewidth=0.6)
         top.set(xlim=(50, 90), ylim=(0, 0.38), xlabel=plots.H0, yticks=[0, 0.1, 0.2])
         top.legend(loc="upper center", labelspacing=0.15, borderpad=0.1)
-        top.tick_params(labelleft=not i)
+        top.tick_params(labelleft=i == 0)
         plots.show_image(bottom, images[i])
         _geometry(bottom, lenses.iloc[i])
         plots.scale_bar(bottom)
@@ -89,7 +89,7 @@ def _magnify(figure: plt.Figure, lens: pd.Series, method: str, draws: DelayFit) 
     for i, key in enumerate(_MAGNIFIED):
         ax = figure.add_axes((0.5 + 0.29 * i, 0.78, 0.19, 0.19))
         x, y = (draws.models[:, PARAMETERS.index(name)] for name in ("gamma", key))
-        limits = [corner.quantile(each, [0.001, 0.999], draws.weights) for each in (x, y)]
+        limits = [corner.quantile(values, [0.001, 0.999], draws.weights) for values in (x, y)]
         corner.hist2d(x, y, 25, limits, weights=draws.weights, ax=ax, **_contours(method, True))
         ax.axvline(lens["gamma"], color="black", linewidth=0.4)
         ax.axhline(lens[key], color="black", linewidth=0.4)
@@ -100,17 +100,23 @@ def _magnify(figure: plt.Figure, lens: pd.Series, method: str, draws: DelayFit) 
 
 def draw_corner(lens: pd.Series, methods: Mapping[str, DelayFit]) -> plt.Figure:
     """Figures 6 and 7: the posterior of a lens's model and distance, by each method."""
-    columns, (*_, last) = [PARAMETERS.index(key) for key in _SHOWN], methods
+    columns = [PARAMETERS.index(key) for key in _SHOWN]
+    last = list(methods)[-1]
     labels = [plots.SYMBOLS[key].replace(" ", "\n") for key in _SHOWN] + ["$D_{\\Delta t}$\n(Gpc)"]
-    points = {name: np.c_[x.models[:, columns], x.ddt / 1000] for name, x in methods.items()}
+    points = {name: np.c_[fit.models[:, columns], fit.ddt / 1000] for name, fit in methods.items()}
     ends = {
-        name: np.quantile(points[name], [0.001, 0.998], 0, weights=x.weights, method="inverted_cdf")
-        for name, x in methods.items()
+        name: np.quantile(
+            points[name], [0.001, 0.998], 0, weights=fit.weights, method="inverted_cdf"
+        )
+        for name, fit in methods.items()
     }
-    every = np.vstack(list(ends.values()))
-    figure, limits = plots.corner_figure(plots.PAGE), np.c_[every.min(0), every.max(0)]
+    all_ends = np.vstack(list(ends.values()))
+    limits = np.column_stack([all_ends.min(0), all_ends.max(0)])
+    figure = plots.corner_figure(plots.PAGE)
     for name, draws in methods.items():
-        bins = (25 * np.ptp(every, axis=0) / np.ptp(ends[name], axis=0)).clip(25, 150).astype(int)
+        bins = (
+            (25 * np.ptp(all_ends, axis=0) / np.ptp(ends[name], axis=0)).clip(25, 150).astype(int)
+        )
         corner.corner(
             points[name], fig=figure, weights=draws.weights, range=list(map(tuple, limits)),
             labels=labels, truths=[*lens[_SHOWN], lens["ddt"] / 1000], truth_color="black",
@@ -128,7 +134,8 @@ def draw_corner(lens: pd.Series, methods: Mapping[str, DelayFit]) -> plt.Figure:
 def _tidy(ax: Any) -> None:
     plt.setp(ax.lines, linewidth=0.4, markersize=0, zorder=0)
     for axis in (ax.xaxis, ax.yaxis):  # ticks near an edge would meet the next panel's
-        (low, high), ticks = axis.get_view_interval(), np.array(axis.get_majorticklocs())
+        low, high = axis.get_view_interval()
+        ticks = np.array(axis.get_majorticklocs())
         axis.set_ticks(ticks[np.abs(ticks - (low + high) / 2) < 0.37 * (high - low)])
     for histogram in ax.patches:  # each to the same height
         histogram.set_xy(histogram.get_xy() / [1, histogram.get_xy()[:, 1].max()])

@@ -28,7 +28,9 @@ from lensh0.fit.stages import PixelFit
 _SHAPES = ("n_source", "e1_source", "e2_source", "R_light", "n_light", "e1_light", "e2_light")
 NAMES = (*PARAMETERS, *_SHAPES)
 MODEL = slice(0, len(PARAMETERS))
-_HOST, _LIGHT = ("ln_n", "e1", "e2"), ("ln_R", "ln_n", "e1", "e2")  # the fit's names for _SHAPES
+# The fit's names for _SHAPES.
+_HOST = ("ln_n", "e1", "e2")
+_LIGHT = ("ln_R", "ln_n", "e1", "e2")
 _LOGS = [i for i, name in enumerate(NAMES) if name.startswith(("R_", "n_"))]
 _SAMPLES = 3  # along a pixel's side
 _CORE = 0.02  # arcsec; a sharper cusp would make the likelihood jump from sample to sample
@@ -43,7 +45,8 @@ class LenstronomyFit:
     def __init__(
         self, lens: Any, noise: np.ndarray, errors: np.ndarray, simulation: Simulation
     ) -> None:
-        camera, self.prior = simulation.instrument, simulation.prior
+        camera = simulation.instrument
+        self.prior = simulation.prior
         self.k = int(lens["n_images"])
         frame = data_configure_simple(camera.size, camera.pixel_scale, 1.0, 1.0)
         data = ImageData(**frame, noise_map=errors.astype(float))
@@ -81,11 +84,15 @@ class LenstronomyFit:
         scene = self._scene(lens, x, y, np.ones(self.k))
         self.likelihood.reset_point_source_cache()
         pixels = self.likelihood.likelihood_data_given_model(**scene, source_marg=False)[0]
-        normal, shapes = normal_priors(self.prior), point.copy()
+        shapes = point.copy()
         shapes[_LOGS] = np.log(point[_LOGS])
-        priors = [*(normal["host"][name] for name in _HOST), *(normal["light"][n] for n in _LIGHT)]
+        normal = normal_priors(self.prior)
+        priors = [normal["host"][name] for name in _HOST] + [
+            normal["light"][name] for name in _LIGHT
+        ]
         mean, std = np.array(priors).T[:2]
-        galaxies = -(((shapes[MODEL.stop :] - mean) / std) ** 2).sum() / 2 - shapes[_LOGS[1:]].sum()
+        pulls = (shapes[MODEL.stop :] - mean) / std
+        galaxies = -(pulls**2).sum() / 2 - shapes[_LOGS[1:]].sum()  # with the logarithms' Jacobian
         return float(pixels + log_prior(point[None, MODEL], self.prior)[0] + galaxies)
 
     def sample(
@@ -95,11 +102,12 @@ class LenstronomyFit:
 
         The walkers start from our `fit`, with its errors made half as large again.
         """
-        p, band = fit.lens.parameters, fit.lens.bands[0]
-        rows = [*fit.posterior.rows[MODEL], *(p.row(band.host, name) for name in _HOST)]
-        rows += [p.row(band.galaxies[0].profiles[0], name) for name in _LIGHT]
+        parameters = fit.lens.parameters
+        band = fit.lens.bands[0]
+        rows = [*fit.posterior.rows[MODEL], *(parameters.row(band.host, name) for name in _HOST)]
+        rows += [parameters.row(band.galaxies[0].profiles[0], name) for name in _LIGHT]
         covariance = 1.5**2 * fit.optimum.covariance[np.ix_(rows, rows)]
-        start = rng.multivariate_normal(p.values[rows], covariance, walkers)
+        start = rng.multivariate_normal(parameters.values[rows], covariance, walkers)
         start[:, MODEL] = fit.posterior.bend(start[:, MODEL])[0]
         start[:, _LOGS] = np.exp(start[:, _LOGS])
         moves = [(emcee.moves.DEMove(), 0.7), (emcee.moves.DEMove(gamma0=0.2), 0.3)]

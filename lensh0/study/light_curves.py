@@ -11,7 +11,8 @@ def dense_covariance(model: Model, parameters: np.ndarray, zero_points: bool = T
     """The covariance (n, n) of a model's points in mag², written out without the filter's terms."""
     data = model.data
     linear = {name: parameters[at] for name, at in model.at.items()}
-    p = {name: np.exp(values) for name, values in linear.items() if name != "delay"}
+    # Most parameters are sampled as their logarithms.
+    value = {name: np.exp(values) for name, values in linear.items() if name != "delay"}
     time = data.time - linear["delay"][data.image] - np.append(0, linear["filter_lag"])[data.filter]
     lag = abs(np.subtract.outer(time, time))
 
@@ -21,24 +22,26 @@ def dense_covariance(model: Model, parameters: np.ndarray, zero_points: bool = T
     def walk(slow: np.ndarray, fast: np.ndarray) -> np.ndarray:
         return (slow * np.exp(-lag / slow) - fast * np.exp(-lag / fast)) / (slow - fast)
 
-    colour = np.append(1, p["filter_gain"])[data.filter]
-    smoothing, slow = p["quasar_smoothing"], p["microlensing_timescale"]
-    quasar = same(
-        np.array(model.quasars)[data.image], p["quasar_rms"] * p["gain"][data.image] * colour
+    colour = np.append(1, value["filter_gain"])[data.filter]
+    smoothing = value["quasar_smoothing"]
+    quasar_rms = value["quasar_rms"] * value["gain"][data.image] * colour
+    quasar = same(np.array(model.quasars)[data.image], quasar_rms)
+    total = quasar * walk(value["quasar_timescale"] + 2 * smoothing, smoothing)
+    microlensing = same(data.image, value["microlensing_rms"][data.image] * colour)
+    total += microlensing * walk(
+        value["microlensing_timescale"], value["microlensing_timescale"] / 2
     )
-    total = quasar * walk(p["quasar_timescale"] + 2 * smoothing, smoothing)
-    total += same(data.image, p["microlensing_rms"][data.image] * colour) * walk(slow, slow / 2)
-    total += same(data.image, p["red_noise_rms"][data.image]) * np.exp(
-        -lag / p["red_noise_timescale"]
-    )
-    total += zero_points * same(data.zero_point)
+    red_noise = same(data.image, value["red_noise_rms"][data.image])
+    total += red_noise * np.exp(-lag / value["red_noise_timescale"])
+    if zero_points:
+        total += same(data.zero_point)
     if data.seeing is not None:
         total += same(data.zero_point, 0.03 * data.seeing)
     typical = pd.Series(data.error).groupby(data.image).transform("median").to_numpy()
-    by_setup = p["setup_noise_scale"][data.zero_point] if len(p["setup_noise_scale"]) else 1
-    noise = np.hypot(by_setup * data.error, p["noise_floor"][data.image] * typical)
+    by_setup = value["setup_noise_scale"][data.zero_point] if len(value["setup_noise_scale"]) else 1
+    noise = np.hypot(by_setup * data.error, value["noise_floor"][data.image] * typical)
     shared = linear["shared_noise"].reshape(-1, data.n_images)[:, data.image]
-    noise *= p["noise_scale"][data.image] / np.sqrt(1 + (shared**2).sum(axis=0))
+    noise *= value["noise_scale"][data.image] / np.sqrt(1 + (shared**2).sum(axis=0))
     total += same(data.night, noise) * (shared.T @ shared)
     return total + np.diag(noise**2 + data.outlier_variance)
 
@@ -49,10 +52,12 @@ def dense_log_likelihood(model: Model, parameters: np.ndarray) -> float:
     The zero points' variance of 1 mag² would round away the noise's last digits, so Woodbury's
     identity adds it afterwards.
     """
-    factor, values = cho_factor(dense_covariance(model, parameters, False)), model.data.value
+    values = model.data.value
+    factor = cho_factor(dense_covariance(model, parameters, zero_points=False))
     design = np.eye(model.data.zero_point.max() + 1)[model.data.zero_point]
     inner = np.eye(design.shape[1]) + design.T @ cho_solve(factor, design)
-    projected = design.T @ (weights := cho_solve(factor, values))
+    weights = cho_solve(factor, values)
+    projected = design.T @ weights
     chi2 = values @ weights - projected @ np.linalg.solve(inner, projected)
     log_determinant = 2 * np.log(np.diag(factor[0])).sum() + np.linalg.slogdet(inner)[1]
     return -0.5 * float(chi2 + log_determinant + len(values) * np.log(2 * np.pi))

@@ -111,18 +111,19 @@ def with_and_without_network(
     The quick fit has one likelihood under its standard assumptions, and one under an equal mixture
     of all of them. A lens that fails has none.
     """
-    network, rng = load_network("telescopes"), np.random.default_rng(seed)
+    rng = np.random.default_rng(seed)
+    network = load_network("telescopes")
     assert isinstance(network, TelescopeNetwork)
     try:
         cutout, fit, posterior, _, doubts = answer_of(lens, network, seed)
         mixed = quick_fit_posteriors(fit)
         standard = Mixture(np.ones(1), mixed.means[:1], mixed.covariances[:1])
         posteriors = {"standard": standard, "mixed": mixed, "network": posterior}
-        found = {key: delay_fit_of(x, delays_of(cutout), rng) for key, x in posteriors.items()}
+        fits = {key: delay_fit_of(posteriors[key], delays_of(cutout), rng) for key in posteriors}
     except LensFailure:
         return lens.name, {}, False
-    trusted = not doubts and not found["network"].problem
-    return lens.name, {key: x.likelihood for key, x in found.items()}, trusted
+    trusted = not doubts and not fits["network"].problem
+    return lens.name, {key: fits[key].likelihood for key in fits}, trusted
 
 
 def scores(outcomes: Sequence[Outcome], h0: float, omega_m: float = 0.3) -> dict[str, float]:
@@ -133,6 +134,6 @@ def scores(outcomes: Sequence[Outcome], h0: float, omega_m: float = 0.3) -> dict
     used = [lens.likelihood for lens in outcomes if lens.used and lens.likelihood]
     if not used:
         return {"n": len(outcomes), "n_used": 0}
-    below = np.array([joint_h0([each], omega_m, _WIDE_PRIOR).cdf(h0) for each in used])
+    below = np.array([joint_h0([likelihood], omega_m, _WIDE_PRIOR).cdf(h0) for likelihood in used])
     pulls = ndtri(below.clip(1e-6, 1 - 1e-6))
     return {"n": len(outcomes), **recovery(used, h0, omega_m), "pull_std": float(pulls.std())}

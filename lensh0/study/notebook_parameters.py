@@ -3,6 +3,7 @@
 import re
 import sys
 from collections.abc import Sequence
+from itertools import pairwise
 
 from helpers.files import InputError
 
@@ -14,9 +15,12 @@ def check_parameters(cells: Sequence[str] | None = None) -> None:
 
     `cells` are those that have run; by default, in this kernel.
     """
-    cells = getattr(sys.modules["__main__"], "In", []) if cells is None else cells
-    for defaults, injected in zip(cells, cells[1:], strict=False):
+    if cells is None:
+        cells = getattr(sys.modules["__main__"], "In", [])
+    for defaults, injected in pairwise(cells):
         known = _NAME.findall(defaults)
-        for name in _NAME.findall(injected) if injected.startswith("# Parameters\n") else ():
-            if known and name not in known:
+        if not known or not injected.startswith("# Parameters\n"):
+            continue
+        for name in _NAME.findall(injected):
+            if name not in known:
                 raise InputError(f"this notebook has no parameter {name}, only {', '.join(known)}")

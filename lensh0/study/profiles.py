@@ -30,7 +30,9 @@ PAPER_LENSES = {"multipoles": False, "prior": "network"}  # the fit's settings f
 def experiment_file(name: str) -> Path:
     """That of a shipped experiment, given its name; any other name is itself a path."""
     folder = ROOT / "notebooks/experiments"
-    shipped = {x.relative_to(folder).with_suffix("").as_posix(): x for x in folder.rglob("*.yaml")}
+    shipped = {
+        file.relative_to(folder).with_suffix("").as_posix(): file for file in folder.rglob("*.yaml")
+    }
     for path in (shipped.get(name), Path(name), ROOT / name):
         if path and path.is_file():
             return path
@@ -41,7 +43,7 @@ def experiment_file(name: str) -> Path:
 def as_in_the_paper(config: Training) -> Training:
     """The same population and exposure, with the paper's network and schedule."""
     shape = config.architecture
-    dropout = shape.dropout and max(shape.dropout, 0.001)  # the paper's least rate
+    dropout = max(shape.dropout, 0.001) if shape.dropout else 0.0  # the paper's least rate
     return config.replace(
         architecture=shape.replace(kind="resnet101", dropout=dropout),
         start_from=None,
@@ -78,7 +80,8 @@ class Study:
         self.profile = os.environ.get("LENSH0_PROFILE") or profile
         if self.profile not in PROFILES:
             raise InputError(f"the profile must be one of {PROFILES}, not {self.profile!r}")
-        scratch, self.smoke = os.environ.get("LENSH0_OUTPUT"), self.profile == "smoke"
+        self.smoke = self.profile == "smoke"
+        scratch = os.environ.get("LENSH0_OUTPUT")
         self.data = Path(scratch or ROOT / "data" / self.profile)
         self.figures = self.data / "figures" if scratch or self.smoke else ROOT / "figures"
         self.experiment = experiment_file(str(experiment)) if experiment else None
@@ -96,11 +99,13 @@ class Study:
         path = network_path(name)
         if self.profile in ("figures", "smoke") or path.parent != SHIPPED:
             return str(path)
-        name, config = path.stem, load_network(path).config
+        name = path.stem
+        config = load_network(path).config
         if self.profile == "paper":
-            ours = name in ("base", "general")
-            return str(path) if ours else self.train(name, as_in_the_paper(config))
-        base = config.start_from and self.network(config.start_from)
+            if name in ("base", "general"):  # the paper has no such network
+                return str(path)
+            return self.train(name, as_in_the_paper(config))
+        base = self.network(config.start_from) if config.start_from else None
         return self.train(name, config.replace(start_from=base))
 
     def train(self, name: str, config: Training) -> str:
@@ -123,11 +128,16 @@ class Study:
         renderer: Renderer = "lensh0",
     ) -> tuple[pd.DataFrame, Mixture]:
         """n validation lenses, by default like the network's own, and its posteriors of them."""
-        loaded, n = load_network(self.network(network)), self.size(n, smoke=40)
+        loaded = load_network(self.network(network))
+        n = self.size(n, smoke=40)
         sample = self.sample(simulation or loaded.config.simulation, "validation", n, renderer)[0]
         parts = [loaded.predict(image[None], seed) for seed, image in enumerate(sample.images)]
-        arrays = zip(*((p.weights, p.means, p.covariances) for p in parts), strict=True)
-        return sample.lenses.copy(), Mixture(*map(np.concatenate, arrays))
+        posteriors = Mixture(
+            np.concatenate([part.weights for part in parts]),
+            np.concatenate([part.means for part in parts]),
+            np.concatenate([part.covariances for part in parts]),
+        )
+        return sample.lenses.copy(), posteriors
 
     def trial(
         self,

@@ -12,8 +12,9 @@ import sqlite3
 import sys
 import urllib.error
 import urllib.request
+from collections.abc import Callable
 from contextlib import closing
-from functools import cache
+from functools import cache, partial
 from importlib.resources import files
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -28,7 +29,6 @@ from helpers.files import InputError, atomic, digest, write_text
 
 _HOST = "https://raw.githubusercontent.com"
 _MAX_BYTES = 2**27
-_FILES = ("image", "noise", "psf")
 # Dux et al. (2025) keep these measurements, and take the mean of their two uncertainties.
 _PHOTOMETRY = """
     SELECT mjd, image, mag, (mag_scatter + mag_fisher) / 2 AS mag_err, seeing, telescope
@@ -119,7 +119,8 @@ def _pixels(band: dict[str, Any], data: bytes) -> tuple[np.ndarray, np.ndarray]:
     if "rms" not in band and name.endswith(".py"):
         noise = read_array(name, data, "noise_map")
     else:
-        rms, exposure = band.get("rms"), band["columns"]["exposure_time"]
+        rms = band.get("rms")
+        exposure = band["columns"]["exposure_time"]
         if rms is None:
             rms = read_array(name, data, "background_rms")
             exposure = read_array(name, data, "exposure_map", "exposure_time")
@@ -145,7 +146,8 @@ def _header(band: dict[str, Any], sky: list[float], shape: tuple[int, ...]) -> f
 
 def _write_table(path: Path, rows: list[dict[str, Any]]) -> None:
     text = io.StringIO()
-    writer = csv.DictWriter(text, list({k: 0 for row in rows for k in row}), lineterminator="\n")
+    columns = dict.fromkeys(key for row in rows for key in row)
+    writer = csv.DictWriter(text, list(columns), lineterminator="\n")
     writer.writeheader()
     writer.writerows(rows)
     write_text(path, text.getvalue())
@@ -155,7 +157,8 @@ def _photometry(name: str, data: bytes, lens: str) -> list[dict[str, Any]]:
     """One lens's measurements in an SQLite file, rounded to four decimals."""
     try:
         with TemporaryDirectory() as folder:
-            (path := Path(folder, "photometry.db")).write_bytes(data)
+            path = Path(folder, "photometry.db")
+            path.write_bytes(data)
             with closing(sqlite3.connect(path)) as database:
                 database.row_factory = sqlite3.Row
                 rows = list(map(dict, database.execute(_PHOTOMETRY, (lens,))))
@@ -163,7 +166,10 @@ def _photometry(name: str, data: bytes, lens: str) -> list[dict[str, Any]]:
         raise InputError(f"{name}: cannot read its photometry: {error}") from error
     if not rows:
         raise InputError(f"{name}: holds no photometry of {lens}")
-    return [{k: round(x, 4) if isinstance(x, float) else x for k, x in r.items()} for r in rows]
+    return [
+        {key: round(value, 4) if isinstance(value, float) else value for key, value in row.items()}
+        for row in rows
+    ]
 
 
 def _write_curves(out: Path, name: str, curves: dict[str, Any], data: bytes) -> dict[str, str]:
@@ -178,6 +184,39 @@ def _write_curves(out: Path, name: str, curves: dict[str, Any], data: bytes) -> 
     return {"light_curves": path} | {f"curve_{image}": label for image, label in labels}
 
 
+def _write_band(
+    folder: Path,
+    band: dict[str, Any],
+    sky: list[float],
+    cards: dict[str, str],
+    contents: Callable[[str], bytes],
+) -> dict[str, Any]:
+    """Write a band's FITS files with these further `cards`, and return its cells of a catalogue.
+
+    `sky` is the lens's position in degrees, and `contents` fetches a file by its name.
+    """
+    image, noise = _pixels(band, contents(band["pixels"]))
+    psf = read_array(band["psf"], contents(band["psf"]), band["psf_array"])
+    header = _header(band, sky, image.shape)
+    header.update(cards)
+    cells = {}
+    for role, array in {"image": image, "noise": noise, "psf": psf / psf.sum()}.items():
+        with atomic(folder / f"{role}.fits") as scratch:
+            fits.writeto(scratch, array.astype("f4"), None if role == "psf" else header)
+        cells[role] = f"{folder.name}/{role}.fits"
+    cells |= band["columns"]
+    for label, (x, y) in zip("ABCD", band["quasars"], strict=True):
+        cells[f"x_{label}"], cells[f"y_{label}"] = x, y
+    return cells
+
+
+def _published_row(name: str, result: dict[str, Any]) -> dict[str, Any]:
+    """A lens's row of published.csv."""
+    keys = ("name", "ddt_p16", "ddt_median", "ddt_p84", "gamma", "gamma_err", "source")
+    values = (name, *result["ddt"], *result["gamma"], result["source"])
+    return dict(zip(keys, values, strict=True))
+
+
 def build(out: Path, mirror: Path | None = None, facts: dict[str, Any] | None = None) -> Path:
     """Write the lenses' files, sample.csv, published.csv and tdcosmo.csv, whose path is returned.
 
@@ -187,37 +226,28 @@ def build(out: Path, mirror: Path | None = None, facts: dict[str, Any] | None = 
     `mirror` is a folder that holds OWNER/REPOSITORY/PATH, in place of the network. `facts` stands
     in for real_data.yaml.
     """
-    known = facts or read_facts()
-    contents = cache(lambda name: fetch(name, known, mirror))
-    rows, sample, published = [], [], []
-    for name, lens in known["lenses"].items():
-        for number, (colour, band) in enumerate(lens["images"].items()):
-            folder, (image, noise) = f"{name}_{colour}", _pixels(band, contents(band["pixels"]))
-            psf = read_array(band["psf"], contents(band["psf"]), band["psf_array"])
-            header = _header(band, lens["sky"], image.shape)
-            header.update(OBJECT=name, FILTER=colour)
-            for role, array in zip(_FILES, (image, noise, psf / psf.sum()), strict=True):
-                with atomic(out / folder / f"{role}.fits") as scratch:
-                    fits.writeto(scratch, array.astype("f4"), None if role == "psf" else header)
-            row = {"name": folder, "band_of": name} if number else {"name": name, "band_of": ""}
-            row |= {role: f"{folder}/{role}.fits" for role in _FILES} | band["columns"]
-            for label, (x, y) in zip("ABCD", band["quasars"], strict=True):
-                row[f"x_{label}"], row[f"y_{label}"] = x, y
-            for cells in () if number else lens["columns"]:
-                row |= cells
-            rows += [row] * ("published" in lens)
-            sample.append({key: x for key, x in row.items() if not key.startswith("dt_")})
-            if not number:
-                curves = lens["curves"]
-                sample[-1] |= _write_curves(out, name, curves, contents(curves["file"]))
-        if not (result := lens.get("published")):
-            continue
-        keys = ("name", "ddt_p16", "ddt_median", "ddt_p84", "gamma", "gamma_err", "source")
-        values = (name, *result["ddt"], *result["gamma"], result["source"])
-        published.append(dict(zip(keys, values, strict=True)))
+    facts = facts or read_facts()
+    contents = cache(partial(fetch, facts=facts, mirror=mirror))
+    tdcosmo, sample, published = [], [], []
+    for name, lens in facts["lenses"].items():
+        rows = []
+        for colour, band in lens["images"].items():
+            folder = out / f"{name}_{colour}"
+            cards = {"OBJECT": name, "FILTER": colour}
+            cells = _write_band(folder, band, lens["sky"], cards, contents)
+            rows.append({"name": folder.name, "band_of": name} | cells)
+        rows[0] |= {"name": name, "band_of": ""}  # the first band's row is the lens's own
+        for cells in lens["columns"]:
+            rows[0] |= cells
+        if "published" in lens:
+            tdcosmo += rows
+            published.append(_published_row(name, lens["published"]))
+        rows = [{key: row[key] for key in row if not key.startswith("dt_")} for row in rows]
+        rows[0] |= _write_curves(out, name, lens["curves"], contents(lens["curves"]["file"]))
+        sample += rows
     _write_table(out / "sample.csv", sample)
     _write_table(out / "published.csv", published)
-    _write_table(out / "tdcosmo.csv", rows)
+    _write_table(out / "tdcosmo.csv", tdcosmo)
     return out / "tdcosmo.csv"
 
 

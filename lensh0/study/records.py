@@ -50,8 +50,8 @@ def folder_for(name: str, figures: Path) -> Path:
 def read_records(path: Path) -> dict[str, Any]:
     """The sections of a results.json. Those of figures/ come with those of long_runs/."""
     beside = folder_for("benchmarks/", path.parent) / path.name
-    files = [each for each in (path, beside) if each.exists()] or [path]
-    return {name: numbers for each in files for name, numbers in _sections(each).items()}
+    files = [file for file in (path, beside) if file.exists()] or [path]
+    return {name: numbers for file in files for name, numbers in _sections(file).items()}
 
 
 def _sections(path: Path) -> dict[str, Any]:
@@ -63,9 +63,10 @@ def _sections(path: Path) -> dict[str, Any]:
     return content
 
 
-def _plain(value: Any) -> Any:
+def _rounded(value: Any) -> Any:
+    """Nested numbers with five significant digits, and None for those that are not finite."""
     if isinstance(value, dict):
-        return {str(key): _plain(item) for key, item in value.items()}
+        return {str(key): _rounded(item) for key, item in value.items()}
     if isinstance(value, str):
         return value
     if not math.isfinite(value):
@@ -77,7 +78,7 @@ def record(path: Path, section: str, numbers: dict[str, Any]) -> None:
     """Replace one section with nested dictionaries of numbers, and keep the others."""
     path.parent.mkdir(parents=True, exist_ok=True)
     with FileLock(path.with_name(".results.lock")):
-        sections = (_sections(path) if path.exists() else {}) | {section: _plain(numbers)}
+        sections = (_sections(path) if path.exists() else {}) | {section: _rounded(numbers)}
         content = {"format_version": FORMAT_VERSION, **dict(sorted(sections.items()))}
         write_text(path, json.dumps(content, indent=1) + "\n")
 
@@ -92,7 +93,8 @@ def _leaves(value: Any, path: str = "") -> Iterator[tuple[str, Any]]:
 
 def differences(old: dict[str, Any], new: dict[str, Any]) -> list[str]:
     """The entries of `old` that `new` lacks, or holds beyond their TOLERANCES."""
-    found, lines = dict(_leaves(new)), []
+    found = dict(_leaves(new))
+    lines = []
     for path, before in _leaves(old):
         after = found.get(path, "nothing")
         absolute, relative = next(limits for word, limits in TOLERANCES.items() if word in path)

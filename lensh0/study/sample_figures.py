@@ -33,7 +33,8 @@ def draw_tdlmc(scores: pd.DataFrame, setups: Mapping[str, Setup]) -> plt.Figure:
     """
     pairs = [("chi2", "precision"), ("chi2", "accuracy"), ("accuracy", "precision")]
     figure, (planes, trends) = plt.subplots(2, 3, figsize=(plots.PAGE, 4.4), height_ratios=[3, 2])
-    middle, groups = list(setups)[len(setups) // 2], scores.groupby("group", sort=False)
+    middle = list(setups)[len(setups) // 2]
+    groups = scores.groupby("group", sort=False)
     for i, (name, rows) in enumerate(groups):
         look: dict[str, Any] = {"color": _COLOURS[str(name)], "marker": "osD^"[i], "lw": 0.6}
         row = rows.set_index("setup").loc[middle]
@@ -45,26 +46,33 @@ def draw_tdlmc(scores: pd.DataFrame, setups: Mapping[str, Setup]) -> plt.Figure:
             ax.plot(np.arange(len(rows)) + 0.1 * (i - 1.5), rows[key], label=name, **look)
     for ax, (x, y) in zip(planes, pairs, strict=True):
         ax.fill_between(_TARGETS[x], *_TARGETS[y], color="0.88", lw=0)
-        for edge in (0.7, 1.4) if x == "chi2" else ():
-            ax.axvline(edge, color=plots.GREY, linestyle=":", linewidth=0.8)
+        if x == "chi2":
+            for edge in (0.7, 1.4):
+                ax.axvline(edge, color=plots.GREY, linestyle=":", linewidth=0.8)
         ax.set(xlabel=_TITLES[x], ylabel=_TITLES[y], title=setups[middle].style["label"])
     for ax, key in zip(trends, _TITLES, strict=True):
         ax.set(ylim=ax.get_ylim(), ylabel=_TITLES[key])
         ax.axhspan(*_TARGETS[key], color="0.88", lw=0, label="Target")
-        ax.set_xticks(range(len(setups)), [x.style["label"] for x in setups.values()])
+        ax.set_xticks(range(len(setups)), [setup.style["label"] for setup in setups.values()])
     figure.legend(*trends[0].get_legend_handles_labels(), loc="outside upper center", ncols=5)
     return figure
 
 
+def _band(posterior: H0Posterior, truth: float) -> float:
+    """The narrowest of the _BANDS whose central interval holds the `truth`."""
+    level = abs(2 * posterior.cdf(truth) - 1)
+    return next(band for band in _BANDS if level <= band + 1e-9)
+
+
 def draw_joint(
-    each: Sequence[H0Posterior], joint: Mapping[str, H0Posterior], truth: float
+    lenses: Sequence[H0Posterior], joint: Mapping[str, H0Posterior], truth: float
 ) -> plt.Figure:
-    """Figure 9: `each` lens by the first method of `joint`, and every method's joint posterior."""
+    """Figure 9: the `lenses` by the first method of `joint`, and every method's joint posterior."""
     figure, (left, right) = plt.subplots(1, 2, figsize=(plots.PAGE, 3.1), width_ratios=[2, 1])
-    (method, first), *_ = joint.items()
-    bands = [next(b for b in _BANDS if abs(2 * own.cdf(truth) - 1) <= b + 1e-9) for own in each]
-    for own, band in zip(each, bands, strict=True):
-        left.plot(own.h0, own.density, color=_BANDS[band][1], lw=0.5, alpha=0.7, zorder=band)
+    method, first = next(iter(joint.items()))
+    bands = [_band(lens, truth) for lens in lenses]
+    for lens, band in zip(lenses, bands, strict=True):
+        left.plot(lens.h0, lens.density, color=_BANDS[band][1], lw=0.5, alpha=0.7, zorder=band)
     for band, (name, colour) in _BANDS.items():
         left.plot([], [], color=colour, label=f"{name}: {bands.count(band)} of {len(bands)}")
     left.plot(first.h0, first.density, color=plots.BLUE, linewidth=1.6, label="Joint")
@@ -103,7 +111,7 @@ def draw_by_setup(groups: Groups, band: Mapping[str, float] | None = None) -> pl
     truths = [setup.simulation.prior.h0 for setup in setups]
     ax.stairs(truths, np.arange(len(truths) + 1) - 0.5, baseline=None, color="black", lw=0.6)
     ax.set(xlim=(-0.5, len(truths) - 0.5), ylabel=plots.H0)
-    ax.set_xticks(range(len(truths)), [x.style["label"].replace("=", "\n") for x in setups])
+    ax.set_xticks(range(len(truths)), [setup.style["label"].replace("=", "\n") for setup in setups])
     figure.legend(loc="outside upper right", ncols=2, columnspacing=0.6, handletextpad=0.2)
     return figure
 
@@ -112,7 +120,7 @@ def draw_forms(
     samples: Sequence[np.ndarray], fitted: Mapping[str, Sequence[DdtLikelihood]]
 ) -> plt.Figure:
     """Figure 16: of all the lenses' samples of D_dt (Mpc) and their FORMS, four of unlike width."""
-    order = np.argsort([each.width for each in fitted["kde"]])
+    order = np.argsort([likelihood.width for likelihood in fitted["kde"]])
     figure, axes = plt.subplots(1, 4, figsize=(plots.PAGE, 2.1))
     for ax, level in zip(axes, (10, 40, 70, 95), strict=True):
         i = order[len(order) * level // 100]

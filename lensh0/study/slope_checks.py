@@ -11,7 +11,7 @@ from lensh0.pipeline.lens_fit import LensFit, fit_lens
 
 _BASELINE = {"alternatives": False}
 _SPIKES = (0.07, 0.3)  # arcsec from a quasar. Its core stays, since that gives its position.
-_INNER, _OUTER = 0.75, 1.35  # Einstein radii
+_INNER, _OUTER = 0.75, 1.35  # the ring's edges, in Einstein radii
 
 
 def _numbers(fit: LensFit) -> dict[str, float]:
@@ -21,7 +21,8 @@ def _numbers(fit: LensFit) -> dict[str, float]:
 def _masks(lens: Observation, best: LensFit) -> Iterator[tuple[str, np.ndarray]]:
     """Named regions (n, n) of the image."""
     axis = (np.arange(len(lens.image)) - (len(lens.image) - 1) / 2) * lens.pixel_scale
-    places, found = axis + 1j * axis[:, None], best.summary
+    places = axis + 1j * axis[:, None]
+    found = best.summary
     distance = np.abs(places[..., None] - lens.positions @ [1, 1j]).min(-1)
     radius = np.abs(places - complex(found["center_x"], found["center_y"])) / found["theta_E"]
     outside_cores = distance > _SPIKES[0]
@@ -41,12 +42,13 @@ def slope_checks(
     """
     best = fit_lens(lens, _BASELINE)
     held = fit_lens(lens, best.model.updated(deflectors={"main": {"gamma": gamma}}))
-    yield from (("best", _numbers(best)), ("held", _numbers(held)))
+    yield "best", _numbers(best)
+    yield "held", _numbers(held)
     best_image, held_image = (
-        x._fit.optimum.renderings[0].total.reshape(lens.image.shape) for x in (best, held)
+        fit._fit.optimum.renderings[0].total.reshape(lens.image.shape) for fit in (best, held)
     )
     noise = np.nan_to_num(lens.noise, posinf=0) * rng.standard_normal(lens.image.shape)
-    ellipsoids = {x.label: {"kind": "ellipsoid"} for x in lens.companions}
+    ellipsoids = {companion.label: {"kind": "ellipsoid"} for companion in lens.companions}
     trials: dict[str, tuple[Observation, dict[str, Any]]] = {
         "mock": (replace(lens, image=held_image + noise), {}),
         "mock with residuals": (replace(lens, image=held_image + lens.image - best_image), {}),

@@ -36,7 +36,10 @@ def turned(lens: Observation) -> Observation:
         psf=None if lens.psf is None else np.rot90(lens.psf).copy(),
         positions=lens.positions @ _TURN,
         origin=lens.origin @ _TURN,
-        companions=tuple(replace(x, position=tuple(x.position @ _TURN)) for x in lens.companions),
+        companions=tuple(
+            replace(companion, position=tuple(companion.position @ _TURN))
+            for companion in lens.companions
+        ),
         bands=tuple(map(turned, lens.bands)),
         frame=None,
     )
@@ -61,7 +64,10 @@ def difference(first: Outcome, second: Outcome) -> tuple[float, float]:
 
 def fitted_again(lens: Observation) -> tuple[str, dict[str, float]]:
     """A lens's name, and the `difference` and share of the time of a fit from its own model."""
-    start, first, middle = process_time(), fit_lens(lens), process_time()
-    second, end = fit_lens(lens, first.model), process_time()
+    start = process_time()
+    first = fit_lens(lens)
+    middle = process_time()
+    second = fit_lens(lens, first.model)
+    end = process_time()
     shift, change = difference(first.outcome, second.outcome)
     return lens.name, {"shift": shift, "change": change, "time": (end - middle) / (middle - start)}

@@ -1,5 +1,6 @@
 """Sets of simulated lenses, and what an analysis made of them."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Literal
@@ -29,9 +30,10 @@ def draw_sample(
     simulation: Simulation, lenses: Lenses, n: int, renderer: Renderer = "lensh0"
 ) -> tuple[Sample, np.ndarray | None]:
     """The first n lenses of a set, and the observer's PSFs where they are not the true one."""
-    blocks = range(-(-n // _BLOCK))
+    blocks = range(math.ceil(n / _BLOCK))
     parts = [draw_lenses(simulation.prior, _BLOCK, (SEEDS[lenses], i)) for i in blocks]
-    truth, camera = pd.concat(parts, ignore_index=True)[:n], simulation.instrument
+    truth = pd.concat(parts, ignore_index=True)[:n]
+    camera = simulation.instrument
     if renderer == "drizzled":
         return observe_drizzled(truth, camera)
     if renderer == "lenstronomy":  # which is slow to import
@@ -71,18 +73,26 @@ class Trial:
         """The lenses at a slice, indices or a mask."""
         rows = np.arange(len(self.outcomes))[keep]
         sample = Sample(self.truth.iloc[rows], self.sample.images[rows], self.sample.noise[rows])
-        observations, outcomes = ([x[i] for i in rows] for x in (self.observations, self.outcomes))
+        observations = [self.observations[i] for i in rows]
+        outcomes = [self.outcomes[i] for i in rows]
         return Trial(self.simulation, sample, observations, outcomes)
 
     def summary(self) -> dict[str, float]:
         """`recovery` of the lenses that are ok, with the count of the others."""
-        prior, status = self.simulation.prior, [lens.status for lens in self.outcomes]
-        counts = {"n": len(status), **{f"n_{s}": status.count(s) for s in ("flagged", "failed")}}
-        found = recovery(self.likelihoods, prior.h0, prior.omega_m) if self.likelihoods else {}
-        return counts | found
+        statuses = [lens.status for lens in self.outcomes]
+        numbers: dict[str, float] = {
+            "n": len(statuses),
+            "n_flagged": statuses.count("flagged"),
+            "n_failed": statuses.count("failed"),
+        }
+        if self.likelihoods:
+            prior = self.simulation.prior
+            numbers |= recovery(self.likelihoods, prior.h0, prior.omega_m)
+        return numbers
 
     def errors(self) -> tuple[pd.DataFrame, pd.DataFrame]:
         """Estimate minus truth, and the uncertainty, of each parameter of the ok lenses."""
-        names, ok = list(PARAMETERS), self.table["status"] == "ok"
+        names = list(PARAMETERS)
+        ok = self.table["status"] == "ok"
         stds = self.table.reindex(columns=[f"{name}_std" for name in names]).set_axis(names, axis=1)
         return (self.table.reindex(columns=names) - self.truth[names])[ok], stds[ok]
