@@ -17,6 +17,7 @@ NODES = 193
 SPAN = 4.0  # of the table on each side of its centre, in ln D_dt
 TAIL = 1e-3  # height of the broad tail, relative to the peak
 MEDIAN_AND_SIGMAS = (0.5, 0.158655, 0.841345)  # shares of a normal below 0, -1 and +1 sigma
+_LOG_FLOOR = -40.0  # ln of a Gaussian over its peak, below which it is held so that no sum is zero
 _LOWEST_H0 = 25.0  # km/s/Mpc; samples stop here, since a flat prior on D_dt needs an end
 
 
@@ -149,6 +150,35 @@ def from_gaussians(
     return DdtLikelihood(*redshifts, centre, width, table, TAIL, size, slope)
 
 
+def _kernel_density(
+    ddt: np.ndarray, weights: np.ndarray, std: float, redshifts: tuple[float, float]
+) -> DdtLikelihood:
+    """The Gaussian kernel density of samples (n,) whose standard deviation is `std`, in Mpc.
+
+    Each node sums only the samples near it. For a long chain that is quicker than `from_gaussians`,
+    and it needs no compiled code to be loaded.
+    """
+    order = np.argsort(ddt)
+    ddt, weights = ddt[order], weights[order]
+    size = effective_size(weights)
+    median, spread = median_and_spread(ddt, weights)
+    # Scott's rule, on a width that a long tail cannot inflate.
+    bandwidth = min(std, spread or std) * size**-0.2
+    # The kernels would add their own variance, so the samples close in by as much (Jones 1991).
+    shrinkage = math.sqrt(1 - size**-0.4)
+    ddt = median + (ddt - median) * shrinkage
+    middle = max(median, bandwidth)
+    centre = math.log(middle)
+    width = math.hypot(spread * shrinkage, bandwidth) / middle
+
+    reach = math.sqrt(-2 * _LOG_FLOOR) * bandwidth
+    density = np.full(NODES, math.exp(_LOG_FLOOR) * weights.sum())
+    for j, distance in enumerate(np.exp(nodes(centre, width))):
+        near = slice(*np.searchsorted(ddt, [distance - reach, distance + reach]))
+        density[j] += weights[near] @ np.exp((ddt[near] - distance) ** 2 * (-0.5 / bandwidth**2))
+    return DdtLikelihood(*redshifts, centre, width, np.log(density / density.max()), TAIL, size)
+
+
 def from_samples(
     ddt: np.ndarray,
     z_lens: float,
@@ -164,12 +194,8 @@ def from_samples(
     std = math.sqrt(np.average((values - mean) ** 2, weights=weights))
     if not std > 1e-9 * abs(mean):
         raise ValueError("the samples of D_dt are all the same")
-    if form == "kde":  # Scott's rule, on a width that a long tail cannot inflate
-        median, spread = median_and_spread(ddt, weights)
-        bandwidth = min(std, spread or std) * size**-0.2
-        # The kernels would add their own variance, so the samples close in by as much (Jones 1991).
-        ddt = median + (ddt - median) * math.sqrt(1 - size**-0.4)
-        return from_gaussians(ddt, np.full(len(ddt), bandwidth), weights, (z_lens, z_source))
+    if form == "kde":
+        return _kernel_density(ddt, weights, std, (z_lens, z_source))
     if form == "lognormal":
         centre, width = mean, std
         table = -0.5 * ((nodes(centre, width) - mean) / std) ** 2 - nodes(centre, width)

@@ -28,11 +28,15 @@ def cubic_spline(grid: np.ndarray, values: np.ndarray, points: np.ndarray) -> np
     Returns an array of the points' shape, with the axis of the curves before it.
     """
     curvatures = _curvatures(values.T).T
-    places = (points - grid[0]) / (grid[-1] - grid[0]) * (len(grid) - 1)
-    below = np.floor(places).astype(int).clip(0, len(grid) - 2)
+    places = (points - grid[0]) * ((len(grid) - 1) / (grid[-1] - grid[0]))
+    below = places.astype(int).clip(0, len(grid) - 2)
     share = places - below
-    result = np.zeros(values.shape[:-1] + points.shape)
-    for index, weight in ((below, 1 - share), (below + 1, share)):
-        result += weight * values.take(index, -1)
-        result += weight * (weight**2 - 1) / 6 * curvatures.take(index, -1)
+    # Each step's cubic in that share, by Horner's rule.
+    cubic = np.diff(curvatures) / 6
+    quadratic = curvatures[..., :-1] / 2
+    linear = np.diff(values) - quadratic - cubic
+    result = cubic.take(below, -1)
+    for coefficients in (quadratic, linear, values):
+        result *= share
+        result += coefficients.take(below, -1)
     return result

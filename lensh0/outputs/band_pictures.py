@@ -138,8 +138,8 @@ def _mark(axes: Axes, name: str, place: np.ndarray, marker: Any, colour: str) ->
     if beyond > 1:
         place = 0.96 * place / beyond
         marker = (_POINTER * complex(*_unit(place))).view(float).reshape(-1, 2)
-    zoom = _zoom(axes)
-    axes.plot(*place, marker=marker, color=colour, mfc="none", ms=13 * zoom, mew=1.3 * zoom)
+    size = _zoom(axes) ** 2  # symbols need not stay legible, so they shrink more than text
+    axes.plot(*place, marker=marker, color=colour, mfc="none", ms=13 * size, mew=1.3 * size)
     # The name stands above the mark, unless it would leave the picture.
     offset_x = 0.0
     if abs(place[0]) > 0.8 * edge[0]:
