@@ -8,6 +8,11 @@ import pytest
 from lenstronomy.LensModel.lens_model import LensModel
 
 import lensh0
+from helpers.lensing.distances import C
+from lensh0.analysis.batch import Analysis, analyse
+from lensh0.cosmology.cosmic_distances import Geometry
+from lensh0.cosmology.predicted_dispersions import ANISOTROPIES
+from lensh0.inputs.catalogue import read_catalogue
 
 KNOWN = {"gamma_mean": {"mean": 2, "std": 0}, "gamma_scatter": {"mean": 0.12, "std": 0}}
 SHEET = lensh0.Population(
@@ -23,6 +28,7 @@ def run(folder, n, galaxies, **options):
     return lambda: lensh0.infer(catalogue, folder / "out", **{"method": "fit"} | options)
 
 
+@pytest.mark.long
 def test_a_sheet_is_measured_and_a_resumed_run_is_the_same(tmp_path):
     infer = run(tmp_path, 5, {"mass_sheet": 0.85}, mass="power-law")
     summary = infer().summary
@@ -31,6 +37,7 @@ def test_a_sheet_is_measured_and_a_resumed_run_is_the_same(tmp_path):
     assert infer().summary == summary
 
 
+@pytest.mark.long
 def test_composite_galaxies_choose_their_family(tmp_path):
     results = run(tmp_path, 3, {"mass": "composite"})()
     summary, truth = results.summary, pd.read_csv(tmp_path / "truth.csv")
@@ -50,21 +57,27 @@ def test_composite_galaxies_choose_their_family(tmp_path):
     assert again["h0_median"] == pytest.approx(summary["h0_median"], abs=0.1 * summary["h0_std"])
 
 
-def test_a_composite_model_is_exported_to_lenstronomy(tmp_path):
-    run(tmp_path, 1, {"mass": "composite"}, mass="composite")()
-    (model,) = json.loads((tmp_path / "out/models.json").read_text())["lenses"].values()
-    x, y = (
-        pd.read_csv(tmp_path / "truth.csv").filter(regex=f"^{a}_[A-D]$").dropna(axis=1)
-        for a in "xy"
-    )
-    x, y = LensModel(model["lens_model_list"]).ray_shooting(
-        x.values[0], y.values[0], model["kwargs_lens"]
-    )
+def test_a_composite_model_predicts_its_dispersion_and_is_exported_to_lenstronomy(tmp_path):
+    galaxies = lensh0.Galaxies(dispersion_error=0.01, mass="composite")
+    catalogue = lensh0.simulate(1, tmp_path, seed=11, galaxies=galaxies, workers=1)
+    truth = pd.read_csv(tmp_path / "truth.csv").iloc[0].dropna()
+    analysis = Analysis(method="fit", mass="composite", multipoles=False, kinematics=True)
+    (lens,) = analyse(read_catalogue(catalogue), analysis, workers=1)
+
+    stars = lens.constraints["composite"].kinematics
+    _, (ratio,) = Geometry(*np.array([lens.redshifts]).T).flat_distances(0.3)
+    root_j = np.interp(0, ANISOTROPIES["constant"], stars.mean[0, :, 0])
+    predicted = C * root_j * np.sqrt(ratio * (1 - truth["kappa_ext"]))
+    assert predicted == pytest.approx(stars.sigma_v[0], rel=0.04)
+
+    model = json.loads(json.dumps(lens.export))
+    x, y = (truth.filter(regex=f"^{axis}_[A-D]$").to_numpy(float) for axis in "xy")
+    x, y = LensModel(model["lens_model_list"]).ray_shooting(x, y, model["kwargs_lens"])
     assert np.hypot(x - model["source_x"], y - model["source_y"]).max() < 0.003
 
 
 def test_the_network_needs_a_radius_for_the_stars_and_knows_no_composite(tmp_path):
-    (lens,) = run(tmp_path, 1, {}, method="bnn")().outcomes
+    (lens,) = run(tmp_path, 1, {}, method="bnn", scatter=False)().outcomes
     assert lens.used and "give r_eff" in lens.notes[0]
     with pytest.raises(lensh0.InputError, match="needs --method fit"):
         run(tmp_path, 1, {}, method="bnn", mass="composite")()

@@ -17,6 +17,7 @@ from lensh0.inputs.tables.published import read_chain_table
 from lensh0.study.galkin import APERTURES, galkin_j
 
 ARCSEC = np.pi / 648_000
+LONG = pytest.mark.long
 
 
 def our_j(aperture, kind, value, tracer=None, theta_E=1.2, gamma=2.1):
@@ -33,8 +34,13 @@ def test_the_isothermal_sphere_has_its_closed_form(aperture, slope, beta):
     assert found**0.5 == pytest.approx(expected**0.5, rel=1e-3)
 
 
-@pytest.mark.parametrize("aperture", APERTURES)
-@pytest.mark.parametrize("kind, value", [("constant", 0.3), ("radius", 0.7)])
+@pytest.mark.parametrize(
+    "aperture",
+    [APERTURES[0], *(pytest.param(other, marks=LONG) for other in APERTURES[1:])],
+)
+@pytest.mark.parametrize(
+    "kind, value", [pytest.param("constant", 0.3, marks=LONG), ("radius", 0.7)]
+)
 def test_dispersions_agree_with_galkin(aperture, kind, value):
     peer = galkin_j(aperture, kind, value, 0.9, 1.2, 2.1)
     assert our_j(aperture, kind, value) ** 0.5 == pytest.approx(peer**0.5, rel=5e-3)

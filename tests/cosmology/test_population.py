@@ -13,9 +13,10 @@ from scipy import stats
 import lensh0
 from helpers.distribution import Distribution
 from helpers.h0.likelihood import from_gaussians
+from helpers.lensing.distances import C
 from lensh0.cosmology import converged_chain as sampling
 from lensh0.cosmology.families import first_weight, fit_families
-from lensh0.cosmology.jeans import C, power_law_speeds
+from lensh0.cosmology.jeans import power_law_speeds
 from lensh0.cosmology.lenses import with_kappa
 from lensh0.cosmology.population import Population, PopulationModel
 from lensh0.cosmology.predicted_dispersions import (
@@ -87,7 +88,9 @@ def test_the_quadrature_agrees_with_monte_carlo(lens):
 
 
 @pytest.mark.filterwarnings("ignore")
-@pytest.mark.parametrize("lens", [LENSES[0], LENSES[1], LENSES[3]])
+@pytest.mark.parametrize(
+    "lens", [LENSES[1], *(pytest.param(LENSES[i], marks=pytest.mark.long) for i in (0, 3))]
+)
 def test_hierarc_finds_the_same_differences_in_our_export(lens):
     arguments = json.loads(
         json.dumps(hierarc_arguments("a", lens, "radius", np.random.default_rng(0)))
@@ -112,16 +115,18 @@ def test_hierarc_finds_the_same_differences_in_our_export(lens):
     assert np.ptp(gaps) < 0.2 < np.ptp(own)
 
 
-def test_dispersions_undo_a_sheet_that_biases_the_distances():
+@pytest.mark.parametrize("steps", [400, pytest.param(None, marks=pytest.mark.long)])
+def test_dispersions_undo_a_sheet_that_biases_the_distances(steps):
     rng = np.random.default_rng(1)
     lenses = mock_sample(40, rng, mass_sheet=0.88, mass_sheet_scatter=0.02)
     isotropic = {"anisotropy": {"mean": 0, "std": 0}}
-    plain, free = (
-        PopulationModel(lenses, Population(**keys, **isotropic)).fit(rng) for keys in ({}, SHEET)
-    )
-    assert plain.samples["h0"].mean() > 77 and not free.warnings
+    fixed = PopulationModel(lenses, Population(**isotropic)).fit(rng, steps)
+    free = PopulationModel(lenses, Population(**SHEET, **isotropic)).fit(rng, steps)
+    assert fixed.samples["h0"].mean() > 77
     assert (np.abs(free.samples.mean() - [70, 0.88]) < 2.5 * free.samples.std()).all()
     assert free.samples["h0"].std() < 1.8
+    if steps is None:  # a short chain warns that it is short
+        assert not free.warnings
 
 
 def test_flattened_galaxies_need_their_shape_slope():
@@ -137,6 +142,8 @@ def test_flattened_galaxies_need_their_shape_slope():
     )
     assert spheres["h0"].mean() < 70 - 4 * spheres["h0"].std()
     assert (np.abs(free.mean() - [70, 1, 0.3]) < 2.5 * free.std()).all()
+    # The priors alone would pass that, with widths of 11.5, 0.29 and 0.58.
+    assert (free.std() < [3, 0.05, 0.1]).all()
 
 
 def test_dark_energy_and_curvature_reach_combine(tmp_path):
@@ -237,6 +244,7 @@ def test_a_priors_quantiles_are_those_of_its_draws(keys):
     assert (draws[:, None] < prior.quantile(shares)).mean(0) == pytest.approx(shares, abs=0.01)
 
 
+@pytest.mark.long
 def test_tdcosmo_iv_is_reproduced(reference, tmp_path):
     table = reference / "kinematics/tdcosmo.csv"
     population = Population.from_yaml(table.with_suffix(".yaml"))

@@ -8,7 +8,7 @@ from scipy.stats import norm
 
 import lensh0
 from helpers.h0.likelihood import from_samples
-from lensh0.cosmology.jeans import C
+from helpers.lensing.distances import C
 from lensh0.cosmology.lenses import Constraints
 from lensh0.cosmology.population import PopulationModel
 from lensh0.cosmology.predicted_dispersions import ANISOTROPIES, from_published
@@ -57,13 +57,15 @@ def test_combine_equals_monte_carlo(tmp_path, redshifts, errors, ddt):
     assert results.lenses["ddt_p84"][0] == pytest.approx(1.04 * ddt, rel=1e-3)
 
 
-@pytest.mark.parametrize("method", ["bnn", "fit"])
+@pytest.mark.parametrize("method", ["bnn", pytest.param("fit", marks=pytest.mark.long)])
 def test_infer_equals_monte_carlo_and_its_chains_keep_the_uncertainty(tmp_path, method):
-    table = pd.read_csv(path := lensh0.simulate(1, tmp_path, seed=1, workers=1))
+    path = lensh0.simulate(1, tmp_path, seed=1, workers=1)
+    table = pd.read_csv(path)
     options = {"h0_prior": H0[[0, -1]], "scatter": False, "overwrite": True}
-    exact = lensh0.infer(path, out := tmp_path / "out", method=method, **options)
+    out = tmp_path / "out"
+    exact = lensh0.infer(path, out, method=method, workers=1, **options)
     table.assign(z_lens_err=0.05, z_source_err=0.1).to_csv(path, index=False)
-    results = lensh0.infer(path, out, method=method, **options)
+    results = lensh0.infer(path, out, method=method, workers=1, **options)
     unit = draws(table[["z_lens", "z_source"]].iloc[0], (0.05, 0.1), 8000)[0]
     likelihood = exact.outcomes[0].likelihood
     density = np.array([np.exp(likelihood.log_likelihood(unit / h0)).mean() for h0 in H0])
@@ -76,11 +78,8 @@ def test_infer_equals_monte_carlo_and_its_chains_keep_the_uncertainty(tmp_path, 
 @pytest.mark.parametrize("with_distance", [True, False])
 def test_dispersions_equal_monte_carlo(tmp_path, with_distance):
     """The likelihood of H0 and the sheet, for a model whose J is known exactly."""
-    redshifts, errors, header = (
-        (0.5, 1.7),
-        (0.04, 0.1),
-        "sigma_v,sigma_v_err,aperture_radius,seeing",
-    )
+    redshifts, errors = (0.5, 1.7), (0.04, 0.1)
+    header = "sigma_v,sigma_v_err,aperture_radius,seeing"
     (tmp_path / "a.csv").write_text(
         f"name,z_lens,z_source,{header},theta_E,theta_E_err,gamma,gamma_err,r_eff\n"
         "a,0.5,1.7,240,2,1,0.7,1.1,0,2,0,1"
@@ -106,9 +105,11 @@ def test_dispersions_equal_monte_carlo(tmp_path, with_distance):
     unit, ratio = draws(redshifts, errors, 4000)
     root_j = np.interp(0, ANISOTROPIES["constant"], stars.mean[0, :, 0])
     chi2 = ((C * root_j * np.sqrt(sheet[:, None] * ratio) - 240) / 2) ** 2
-    chi2 += with_distance * (((sheet / h0)[:, None] * unit - 3000) / 90) ** 2
+    if with_distance:
+        chi2 += (((sheet / h0)[:, None] * unit - 3000) / 90) ** 2
     mean, covariance, std = moments(np.exp(-chi2 / 2).mean(1))
-    found = ours(marginal_constraints(lens := Constraints(distance, stars), errors, 0.3))
+    lens = Constraints(distance, stars)
+    found = ours(marginal_constraints(lens, errors, 0.3))
     assert (abs(found[0] - mean) < 0.15 * std).all()
     assert (abs(found[1] - covariance) < 0.15 * np.outer(std, std)).all()
     assert ours(lens)[2][1] < 0.6 * std[1]

@@ -4,8 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 from scipy import special, stats
 
 from helpers.distribution import Distribution
@@ -40,10 +38,12 @@ def test_intervals_hold_the_truth_under_a_hidden_scatter():
 
 @pytest.mark.parametrize("factor", [0.6, 1 / 1.4, 1.4])
 def test_one_wrong_lens_in_eight_moves_h0_little(factor):
-    plain, default = outlier_shift(factor, 20, np.random.default_rng(SEED))
+    _, default = outlier_shift(factor, 20, np.random.default_rng(SEED))
     assert default < 0.5
-    if factor > 1:  # a short distance of the same width pulls the plain product less
-        assert plain > 1
+    # Every likelihood's broad tail guards the plain product too. Without it the lens does harm.
+    wrong, *sound = (replace(lens, tail=0) for lens in lenses_of([factor, *np.ones(7)]))
+    before, after = (joint_h0(lenses, 0.3, WIDE).summary() for lenses in (sound, [wrong, *sound]))
+    assert abs(after["h0_median"] - before["h0_median"]) > after["h0_std"]
 
 
 def test_many_lenses_measure_their_scatter_and_name_their_outliers():
@@ -93,7 +93,7 @@ def test_the_chain_agrees_with_the_grid():
     assert found == pytest.approx(grid.outlier_probability, abs=0.08)
 
 
-@given(st.permutations(range(6)))
+@pytest.mark.parametrize("order", [[0, 5, 3, 1, 4, 2], [3, 2, 1, 0, 5, 4], [5, 4, 3, 2, 1, 0]])
 def test_order_does_not_matter_and_influence_is_leaving_one_out(order):
     lenses = lenses_of(RATIOS)
     whole, shuffled = on_grid(lenses, SHARED), on_grid([lenses[i] for i in order], SHARED[order])

@@ -120,28 +120,26 @@ def test_coolest_names_what_it_cannot_hold(tmp_path):
     assert meta["not_held"][:2] == ["MULTIPOLE of order 4", "NFW"] and not meta["whole_mass"]
 
 
-def test_a_run_writes_a_template_whose_images_share_a_source(tmp_path):
-    row = pd.read_csv(catalogue := lensh0.simulate(1, tmp_path, seed=1, workers=1)).iloc[0]
-    lensh0.infer(catalogue, tmp_path / "out", method="bnn")
-    template = loaded(tmp_path / f"out/coolest/{row['name']}.json")
+def test_a_run_writes_a_template_whose_images_share_a_source(network_run):
+    catalogue, row, _, _ = network_run
+    template = loaded(catalogue.parent / f"out/coolest/{row['name']}.json")
     lens, *_, source = template.lensing_entities
     assert (lens.redshift, source.redshift) == pytest.approx((row["z_lens"], row["z_source"]))
-    assert template.instrument.pixel_size == 0.08
+    assert template.instrument.pixel_size == pytest.approx(0.08)
     x, y = quasars(template)
     assert np.abs(sources(template, x, y).T - template.meta["source"]).max() < 0.05
 
 
-def test_a_run_and_its_cache_put_the_quasars_at_their_places_on_the_sky(tmp_path):
-    row = pd.read_csv(catalogue := lensh0.simulate(1, tmp_path, seed=1, workers=1)).iloc[0].dropna()
-    image, header = fits.getdata(tmp_path / row["image"], header=True)
-    wcs = turned_wcs(30, mirrored=True)
-    header.update(wcs.to_header())
-    fits.writeto(tmp_path / row["image"], image, header, overwrite=True)
+def test_a_run_and_its_cache_put_the_quasars_at_their_places_on_the_sky(network_run):
+    catalogue, row, wcs, _ = network_run
+    middle = (len(fits.getdata(catalogue.parent / row["image"])) - 1) / 2
     x, y = (row.filter(regex=f"^{axis}_[A-D]$").to_numpy(float) / 0.08 for axis in "xy")
-    sky = wcs.pixel_to_world(x + (len(image) - 1) / 2, y + (len(image) - 1) / 2)
-    for _ in range(2):
-        lensh0.infer(catalogue, tmp_path / "out", method="bnn")
-        template = loaded(tmp_path / f"out/coolest/{row['name']}.json")
+    sky = wcs.pixel_to_world(x + middle, y + middle)
+    path = catalogue.parent / f"out/coolest/{row['name']}.json"
+    fresh = loaded(path)
+    path.unlink()
+    lensh0.infer(catalogue, catalogue.parent / "out", method="bnn", workers=1)
+    for template in (fresh, loaded(path)):
         assert quasars(template) == pytest.approx(west_and_north(template, sky), abs=1e-3)
 
 

@@ -46,7 +46,7 @@ def fit(tmp_path_factory):
     for axis, (before, after) in zip("yx", MARGIN, strict=True):
         row[row.filter(regex=f"^{axis}_[A-D]$").index] += (before - after) / 2 * row["pixel_scale"]
     row.to_frame().T.to_csv(folder / "one.csv", index=False)
-    results = lensh0.infer(folder / "one.csv", folder / "out", method="fit", multipoles=False)
+    results = lensh0.infer(folder / "one.csv", folder / "out", multipoles=False, workers=1)
     with fits.open(folder / f"out/images/{row['name']}.fits", memmap=False) as hdus:
         planes = {hdu.name: hdu.copy() for hdu in hdus}
     (model,) = json.loads((folder / "out/models.json").read_text())["lenses"].values()

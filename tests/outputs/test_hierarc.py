@@ -8,7 +8,6 @@ import pandas as pd
 import pytest
 from hierarc.Likelihood.hierarchy_likelihood import LensLikelihood
 
-import lensh0
 from helpers.h0.likelihood import from_gaussians
 from lensh0.cosmology.consistency import ddt_quantiles
 from lensh0.outputs.hierarc import hierarc_arguments
@@ -62,10 +61,9 @@ def test_hierarc_adds_a_systematic_error_to_the_dispersions(lens):
     assert covariance == pytest.approx(lens.kinematics.covariance + (0.1 * sigma_v[0]) ** 2)
 
 
-def test_a_file_of_distances_keeps_its_width_by_the_manuals_recipe(tmp_path):
-    catalogue = lensh0.simulate(1, tmp_path, seed=1, workers=1)
-    (lens,) = lensh0.infer(catalogue, tmp_path / "out", method="bnn").outcomes
-    samples = pd.read_csv(tmp_path / f"out/ddt/{lens.name}.csv")
+def test_a_file_of_distances_keeps_its_width_by_the_manuals_recipe(network_run):
+    catalogue, _, _, lens = network_run
+    samples = pd.read_csv(catalogue.parent / f"out/ddt/{lens.name}.csv")
     peer = LensLikelihood(
         *lens.redshifts,
         likelihood_type="DdtHist",

@@ -1,14 +1,24 @@
+import base64
+import io
 from dataclasses import replace
+from xml.etree import ElementTree
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
 from astropy.wcs import WCS
+from PIL import Image
 
 from helpers.files import InputError
+from lensh0.analysis import network_panels
 from lensh0.analysis.outcome import Panel
 from lensh0.inputs.images.frames import FileFrame
-from lensh0.outputs.panels import draw_corner, draw_panels
+from lensh0.outputs.corner_plot import draw_corner
+from lensh0.outputs.panels import draw_panels, quick_fit_panel
+from lensh0.outputs.posterior_plot import posterior_uri
+from lensh0.run.pages import raster_uri
+from lensh0.study import panels as study_panels
 
 
 def texts(axes):
@@ -53,6 +63,51 @@ def test_bands_share_a_figure_that_a_notebook_can_show(fitted):
     assert figure._repr_png_().startswith(b"\x89PNG")
     with pytest.raises(InputError, match="no image"):
         draw_panels([])
+
+
+def test_the_notebooks_figure_has_a_row_of_a_pages_width_for_each_band(fitted):
+    two_bands = replace(fitted("b"), more_panels=(replace(fitted().panel, title="blue"),))
+    figure = study_panels.draw_panels([fitted("a"), fitted("failed", panel=False), two_bands])
+    plt.close(figure)
+    titles = [axes.get_title() for axes in figure.axes]
+    assert titles[::5] == ["Data: a", "Data: b", "Data: blue"] and titles[4::5] == ["PSF"] * 3
+    assert figure.get_figwidth() == pytest.approx(7.1, abs=0.05)
+    assert quick_fit_panel is network_panels.quick_fit_panel
+
+
+def test_a_figure_becomes_a_png_of_few_colours(fitted):
+    figure = draw_panels([fitted().panel], without=("model", "ring", "source", "psf"))
+    picture = Image.open(io.BytesIO(base64.b64decode(raster_uri(figure, 50).split(",")[1])))
+    assert picture.size == pytest.approx(50 * figure.get_size_inches(), abs=1)
+    assert 50 < len(picture.getcolors()) <= 128
+
+
+@pytest.mark.parametrize("median, std", [(70, 4), (0.5, 0.002), (148, 30)])
+def test_the_plot_of_h0_has_its_curve_where_its_axes_say(median, std):
+    h0 = np.linspace(median - 3 * std, median + 8 * std, 551)
+    peak = 1 / (std * (2 * np.pi) ** 0.5)
+    density = peak * np.exp(-(((h0 - median) / std) ** 2) / 2)
+    uri = posterior_uri(h0, density, median - std, median, median + std)
+    plot = ElementTree.fromstring(base64.b64decode(uri.split(",")[1]))
+    labels = [text for text in plot.findall("{*}text") if text.text and text.text[0].isdigit()]
+
+    def axis(name, anchor):
+        ticks = [text for text in labels if text.get("text-anchor") == anchor]
+        assert 3 <= len(ticks) <= 8
+        places = [float(tick.get(name)) for tick in ticks]
+        return np.polynomial.Polynomial.fit(places, [float(tick.text) for tick in ticks], 1)
+
+    def points(shape):
+        x, y = np.array([pair.split(",") for pair in shape.get("points").split()], float).T
+        return axis("x", "middle")(x), axis("y", "end")(y)
+
+    (x, y), (line, _) = map(points, plot.findall("{*}polyline"))
+    assert y == pytest.approx(np.interp(x, h0, density), abs=0.005 * peak)
+    assert line == pytest.approx(median, abs=0.01 * std)
+    shaded, _ = points(plot.find("{*}polygon"))
+    assert [shaded.min(), shaded.max()] == pytest.approx(
+        [median - std, median + std], abs=0.01 * std
+    )
 
 
 @pytest.fixture

@@ -95,6 +95,7 @@ def test_a_mirror_gives_a_catalogue_and_a_damaged_one_is_refused(tmp_path):
     assert not (tmp_path / "other").exists()
 
 
+@pytest.mark.long
 def test_the_result_equals_the_reference_files(reference, tmp_path):
     def arrays_of(name):
         roles = ("image", "noise", "psf")

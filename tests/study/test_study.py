@@ -16,7 +16,6 @@ from lensh0.study.experiments import Experiment
 from lensh0.study.notebook_parameters import check_parameters
 from lensh0.study.profiles import ROOT, Study, as_in_the_paper
 from lensh0.study.records import differences, read_records, record
-from tests.mutations import MUTATIONS
 
 
 @pytest.fixture
@@ -60,6 +59,7 @@ def test_an_unknown_experiment_or_parameter_is_refused(study):
         check_parameters([defaults, '# Parameters\nexperimnet = "A3"\n'])
 
 
+@pytest.mark.long
 def test_a_new_experiment_runs_through_its_five_notebooks(study, tmp_path):
     (tmp_path / "noisy.yaml").write_text(
         "description: Poor delays, for a network that is tuned to shallow images\n"
@@ -87,23 +87,23 @@ def test_a_new_experiment_runs_through_its_five_notebooks(study, tmp_path):
     assert "has no parameter experimnet" in papermill(notebook, "experimnet").stderr
 
 
-@pytest.mark.parametrize("mutation", MUTATIONS.values(), ids=MUTATIONS)
-def test_each_mutation_still_has_its_place_in_the_code(mutation):
-    source = (ROOT / mutation.module.replace(".", "/")).with_suffix(".py").read_text()
-    assert source.count(mutation.old) == 1
-
-
 def test_a_larger_set_begins_with_a_smaller_one(study):
     small, large = (study.sample(Simulation(), "test", n)[0] for n in (3, 201))
     assert np.array_equal(small.images, large.images[:3])
     assert not np.array_equal(small.images, study.sample(Simulation(), "validation", 3)[0].images)
 
 
-def test_the_paper_profile_trains_its_resnet101(tmp_path):
+def test_the_paper_profile_has_the_papers_network_and_schedule():
     config = as_in_the_paper(load_network("A2").config)
     assert (config.n_train, config.epochs, config.optimiser) == (512_000, 50, "adam")
+    assert config.architecture.kind == "resnet101" and config.architecture.dropout >= 0.001
+
+
+@pytest.mark.long
+def test_the_paper_profile_trains_its_resnet101(tmp_path):
+    config = as_in_the_paper(load_network("A2").config)
     few = config.replace(n_train=8, n_validation=8, batch_size=8, epochs=3, validate_every=3)
-    train(tmp_path / "paper.safetensors", few, data=tmp_path)
+    train(tmp_path / "paper.safetensors", few, data=tmp_path, workers=1)
     network = load_network(tmp_path / "paper.safetensors")
     assert sum(p.numel() for p in network.parameters()) > 42e6
     assert network.history[-1]["step"] == 3

@@ -1,3 +1,5 @@
+from functools import cache
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -16,6 +18,7 @@ DDT = float(time_delay_distance(0.5, 2.0))
 INTERIM = Prior().gamma
 
 
+@cache
 def toy_lenses(n, mean, scatter=0.1, error=0.08):
     """Lenses whose delays scale with gamma - 1, and whose images measure gamma to `error`."""
     rng, lenses = np.random.default_rng(0), []
@@ -57,14 +60,18 @@ def test_tdlmc_metrics():
     assert metrics == pytest.approx({"precision": 0.1, "accuracy": 0.05, "chi2": 2.5})
 
 
-def test_a_steeper_population_biases_the_plain_h0_and_not_the_hierarchical_one():
+@pytest.mark.parametrize("steps", [300, pytest.param(None, marks=pytest.mark.long)])
+def test_a_steeper_population_biases_the_plain_h0_and_not_the_hierarchical_one(steps):
     lenses = toy_lenses(400, 2.1)
     plain = recovery(lenses, 70)
     assert plain["h0"] < 70 - 5 * plain["h0_std"]
     assert slope_sensitivity(lenses, INTERIM, 0.1) == pytest.approx(70 - plain["h0"], rel=0.25)
-    fit = fit_population(lenses, INTERIM, np.random.default_rng(0))
+    fit = fit_population(lenses, INTERIM, np.random.default_rng(0), steps=steps)
     assert (np.abs(fit.samples.mean() - [70, 2.1, 0.1]) < 2 * fit.samples.std()).all()
-    assert not fit.warnings
+    # The priors alone would pass that, with widths of 11.5, 0.23 and 0.066.
+    assert (fit.samples.std() < [2, 0.04, 0.02]).all()
+    if steps is None:  # a short chain warns that it is short
+        assert not fit.warnings
 
 
 def test_a_distant_population_warns_of_degenerate_weights():

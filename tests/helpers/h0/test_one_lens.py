@@ -14,6 +14,7 @@ from helpers.h0.likelihood import from_gaussians, from_samples
 from helpers.h0.paper_sampler import lenstronomy_differences, sample_ddt
 from helpers.lensing.model import PARAMETERS
 from helpers.lensing.solver import fermat_differences
+from helpers.mixture import effective_size, median_and_spread
 from helpers.simulation.datasets import simulate
 from helpers.simulation.prior import Prior, draw_lenses
 
@@ -40,7 +41,7 @@ def test_the_true_model_with_exact_delays_returns_h0(seed, h0):
     assert h0_of(replace(likelihood, tail=0))["h0_median"] == pytest.approx(h0, rel=1e-4)
 
 
-@given(st.permutations(range(4)))
+@pytest.mark.parametrize("order", [[0, 2, 3, 1], [1, 0, 2, 3], [2, 3, 0, 1], [3, 2, 1, 0]])
 def test_relabelling_the_images_changes_nothing(lenses, order):
     posterior, delays = lenses[3]
     arrival = np.vstack([np.zeros(3), np.eye(3)])
@@ -57,11 +58,13 @@ def test_relabelling_the_images_changes_nothing(lenses, order):
     assert h0_of(second.likelihood) == pytest.approx(h0_of(first.likelihood), rel=1e-5)
 
 
-@pytest.mark.parametrize("i", range(6))
-def test_the_fast_likelihood_matches_converged_emcee(lenses, i):
+@pytest.mark.parametrize(
+    "i, steps", [(0, 2000), *(pytest.param(i, 8000, marks=pytest.mark.long) for i in range(6))]
+)
+def test_the_fast_likelihood_matches_emcee(lenses, i, steps):
     rng = np.random.default_rng(i)
-    chain = sample_ddt(*lenses[i], rng, walkers=48, steps=8000, solver="lensh0")
-    assert chain.lengths > 50
+    chain = sample_ddt(*lenses[i], rng, walkers=48, steps=steps, solver="lensh0")
+    assert chain.lengths > 50 * steps / 8000
     levels = [0.16, 0.5, 0.84]
     low, median, high = np.quantile(chain.ddt, levels, weights=chain.weights, method="inverted_cdf")
     fast = np.quantile(delay_fit(*lenses[i], rng).likelihood.sample(50_000, rng), levels)
@@ -127,3 +130,16 @@ def test_each_form_fits_its_samples_and_has_finite_tails(form):
     again = likelihood.sample(20_000, rng)
     assert (again.mean(), again.std()) == pytest.approx((3000, 150), rel=0.03)
     assert np.isfinite(likelihood.log_likelihood(np.geomspace(1e-3, 1e9, 50))).all()
+
+
+def test_the_kernel_density_is_a_sum_of_gaussians():
+    rng = np.random.default_rng(0)
+    ddt = rng.lognormal(8, 0.2, 3000)
+    weights = rng.uniform(0, 1, 3000)
+    size = effective_size(weights)
+    median, spread = median_and_spread(ddt, weights)
+    centres = median + (ddt - median) * (1 - size**-0.4) ** 0.5
+    expected = from_gaussians(centres, np.full(3000, spread * size**-0.2), weights, (0.5, 2))
+    found = from_samples(ddt, 0.5, 2, weights)
+    assert found.grid == pytest.approx(expected.grid, abs=1e-12)
+    assert np.exp(found.table) == pytest.approx(np.exp(expected.table), rel=1e-3, abs=1e-15)

@@ -45,8 +45,9 @@ def assert_true_images(vector):
     return points
 
 
-def test_agrees_with_lenstronomy_on_ten_thousand_prior_draws():
-    models = draw_lenses(Prior(), 10_000, seed=1)[list(PARAMETERS)].to_numpy()
+@pytest.mark.parametrize("n", [1000, pytest.param(10_000, marks=pytest.mark.long)])
+def test_agrees_with_lenstronomy_on_prior_draws(n):
+    models = draw_lenses(Prior(), n, seed=1)[list(PARAMETERS)].to_numpy()
     ours, different = solve(models), 0
     for i, vector in enumerate(models):
         k, (points, fermat) = ours.number[i], lenstronomy_images(vector)
@@ -59,8 +60,8 @@ def test_agrees_with_lenstronomy_on_ten_thousand_prior_draws():
         different += 1
         # Each difference is lenstronomy's solver's: its own ray tracing confirms our images.
         assert len(assert_true_images(vector)) >= len(np.unique(points.round(4), axis=0))
-    print(f"{different} of 10,000 differ")
-    assert different <= 10
+    print(f"{different} of {n:,} differ")
+    assert different <= n / 1000
 
 
 @pytest.mark.parametrize(
