@@ -90,9 +90,12 @@ class _Sample:
         """Weights (scatters, m) at m values of ln H0, shared between the nearest grid points."""
         places = ((log_h0 - self.grid[0]) / self.step).clip(0, len(self.grid) - 1.001)
         below, share = places.astype(int), places % 1
-        points = np.concatenate([below, below + 1])
-        split = np.hstack([weights - weights * share, weights * share])
-        return np.array([np.bincount(points, row, len(self.grid)) for row in split])
+        size = len(self.grid)
+        binned = np.empty((len(weights), size))
+        for i, row in enumerate(weights):
+            upper = row * share
+            binned[i] = np.bincount(below, row - upper, size) + np.bincount(below + 1, upper, size)
+        return binned
 
 
 class _Group(NamedTuple):
