@@ -43,7 +43,7 @@ def write_text(path: str | Path, text: str) -> None:
 
 def check_version(path: str | Path, kind: str, found: object, supported: int) -> None:
     """Refuse a stored file that is not a `kind`, or that a later release wrote."""
-    if not str(found).isdigit():
+    if not str(found).isdecimal():
         raise InputError(f"{path}: not a lensh0 {kind} (it has no format version)")
     if int(str(found)) > supported:
         raise InputError(

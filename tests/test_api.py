@@ -76,3 +76,9 @@ def test_a_catalogue_is_checked_and_fitted(tmp_path):
     assert isinstance(results, lensh0.Results)
     assert abs(results.summary["h0_median"] - 70) < 3 * results.summary["h0_std"] < 30
     assert list(results.lenses[["name", "status", "reason"]].iloc[0]) == ["lens00000", "ok", ""]
+
+
+def test_the_runner_is_where_the_released_notebooks_take_it_from():
+    from lensh0.analysis.workers import run_jobs
+
+    assert dict(run_jobs(pow, [(2, 3)], "samples", 1, None)) == {0: 8}

@@ -145,7 +145,7 @@ def test_every_notebook_has_verdicts_and_none_is_false():
 def test_a_mutation_changes_its_module(name):
     _, module, old, new = MUTATIONS[name]
     source = (ROOT / f"{module.replace('.', '/')}.py").read_text("utf-8")
-    assert old in source and old != new
+    assert source.count(old) == 1 and old != new
     ast.parse(source.replace(old, new))
 
 

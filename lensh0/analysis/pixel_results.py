@@ -21,13 +21,13 @@ from lensh0.fit.posterior import products
 from lensh0.fit.posterior.laplace import FitPosterior
 from lensh0.fit.posterior.variants import Variant
 from lensh0.fit.select.listed import model_of
-from lensh0.fit.solution import MASS_KINDS
 from lensh0.fit.solve.second_family import light_profiles
 from lensh0.fit.stages import PixelFit, fit_composite, fit_pixels
 from lensh0.inputs.images.frames import FileFrame
 from lensh0.inputs.observation import Observation
 from lensh0.model.composite import Composite
 from lensh0.model.file import Model
+from lensh0.model.solution_file import MASS_KINDS
 from lensh0.run.cache import Cache
 from lensh0.run.names import file_stem
 from lensh0.run.store import Format

@@ -14,9 +14,9 @@ from lensh0.inputs.observation import Observation
 from lensh0.run.cache import Cache
 from lensh0.run.workers import default_workers, run_jobs
 
-_SECONDS_PER_SQUARED_PIXEL = 3e-7  # of one core, from the fits of six real lenses
+_SECONDS_PER_SQUARED_PIXEL = 4e-7  # of one core, from the fits of six real lenses
 _MOST_PIXELS = 240**2  # that the fit keeps of a larger image
-_SECOND_FAMILY = 1.4  # the time of both families of mass, over the power law's
+_SECOND_FAMILY = 2.0  # the time of both families of mass, over the power law's
 _LONG = 60.0  # seconds, from which a run says how long it takes
 _MISJUDGED = 2.0  # factor by which the first estimate may miss before it is corrected
 

@@ -1,18 +1,14 @@
 """The HTML report of measured delays: one file that needs no network and runs no script."""
 
-import base64
-import io
-import warnings
 from collections.abc import Mapping
 from typing import Any
-
-from PIL import Image
 
 from lensh0.delays.delay_figure import draw_delays
 from lensh0.delays.delay_tables import TimeDelays
 from lensh0.delays.result import LensDelays
-from lensh0.run.pages import template
+from lensh0.run.pages import raster_uri
 from lensh0.run.rounding import with_uncertainty
+from lensh0.run.templates import template
 
 FORMAT_VERSION = 1
 MOST_DRAWN = 30  # lenses with a figure, each of which takes about as long as a measurement
@@ -29,17 +25,6 @@ _SHOWN = {
     "noise_scale": "Factor on the stated uncertainties",
     "shared_noise": "Errors shared within a night, over a curve's own",
 }
-
-
-def _figure_uri(lens: LensDelays) -> str:
-    """The lens's figure as a PNG of few colours, which keeps the report small."""
-    # A user's label may have letters that the font lacks. The report's text shows them.
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")
-        draw_delays(lens).savefig(whole := io.BytesIO(), format="tiff", dpi=110)
-    picture = Image.open(whole).convert("RGB").quantize(128, Image.Quantize.FASTOCTREE)
-    picture.save(small := io.BytesIO(), "png")
-    return f"data:image/png;base64,{base64.b64encode(small.getvalue()).decode()}"
 
 
 def _days(value: float, uncertainty: float) -> str:
@@ -63,7 +48,7 @@ def _card(lens: LensDelays, drawn: bool) -> dict[str, Any]:
             f"{_days(peak.dt, peak.dt_err)} ({peak.probability:.1%})" for peak in pair.peaks[:4]
         ]
         rows.append({"pair": pair, "delay": _days(pair.dt, pair.dt_err), "peaks": peaks})
-    figure = _figure_uri(lens) if drawn else None
+    figure = raster_uri(draw_delays(lens), 110) if drawn else None
     return {"lens": lens, "rows": rows, "details": details, "figure": figure}
 
 

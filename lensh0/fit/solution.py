@@ -23,7 +23,6 @@ from lensh0.model.deflectors import MAIN
 from lensh0.model.file import Model, Setting
 from lensh0.model.image_data import ImageData, as_complex
 from lensh0.model.lens import EXACT, Lens
-from lensh0.model.solution_file import MASS_KINDS as MASS_KINDS
 from lensh0.model.solution_file import SOLUTION_FILE, STORED_BLOCKS, unpack_solution
 
 _TOLERANCES = ("astrometry", "misalignment")

@@ -24,7 +24,7 @@ from lensh0.mocks.observations import H0, mock_observation, true_delays
 from lensh0.mocks.rendering import Renderer, Sersic, with_correlated_noise
 from lensh0.model.cored import cored_fields, cored_terms
 from lensh0.model.deflectors import HOST, POWER_LAW, Deflector, Deflectors, source_block
-from lensh0.model.file import nearest
+from lensh0.model.file_keys import nearest
 from lensh0.model.mass import Fields, MassPart, PowerLaw
 from lensh0.model.parameters import Parameters
 

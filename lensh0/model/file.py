@@ -14,8 +14,12 @@ from helpers.distribution import Distribution
 from helpers.files import InputError, atomic, write_text
 from helpers.settings import read_yaml
 from lensh0.model.deflectors import MAIN
-from lensh0.model.file_keys import FORMAT_VERSION, PARAMETER_RANGES, SECTIONS, checked_content
-from lensh0.model.file_keys import nearest as nearest
+from lensh0.model.file_keys import (
+    FORMAT_VERSION,
+    PARAMETER_RANGES,
+    SECTIONS,
+    checked_content,
+)
 from lensh0.model.solution_file import read_solution
 
 _HEADER = """\

@@ -8,7 +8,6 @@ from helpers.files import InputError
 from lensh0.analysis.network_panels import quick_fit_panel as quick_fit_panel
 from lensh0.analysis.outcome import Panel
 from lensh0.outputs.band_pictures import FULL_SIDE, mark_scale, pictures_of
-from lensh0.outputs.corner_plot import draw_corner as draw_corner
 from lensh0.run.pages import Plot
 
 _GAP = 0.08  # inches between two pictures of full size

@@ -27,8 +27,10 @@ from lensh0.fit.priors import BROAD
 from lensh0.fit.stages import PixelFit, discovered, fit_pixels
 from lensh0.fit.user_priors import from_file, to_file
 from lensh0.inputs.observation import Observation
-from lensh0.model.file import Model, nearest
-from lensh0.outputs.panels import draw_corner, draw_panels
+from lensh0.model.file import Model
+from lensh0.model.file_keys import nearest
+from lensh0.outputs.corner_plot import draw_corner
+from lensh0.outputs.panels import draw_panels
 from lensh0.outputs.results import lens_table
 from lensh0.run.threads import one_thread
 

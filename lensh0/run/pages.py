@@ -9,7 +9,6 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 from lensh0.run.templates import data_uri
-from lensh0.run.templates import template as template
 
 
 class Plot(Figure):

@@ -6,7 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-SLOW = {"astropy.cosmology", "emcee", "matplotlib", "scipy.interpolate", "scipy.stats", "torch"}
+SLOW = {"astropy", "emcee", "h5py", "matplotlib", "torch"}
+SLOW |= {f"scipy.{name}" for name in ("integrate", "interpolate", "optimize", "stats")}
 KERNEL_CALLED = "numba.np.arraymath"  # which numba imports at the first call of any kernel
 
 

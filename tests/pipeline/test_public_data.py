@@ -10,7 +10,9 @@ import pytest
 import lensh0
 
 both_methods = pytest.mark.parametrize("method", ["bnn", "fit"])
-slow_by_fit = pytest.mark.parametrize("method", ["bnn", pytest.param("fit", marks=pytest.mark.long)])
+slow_by_fit = pytest.mark.parametrize(
+    "method", ["bnn", pytest.param("fit", marks=pytest.mark.long)]
+)
 
 
 # The paper's prior and its plain product, under which the limits below were set.

@@ -11,7 +11,7 @@ def grid_edges(centre: float, size: int, step: float = 1.0) -> np.ndarray:
     return centre + step * (np.arange(size + 1) - size / 2)
 
 
-def _rebinning(n_pixels: int, edges: np.ndarray, order: int = 5) -> np.ndarray:
+def rebinning(n_pixels: int, edges: np.ndarray, order: int = 5) -> np.ndarray:
     """The (len(edges) - 1, n_pixels) matrix that shares each pixel's flux among new pixels.
 
     It differences a spline through the cumulative flux, so it conserves flux exactly and
@@ -25,7 +25,7 @@ def _rebinning(n_pixels: int, edges: np.ndarray, order: int = 5) -> np.ndarray:
 
 def rebin(array: np.ndarray, x: np.ndarray, y: np.ndarray, *, order: int = 5) -> np.ndarray:
     """The flux of `array`, (ny, nx), between the column edges `x` and the row edges `y`."""
-    return _rebinning(array.shape[0], y, order) @ array @ _rebinning(array.shape[1], x, order).T
+    return rebinning(array.shape[0], y, order) @ array @ rebinning(array.shape[1], x, order).T
 
 
 def sample_kernel(kernel: np.ndarray, matrix: np.ndarray, half: int) -> np.ndarray:

@@ -64,8 +64,10 @@ class DelimitedText:
         place = f"{self.name}, row {first}" if units else self.header_place
         factors = columns.factors(place, header.units, units)
 
-        comments = [number for number, cells in records.items() if _is_comment(cells[0])]
-        for number in comments:
+        marked = [number for number, cells in records.items() if "#" in cells[0]]
+        for number in marked:
+            if not _is_comment(records[number][0]):
+                continue
             if columns.are_samples or not self._is_commented_out(records[number]):
                 del records[number]
         rows = list(records.values())
@@ -155,7 +157,7 @@ def split_text(name: str, text: str, columns: Columns, max_rows: float) -> Delim
     number = layout.first_line + 1
     try:
         for record in reader:
-            cells = [cell.strip() for cell in record]
+            cells = list(map(str.strip, record))
             if "".join(cells).strip("-=:"):  # neither empty nor a ruled line
                 records[number] = cells
                 if len(records) > max_rows:
