@@ -90,7 +90,7 @@ def test_a_bad_row_fails_alone(folder, cells, cause):
     lenses, clean = read(folder / "out")[1], read(folder / "clean")[1]
     assert result.exit_code == 0 and cause in result.stderr
     assert lenses["status"][1] == "failed" and "edited.csv" in lenses["reason"][1]
-    assert lenses["h0_mean"].drop(1).tolist() == pytest.approx(clean["h0_mean"].drop(1).tolist())
+    assert lenses["ddt_median"].drop(1).tolist() == clean["ddt_median"].drop(1).tolist()
 
 
 def test_exit_status(folder):
@@ -140,7 +140,7 @@ def test_reversed_delays_are_reported(folder):
 
 
 @pytest.mark.parametrize("method", ["bnn", "fit"])
-def test_a_mirrored_and_turned_lens_gives_the_same_h0(folder, method):
+def test_a_mirrored_and_turned_lens_gives_the_same_distance(folder, method):
     table = catalogue(folder)[:2]
     infer(folder, table, "--method", method)
     before = read(folder / "out")[1]
@@ -150,7 +150,8 @@ def test_a_mirrored_and_turned_lens_gives_the_same_h0(folder, method):
     swapped = {f"{a}_{k}": f"{b}_{k}" for a, b in ("xy", "yx") for k in "ABCD"}
     infer(folder, table.rename(columns=swapped), "--method", method, "--overwrite")
     after = read(folder / "out")[1]
-    assert ((after["h0_median"] - before["h0_median"]).abs() < 0.15 * before["h0_std"]).all()
+    sigma = (before["ddt_p84"] - before["ddt_p16"]) / 2
+    assert ((after["ddt_median"] - before["ddt_median"]).abs() < 0.15 * sigma).all()
     assert ((after["e1"] + before["e1"]).abs() < 0.3 * before["e1_std"]).all()
 
 

@@ -154,7 +154,8 @@ def test_a_missing_kappa_is_the_usual_one_and_the_chains_keep_its_shared_error(f
     pd.read_csv(path).drop(columns=["kappa_ext", "kappa_ext_err"]).to_csv(path, index=False)
     results = lensh0.infer(path, folder / "given", workers=1, overwrite=True)
     ratios = results.lenses["ddt_median"] / given["ddt_median"]
-    assert ratios.tolist() == pytest.approx([1 / 0.96] * 2, abs=0.006)
+    factor = (1 + (0.07 / 0.96) ** 2) / 0.96  # the mean of 1 / (1 - κ)
+    assert ratios.tolist() == pytest.approx([factor] * 2, abs=0.005)
     assert "0.04 ± 0.07, as published" in results.outcomes[0].assumed["κ_ext"]
     assert pd.read_csv(folder / "given/chains.csv")["shared_kappa"].tolist() == [0.025] * 2
     again = lensh0.combine(folder / "given/chains.csv", folder / "again")

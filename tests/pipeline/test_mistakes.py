@@ -14,9 +14,10 @@ from typer.testing import CliRunner
 
 import lensh0
 from helpers.lensing.distances import time_delay_distance
-from lensh0.analysis import batch
+from lensh0.analysis import one_lens
 from lensh0.analysis.outcome import Outcome
 from lensh0.cli import app
+from lensh0.run import workers
 
 EXAMPLE = Path(__file__).parents[2] / "data/example"
 ROLES = ("image", "noise", "psf")
@@ -216,7 +217,8 @@ def test_a_modelled_lens_and_its_band_are_a_result(lens, monkeypatch):
             observation.name, "modelled", mean=mean, std=mean, export=export, notes=notes
         )
 
-    monkeypatch.setattr(batch, "by_fit", by_fit)
+    monkeypatch.setattr(one_lens, "by_fit", by_fit)
+    monkeypatch.setattr(workers, "_in_workers", lambda _, *job: workers._in_this_process(*job[:2]))
     lens.row |= dict.fromkeys(DELAYS, "")
     band = {"name": "b", "band_of": "a", "image": str(EXAMPLE / "images/lens00002_image.fits")}
     out, catalogue = lens.folder / "out", lens.write(band, {"name": "a", "remark": 200})
@@ -246,8 +248,8 @@ def test_one_image_gives_a_catalogue_to_complete(lens):
     table.to_csv(catalogue, index=False)
     lensh0.infer(image, lens.folder / "out", overwrite=True)  # leaves the user's edits alone
     found = lensh0.infer(catalogue, lens.folder / "second", network="general").summary
-    listed = lens.infer(network="general").summary  # a network that does not read the positions
-    assert found["h0_median"] == pytest.approx(listed["h0_median"], abs=0.05)
+    listed = lens.infer(network="general").summary  # it reads no positions, which only seed it
+    assert found["h0_median"] == pytest.approx(listed["h0_median"], abs=0.02 * listed["h0_std"])
 
 
 def test_check_lists_every_problem_and_assumption(lens):

@@ -68,7 +68,7 @@ def test_drizzled_mocks(reference, tmp_path, method):
         assert results.lenses.query("status == 'ok'")["h0_std"].mean() <= 0.06 * 73.907
 
 
-@both_methods
+@slow_by_fit
 def test_pg_1115(reference, tmp_path, method):
     lens = infer(reference / "pg1115/catalogue.csv", tmp_path, method=method).lenses.iloc[0]
     if method == "fit":

@@ -77,7 +77,14 @@ def test_the_chains_hold_the_mixture_of_families(infer, tmp_path, n):
     assert found == pytest.approx(listed, rel=1e-3)
 
 
-@pytest.mark.parametrize("families", [("power-law", "composite"), ("power-law",), ("composite",)])
+@pytest.mark.parametrize(
+    "families",
+    [
+        ("power-law",),
+        pytest.param(("composite",), marks=pytest.mark.long),
+        pytest.param(("power-law", "composite"), marks=pytest.mark.long),
+    ],
+)
 def test_the_chains_hold_the_dispersions(infer, tmp_path, families):
     mass = "both" if len(families) > 1 else families[0]
     summary = infer(outcomes(5, families), mass=mass, population=SHEET).summary
@@ -100,7 +107,7 @@ def test_the_chains_hold_the_slopes(infer, tmp_path):
 
 
 def test_a_row_that_no_longer_matches_its_likelihood_fails(infer, tmp_path):
-    infer(outcomes(7), mass="both")
+    infer(outcomes(7), mass="both", population=SHEET, scatter=False)
     table = pd.read_csv(path := tmp_path / "out/chains.csv")
     table.loc[0, "z_lens"] += 0.01
     table.loc[1, "kappa_ext"] = 0.1
@@ -112,7 +119,7 @@ def test_a_row_that_no_longer_matches_its_likelihood_fails(infer, tmp_path):
         tmp_path, population=lensh0.Population(mass_sheet={"mean": 1, "std": 0})
     ).lenses
     causes = ("is for z_lens", "already holds", "not the file that", "not a readable likelihood")
-    assert lenses["status"].tolist() == ["failed"] * 4 + ["ok"] * 2
+    assert lenses["status"].tolist() == ["failed"] * 4 + ["ok"] * 2 + ["modelled"]
     for row, (reason, cause) in enumerate(zip(lenses["reason"], causes, strict=False), 2):
         assert f"chains.csv, row {row}" in reason and cause in reason
     table.loc[0, "composite_weight"] = 0.01

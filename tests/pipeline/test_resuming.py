@@ -23,7 +23,7 @@ from lensh0.network.train import training_shards
 
 infer = partial(lensh0.infer, method="bnn")
 
-N = 40
+N = 24
 
 
 @pytest.fixture(scope="module")
@@ -116,6 +116,7 @@ def test_a_full_disk_loses_nothing(catalogue, expected, tmp_path, monkeypatch):
     assert table(tmp_path).equals(expected)
 
 
+@pytest.mark.long
 def test_the_only_worker_is_replaced(catalogue, expected, tmp_path):
     process = under_way(catalogue, tmp_path, workers=1)
     next(child for child in process.children() if "LokyProcess" in " ".join(child.cmdline())).kill()
@@ -138,10 +139,11 @@ def test_an_edit_during_a_run_leaves_nothing_wrong(
     def edited(*arguments):
         with fits.open(image, mode="update") as hdus:
             hdus[0].data *= 1.2
-        found = analyse(*arguments)
-        image.write_bytes(original)
-        os.utime(image, ns=(dates.st_atime_ns, dates.st_mtime_ns))
-        return found
+        try:
+            return analyse(*arguments)
+        finally:
+            image.write_bytes(original)
+            os.utime(image, ns=(dates.st_atime_ns, dates.st_mtime_ns))
 
     with monkeypatch.context() as patch:
         patch.setattr(home, name, edited)

@@ -51,7 +51,7 @@ def names(monkeypatch, tmp_path):
         ("lensh0.fit.solve.normal_equations", set()),
         ("helpers.simulation.quadrature", EVERYTHING),
         ("helpers.lensing.solver", EVERYTHING),
-        ("helpers.simulation.render", EVERYTHING - {"training images"}),
+        ("helpers.simulation.render", EVERYTHING),
         ("lensh0.model.light", {"training images", "catalogue"}),
         ("lensh0.mocks.rendering", {"training images", "catalogue"}),
         ("lensh0.network.features.quick_fit", {"training images"}),
