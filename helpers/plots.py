@@ -48,6 +48,7 @@ def use_style() -> None:
     small = ("xtick.labelsize", "ytick.labelsize", "legend.fontsize", "legend.title_fontsize")
     settings = {
         **dict.fromkeys(("font.size", "axes.labelsize", "axes.titlesize"), 9),
+        "axes.formatter.useoffset": False,
         **dict.fromkeys(small, 8),
         "font.family": "STIXGeneral",
         "mathtext.fontset": "stix",

@@ -20,6 +20,8 @@ from helpers.simulation.prior import LABELS
 
 _SHOWN = ["gamma", "theta_E", "e1", "e2", "gamma1", "gamma2", "source_x", "source_y", "R_source"]
 _MAGNIFIED = ("e1", "R_source")  # against gamma, for the last method alone
+# Where an inset may lie: its middle x + iy in arcsec, and its lower left in shares of the axes.
+_INSET_CORNERS = {1.7 - 1.7j: (0.67, 0.01), 1.7 + 1.7j: (0.67, 0.67), -1.7 + 1.7j: (0.01, 0.67)}
 
 
 def _keys(*names: str) -> list[Line2D]:
@@ -37,6 +39,7 @@ def _geometry(ax: Any, lens: pd.Series) -> None:
     curves = finder.critical_curve_caustics(arguments["kwargs_lens"], 5, grid_scale=0.025)
     x, y, caustic_x, caustic_y = max(zip(*curves, strict=True), key=lambda curve: np.ptp(curve[0]))
     ax.plot(x, y, color="white", linewidth=0.6, linestyle="--")
+    label_places = []
     for label in LABELS[: int(lens["n_images"])]:
         place = complex(lens[f"x_{label}"], lens[f"y_{label}"])
         size = 8 * abs(lens[f"mu_{label}"]) ** 0.7
@@ -44,7 +47,9 @@ def _geometry(ax: Any, lens: pd.Series) -> None:
         critical = np.hypot(x, y)[np.abs(np.angle((x + 1j * y) / place)).argmin()]
         outside = place / abs(place) * max(abs(place) + 0.55, critical + 0.35)
         ax.text(outside.real, outside.imag, label, color="white", ha="center", va="center")
-    inset = ax.inset_axes((0.67, 0.01, 0.32, 0.32), xticks=[], yticks=[])
+        label_places.append(outside)
+    corner = max(_INSET_CORNERS, key=lambda at: np.abs(np.array(label_places) - at).min())
+    inset = ax.inset_axes((*_INSET_CORNERS[corner], 0.32, 0.32), xticks=[], yticks=[])
     inset.plot(caustic_x, caustic_y, color="black", linewidth=0.6)
     inset.plot(arguments["source_x"], arguments["source_y"], "*", color=plots.GREEN, ms=5, mew=0)
     inset.set_aspect("equal", "datalim")
