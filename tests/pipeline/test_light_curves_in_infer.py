@@ -103,7 +103,7 @@ def test_exchanged_labels_are_named(folder, quad, labels, monkeypatch):
 def test_a_flagged_curve_is_left_out_even_if_it_is_that_of_a(folder, quad, monkeypatch):
     row, arrival = quad
     measured_as(monkeypatch, "ABCD", [arrival + [100, 0, 0, 0]], {"A": "too little overlap"})
-    results = infer(folder, row, scatter=False)
+    results = infer(folder, row, scatter=False, h0_prior=(50, 90))
     assert abs(results.summary["h0_median"] - 70) < 3 * results.summary["h0_std"] < 25
     assert "delays left out: A, for too little overlap" in results.lenses["notes"][0]
     measured_as(monkeypatch, "ABCD", [arrival], dict.fromkeys("ABC", "too little variability"))
